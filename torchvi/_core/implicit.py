@@ -1,0 +1,78 @@
+"""Gradients of a root u(θ) of G(u, θ) = 0, by the implicit function theorem."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torchvi._core.errors import name_samples, warn
+from torchvi._core.krylov import Linear, gmres
+from torchvi._core.tensors import concrete, full_precision
+
+_MAX_STEPS = 5_000
+
+
+def attach(
+    condition: Callable[[Tensor], Tensor],
+    root: Tensor,
+    *,
+    rtol: float | None = None,
+    guess: Linear | None = None,
+    report: Callable[[str], None] = warn,
+) -> Tensor:
+    """Return `root`, made differentiable in every tensor that `condition` reads.
+
+    The condition is evaluated once at the root under autograd, which finds those tensors wherever
+    they live: in a module, or in a function's closure. Backward solves (∂G/∂u)ᵀ v = −g for each
+    sample and sends v down that one graph, so memory does not depend on how the root was found.
+
+    Args:
+        condition: G, from `(*batch, n)` to the same shape, best scaled to have slopes near 1.
+        root: where G vanishes.
+        rtol: relative residual of the backward solve, if it may be looser than the dtype allows.
+        guess: an approximate inverse of (∂G/∂u)ᵀ. Its result is checked, and refined if need be.
+        report: called with a message if the backward solve fails for some sample.
+    """
+    root = root.detach()
+    if not torch.is_grad_enabled() or root.numel() == 0:
+        return root
+    value = condition(root)
+    if not value.requires_grad:
+        return root
+    point = root.clone().requires_grad_()
+    around = condition(point)
+    goal = max(rtol or 0.0, torch.finfo(root.dtype).eps ** 0.75)
+
+    def transposed(v: Tensor) -> Tensor:
+        return torch.autograd.grad(around, point, v, retain_graph=True, materialize_grads=True)[0]
+
+    def solve(grad: Tensor) -> Tensor:
+        if not concrete(grad):
+            return transposed(grad)
+        with full_precision(grad.device):
+            v, error = gmres(transposed, -grad, rtol=goal, max_steps=_MAX_STEPS, guess=guess)
+        if (failed := error > 100 * goal).any():
+            report(
+                f"The implicit gradient is inexact for {name_samples(failed)}: its linear system "
+                f"kept a relative residual of up to {error[failed].max():.1e}. The solution may "
+                "not be unique there. Make f strongly monotone, use float64 or a smaller rtol, "
+                "or pass backward='unrolled'."
+            )
+        # A sample whose incoming gradient is not finite passes that on, as any layer would.
+        return torch.where(grad.isfinite().all(-1, keepdim=True), v, torch.nan)
+
+    return _Root.apply(value, root, solve)
+
+
+class _Root(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, root: Tensor, solve: Linear) -> Tensor:
+        ctx.solve = solve
+        return root.clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        return ctx.solve(grad), None, None

@@ -1,0 +1,173 @@
+"""The base class of sets, penalties, operators and problems."""
+
+from collections.abc import Callable, Hashable
+from numbers import Real
+from typing import Any, ClassVar, Self, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from torchvi._core.tensors import HALF, Value, as_tensor, concrete, has_own_dtype, require
+
+T = TypeVar("T")
+
+
+class Part(nn.Module):
+    """A module that knows which dimensions of its tensors are the batch.
+
+    That knowledge lets the engine find a problem's batch shape, drop its finished samples and
+    set its bad ones aside, whatever it is built from.
+    """
+
+    # How many of its children's trailing batch dimensions this part takes for itself.
+    _takes_dims: ClassVar[int] = 0
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._dims: dict[str, int] = {}
+        self._adaptable: set[str] = set()
+        self._cache: dict[Hashable, tuple[list[Any], Any]] = {}
+
+    def hold(self, name: str, value: Value | None, dims: int) -> None:
+        """Keep an argument whose last `dims` dimensions describe one sample.
+
+        An `nn.Parameter` is trained, another array becomes a buffer and keeps its autograd
+        history, and a number stays a number.
+        """
+        self._dims[name] = dims
+        if value is None or isinstance(value, Real):
+            setattr(self, name, None if value is None else float(value))
+            return
+        tensor = as_tensor(value, name)
+        if 0 < tensor.ndim < dims:
+            raise ValueError(
+                f"{name} must have at least {dims} dimensions, but has shape {tuple(tensor.shape)}."
+            )
+        if tensor.ndim == 0 or not has_own_dtype(value):
+            self._adaptable.add(name)
+        if isinstance(tensor, nn.Parameter):
+            self.register_parameter(name, tensor)
+        else:
+            self.register_buffer(name, tensor if tensor.is_floating_point() else tensor.double())
+
+    def read(self, name: str, like: Tensor) -> Tensor:
+        """Return a held argument, ready to broadcast against `like` and in its dtype.
+
+        One number a sample, held as `(*batch,)`, comes back as `(*batch, 1)`.
+        """
+        value = getattr(self, name)
+        if not isinstance(value, Tensor):
+            return like.new_full((1,), value)
+        if value.dtype != like.dtype or value.device != like.device:
+            if name not in self._adaptable:
+                require_alike(f"{type(self).__name__}'s {name}", value, "its input", like)
+            value = value.to(like)
+        return value.unsqueeze(-1) if self._dims[name] == 0 or value.ndim == 0 else value
+
+    def derived(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Return `compute()`, reusing its result until a tensor of this part changes.
+
+        `key` names the result and all that it depends on beside those tensors. Nothing is reused
+        where gradients must flow through the result, or while a compiler traces.
+        """
+        if torch.compiler.is_compiling():
+            return compute()
+        sources = self._sources()
+        if sources is None or not all(map(_can_stamp, sources)):
+            return compute()
+        entry = self._cache.get(key)
+        if entry is None or not _unchanged(entry[0], sources):
+            # Made outside inference mode, so that a later training step may use it too.
+            with torch.inference_mode(False), torch.no_grad():
+                entry = self._cache[key] = ([_stamp(t) for t in sources], compute())
+        return entry[1]
+
+    def _sources(self) -> list[Tensor] | None:
+        """The tensors that fix what this part does, or None if they cannot all be seen."""
+        sources = [
+            t for t in (*self._parameters.values(), *self._buffers.values()) if t is not None
+        ]
+        for child in self.children():
+            for part in child if isinstance(child, nn.ModuleList) else [child]:
+                more = part._sources() if isinstance(part, Part) else None
+                if more is None:
+                    return None
+                sources += more
+        return None if self._opaque else sources
+
+    @property
+    def _opaque(self) -> bool:
+        """Whether this part may depend on tensors that it does not `hold`, as a user's can."""
+        return not type(self).__module__.startswith("torchvi.")
+
+    def _blanked(self, bad: Tensor) -> Self:
+        """This part, made to give zeros for the `bad` samples where it is opaque."""
+        return self
+
+    def _require_at_least(self, name: str, least: float) -> None:
+        """Refuse a held argument below `least`. NaN in a tensor fails only its own sample."""
+        value = getattr(self, name)
+        shown = "has a smaller entry" if isinstance(value, Tensor) else f"is {value}"
+        require(
+            ~(value < least) if isinstance(value, Tensor) else value >= least,
+            f"{type(self).__name__}'s {name} must be at least {least:g}, but {shown}. "
+            "If it is learned, pass it through softplus or exp.",
+        )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        if fn(torch.empty(0, dtype=torch.half)).dtype == fn(torch.empty(0)).dtype:
+            # A cast such as .double() settles the dtype of what came as lists or integers.
+            self._adaptable = {name for name in self._adaptable if getattr(self, name).ndim == 0}
+        self._cache = {}
+        return super()._apply(fn, recurse)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_cache": {}}
+
+    def extra_repr(self) -> str:
+        held = ((name, getattr(self, name)) for name in self._dims)
+        return ", ".join(
+            f"{name}=<{'×'.join(map(str, value.shape)) or 'scalar'}>"
+            if isinstance(value, Tensor)
+            else f"{name}={value:g}"
+            for name, value in held
+            if value is not None
+        )
+
+
+def require_alike(name: str, value: Tensor, other_name: str, other: Tensor) -> None:
+    """Raise unless two tensors share a device and a dtype. Half precision goes with any."""
+    if value.device != other.device:
+        raise ValueError(
+            f"{name} is on {value.device}, but {other_name} is on {other.device}. "
+            "Move them to one device with .to(device)."
+        )
+    if value.dtype != other.dtype and value.dtype not in HALF and other.dtype not in HALF:
+        raise TypeError(
+            f"{name} is {value.dtype}, but {other_name} is {other.dtype}. "
+            "Convert one of them with .float() or .double()."
+        )
+
+
+# A stamp is a copy of the values where comparing them is free. Version counters miss writes
+# through .data, through NumPy and by fused optimisers, so they serve only on accelerators, where
+# a comparison would stall the stream, and there only for tensors that are not trained.
+
+
+def _can_stamp(source: Tensor) -> bool:
+    if not concrete(source) or (source.requires_grad and torch.is_grad_enabled()):
+        return False
+    return source.is_cpu or not (source.requires_grad or source.is_inference())
+
+
+def _stamp(source: Tensor) -> Any:
+    return source.detach().clone() if source.is_cpu else (source, source._version)
+
+
+def _unchanged(stamps: list[Any], sources: list[Tensor]) -> bool:
+    return len(stamps) == len(sources) and all(
+        source.is_cpu and stamp.dtype == source.dtype and torch.equal(stamp, source)
+        if isinstance(stamp, Tensor)
+        else stamp[0] is source and stamp[1] == source._version
+        for stamp, source in zip(stamps, sources, strict=True)
+    )

@@ -1,0 +1,118 @@
+"""Taking arrays from the user, and knowing when a tensor's value may be read."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+Array: TypeAlias = Tensor | NDArray[Any] | Sequence[Any]
+"""A tensor, a NumPy array or nested lists of numbers."""
+
+Value: TypeAlias = Array | float
+"""An array, or one number that stands for every entry."""
+
+HALF = (torch.float16, torch.bfloat16)
+
+
+def as_tensor(value: Value, name: str) -> Tensor:
+    """Return `value` as a real, dense tensor. Tensors keep their identity, integers their dtype.
+
+    Numbers and lists are read in float64, so that a later cast loses nothing.
+    """
+    if not isinstance(value, Tensor):
+        try:
+            array = np.asarray(value)
+            # torch takes neither foreign byte order, negative strides nor read-only memory.
+            value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise TypeError(
+                f"{name} must be a tensor, a NumPy array or evenly nested numbers, but got "
+                f"{type(value).__name__}. Join a list of tensors with torch.stack."
+            ) from error
+    if value.is_complex():
+        raise TypeError(
+            f"{name} is complex, but torchvi works over the reals. Join the real and imaginary "
+            "parts into one vector, as torch.view_as_real(z).flatten(-2) does."
+        )
+    if value.layout != torch.strided:
+        raise TypeError(f"{name} is sparse, but must be dense here. Call .to_dense() on it.")
+    return value
+
+
+def has_own_dtype(value: Value) -> bool:
+    """Whether `value` insists on a precision. Numbers, lists and integers adopt another's."""
+    if isinstance(value, Tensor):
+        return value.is_floating_point()
+    return isinstance(value, np.ndarray) and value.dtype.kind == "f"
+
+
+def as_point(value: Value, name: str, like: Tensor | None = None, dims: int = 1) -> Tensor:
+    """Return `value` as a floating tensor of at least `dims` dimensions.
+
+    Lists and integers take the dtype and device of `like`, or else torch's default dtype.
+    """
+    point = as_tensor(value, name)
+    if point.ndim < dims:
+        raise ValueError(
+            f"{name} must have at least {dims} dimension(s), but has shape {tuple(point.shape)}. "
+            f"Its last {dims} hold one sample, and any before them are the batch."
+        )
+    if has_own_dtype(value):
+        return point
+    return point.to(torch.get_default_dtype()) if like is None else point.to(like)
+
+
+def widened(x: Tensor) -> Tensor:
+    """Return `x` in at least float32: half precision is too coarse to iterate in."""
+    return x.float() if x.dtype in HALF else x
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Suspend autocast, which would round every matrix product to three digits."""
+    if device.type in ("cpu", "cuda") and torch.is_autocast_enabled(device.type):
+        with torch.autocast(device.type, enabled=False):
+            yield
+    else:
+        yield
+
+
+def concrete(x: Tensor) -> bool:
+    """Whether `x` has a value to read: it is not meta, fake, traced or under `torch.func`."""
+    return not (
+        torch.compiler.is_compiling()
+        or x.is_meta
+        or type(x) not in (Tensor, torch.nn.Parameter)
+        or torch._C._len_torch_dispatch_stack() > 0
+        or torch._C._functorch.peek_interpreter_stack() is not None
+    )
+
+
+def on_host(x: Tensor) -> bool:
+    """Whether reading `x` is free, so that a bounded loop may look at it to leave early."""
+    return concrete(x) and x.is_cpu
+
+
+def require(holds: Tensor | bool, message: str) -> None:
+    """Raise `ValueError(message)` unless `holds` everywhere. Tensors without values pass."""
+    if isinstance(holds, Tensor):
+        holds = not concrete(holds) or bool(holds.all())
+    if not holds:
+        raise ValueError(message)
+
+
+def require_count(value: object, name: str, least: int = 1) -> None:
+    """Raise unless `value` is an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, but got {value!r}.")
+
+
+def require_choice(value: object, name: str, choices: Sequence[object]) -> None:
+    """Raise unless `value` is one of `choices`."""
+    if value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {listed}, but got {value!r}.")

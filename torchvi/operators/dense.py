@@ -1,0 +1,48 @@
+"""A matrix as an operator."""
+
+import torch
+from torch import Tensor
+
+from torchvi._core.tensors import Array, as_tensor
+from torchvi._core.vectors import divide, times
+from torchvi.operators.base import LinearOperator
+
+# Up to this many rows or columns, the eigenvalues of the smaller Gram matrix are cheap.
+_EXACT_NORM = 1024
+
+
+class Dense(LinearOperator):
+    """A matrix `(m, n)`, or one for each sample, `(*batch, m, n)`."""
+
+    matrix: Tensor
+
+    def __init__(self, matrix: Array, *, name: str = "matrix") -> None:
+        shape = as_tensor(matrix, name).shape
+        if len(shape) < 2:
+            raise ValueError(
+                f"{name} must be a matrix (m, n) or a batch of them, but has shape {tuple(shape)}. "
+                f"Write one row as {name}[None, :]."
+            )
+        super().__init__((shape[-2], shape[-1]))
+        self.hold("matrix", matrix, dims=2)
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return times(self.read("matrix", x), x)
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        return times(self.read("matrix", y).mT, y)
+
+    def to_dense(self, like: Tensor | None = None) -> Tensor:
+        return self.read("matrix", self._like(like))
+
+    def _norm(self, like: Tensor) -> Tensor:
+        if min(self.shape) > _EXACT_NORM:
+            return super()._norm(like)
+        matrix = self.read("matrix", like)
+        # Dividing by the largest entry keeps the squares in range. It is NaN if any entry is,
+        # and so hands NaN to the one sample where eigvalsh would raise for all.
+        unit = matrix.detach().abs().amax((-2, -1), keepdim=True)
+        matrix = divide(matrix, unit).nan_to_num(0.0)
+        gram = matrix @ matrix.mT if self.shape[0] <= self.shape[1] else matrix.mT @ matrix
+        largest = torch.linalg.eigvalsh(gram)[..., -1]
+        return unit[..., 0, 0] * largest.clamp(min=0.5).sqrt()

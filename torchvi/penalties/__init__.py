@@ -1,0 +1,6 @@
+"""Convex penalties. Calling one gives its value; `prox` is its proximal map."""
+
+from torchvi.penalties.base import Penalty
+from torchvi.penalties.entrywise import L1
+
+__all__ = ["L1", "Penalty"]

@@ -1,0 +1,29 @@
+"""What every penalty can do."""
+
+from typing import ClassVar
+
+from torch import Tensor
+
+from torchvi._core.pointwise import Pointwise
+from torchvi._core.tensors import Array
+
+
+class Penalty(Pointwise):
+    """A convex function g with a cheap proximal map. Calling it gives g(x), `(*batch,)`.
+
+    A new penalty keeps its arguments with `hold`, and implements `value` and `prox`.
+    """
+
+    separable: ClassVar[bool] = False
+    """Whether g is a sum over entries. Only then can it share a variable with a box."""
+
+    def value(self, x: Tensor) -> Tensor:
+        """g(x), `(*batch, 1)`, of a float32 or float64 tensor whose shape is known to fit."""
+        raise NotImplementedError(f"{type(self).__name__} must implement value(x).")
+
+    def prox(self, x: Tensor, step: Tensor | float = 1.0) -> Tensor:
+        """argmin g(z) + ‖z − x‖² / (2 step). A step for each sample is `(*batch, 1)`."""
+        raise NotImplementedError(f"{type(self).__name__} must implement prox(x, step).")
+
+    def forward(self, x: Array) -> Tensor:
+        return self._on_point(x, self.value).squeeze(-1)

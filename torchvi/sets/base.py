@@ -1,0 +1,83 @@
+"""What every set can do."""
+
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchvi._core.pointwise import Pointwise
+from torchvi._core.tensors import Array
+from torchvi._core.vectors import norm
+
+
+class Set(Pointwise):
+    """A closed set. Calling it projects: P(x) = argmin ‖z − x‖ over z in the set.
+
+    A new set keeps its arguments with `hold`, and implements `project`.
+    """
+
+    convex: ClassVar[bool] = True
+    """False where solvers lose their guarantees."""
+
+    def project(self, x: Tensor) -> Tensor:
+        """The projection itself, of a float32 or float64 tensor whose shape is known to fit."""
+        raise NotImplementedError(f"{type(self).__name__} must implement project(x).")
+
+    def forward(self, x: Array) -> Tensor:
+        """The nearest point of the set, for each sample of `x`."""
+        return self._on_point(x, self.project)
+
+    def distance(self, x: Array) -> Tensor:
+        """The Euclidean distance from each sample to the set, `(*batch,)`."""
+        return self._on_point(x, lambda point: self._length(point - self.project(point)))
+
+    def contains(self, x: Array, *, rtol: float | None = None, atol: float = 0.0) -> Tensor:
+        """Whether each sample is within `atol + rtol · ‖x‖` of the set, `(*batch,)`.
+
+        The default `rtol` forgives rounding: the square root of the dtype's epsilon.
+        """
+
+        def test(point: Tensor) -> Tensor:
+            slack = torch.finfo(point.dtype).eps ** 0.5 if rtol is None else rtol
+            size = self._length(point)
+            near = self._length(point - self.project(point)) <= atol + slack * size
+            return near & size.isfinite()
+
+        with torch.no_grad():
+            return self._on_point(x, test)
+
+    def cut(self, at: Tensor, x: Tensor) -> Tensor:
+        """Project `x` onto the outer approximation of the set built at the point `at`.
+
+        Relaxed methods call this. A set that is cheap to project onto is its own approximation.
+        """
+        return self.project(x)
+
+    def _length(self, x: Tensor) -> Tensor:
+        return norm(x.flatten(-self.dims)).squeeze(-1)
+
+
+def as_set(value: Set | None, name: str, size: int | None = None, other: str = "") -> Set:
+    """Check that an argument is a set of vectors of `size`. None stands for all of them."""
+    if value is None:
+        return Reals()
+    if not isinstance(value, Set):
+        raise TypeError(
+            f"{name} must be a set from torchvi.sets, but got {type(value).__name__}. "
+            "For one point, pass sets.Point(value)."
+        )
+    if value.dims != 1:
+        raise TypeError(
+            f"{name} is a set of matrices, but must hold vectors here. "
+            "Wrap it as sets.Flattened(matrix_set, (rows, columns))."
+        )
+    if size is not None:
+        value._require_size(size, name, other)
+    return value
+
+
+class Reals(Set):
+    """All of ℝⁿ: no constraint."""
+
+    def project(self, x: Tensor) -> Tensor:
+        return x
