@@ -1,0 +1,93 @@
+"""Products with a sparse matrix whose entries are a plain vector."""
+
+import functools
+import warnings
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchvi._core.tensors import concrete
+
+# The most entries of a temporary (nonzeros × samples) array in the gradient to the values.
+_CHUNK = 2**22
+
+
+class Compressed(NamedTuple):
+    """A pattern in compressed rows. `order` sorts the values to match, unless they already do."""
+
+    starts: Tensor
+    indices: Tensor
+    order: Tensor | None
+
+
+class Pattern(NamedTuple):
+    """Where the nonzeros are: as coordinates, and compressed for the matrix and its transpose."""
+
+    rows: Tensor
+    columns: Tensor
+    by_row: Compressed
+    by_column: Compressed
+
+    @property
+    def transposed(self) -> "Pattern":
+        return Pattern(self.columns, self.rows, self.by_column, self.by_row)
+
+
+def multiply(pattern: Pattern, values: Tensor, x: Tensor) -> Tensor:
+    """Ax for each vector of `x`, where A has `values`, `(*batch, nonzeros)`, at `pattern`."""
+    if values.ndim == 1 and concrete(values) and concrete(x) and values.numel() * x.numel() > 0:
+        if torch.is_grad_enabled() and (values.requires_grad or x.requires_grad):
+            return _Product.apply(pattern, values, x)
+        return _compressed_product(pattern.by_row, values, x)
+    terms = values * x.index_select(-1, pattern.columns)
+    zeros = terms.new_zeros(*terms.shape[:-1], len(pattern.by_row.starts) - 1)
+    return zeros.index_add(-1, pattern.rows, terms)
+
+
+@functools.cache
+def silence_beta_notice() -> None:
+    """Use up the warning that torch gives once, for the first compressed tensor of a process."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        torch.ones(1, 1, device="cpu").to_sparse_csr()
+
+
+def _compressed_product(layout: Compressed, values: Tensor, x: Tensor) -> Tensor:
+    silence_beta_notice()
+    starts, indices, order = layout
+    values = values.contiguous() if order is None else values.index_select(0, order)
+    m, n = len(starts) - 1, x.shape[-1]
+    matrix = torch.sparse_csr_tensor(starts, indices, values, (m, n), check_invariants=False)
+    if x.numel() == n:
+        return (matrix @ x.reshape(n)).view(*x.shape[:-1], m)
+    return (matrix @ x.reshape(-1, n).T.contiguous()).T.contiguous().view(*x.shape[:-1], m)
+
+
+class _Product(torch.autograd.Function):
+    """The compressed product. Torch's own gradient to the values would be a dense matrix."""
+
+    @staticmethod
+    def forward(ctx: Any, pattern: Pattern, values: Tensor, x: Tensor) -> Tensor:
+        ctx.pattern = pattern
+        ctx.save_for_backward(values, x if ctx.needs_input_grad[1] else None)
+        return _compressed_product(pattern.by_row, values.detach(), x.detach()).detach()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor | None, Tensor | None]:
+        pattern, (values, x) = ctx.pattern, ctx.saved_tensors
+        return (
+            None,
+            None if x is None else _sampled_outer(pattern, grad, x),
+            multiply(pattern.transposed, values, grad) if ctx.needs_input_grad[2] else None,
+        )
+
+
+def _sampled_outer(pattern: Pattern, y: Tensor, x: Tensor) -> Tensor:
+    """The entries of Σ y xᵀ, summed over the samples, at the pattern."""
+    step = max(_CHUNK // len(pattern.rows), 1)
+    left, right = (v.reshape(-1, v.shape[-1]).split(step) for v in (y, x))
+    total = x.new_zeros(())
+    for u, v in zip(left, right, strict=True):
+        total = total + (u.T[pattern.rows] * v.T[pattern.columns]).sum(-1)
+    return total

@@ -1,0 +1,174 @@
+"""A sparse matrix as an operator."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor, nn
+
+from torchvi._core.tensors import Array, as_tensor, require
+from torchvi.operators._csr import Compressed, Pattern, multiply, silence_beta_notice
+from torchvi.operators.base import LinearOperator
+
+
+class Sparse(LinearOperator):
+    """A torch sparse tensor of any layout, or a SciPy sparse matrix.
+
+    Entry k of `values`, `(*batch, nonzeros)`, stands at `rows[k]`, `columns[k]`. The entries are
+    in row-major order and none is repeated. A batch of matrices shares the union of its patterns.
+
+    >>> import torch
+    >>> A = Sparse(torch.tensor([[0.0, 2.0], [3.0, 0.0]]).to_sparse())
+    >>> A.rows, A.columns, A.values
+    (tensor([0, 1]), tensor([1, 0]), tensor([2., 3.]))
+    >>> A.with_values(torch.tensor([1.0, -1.0]))([5, 7])
+    tensor([ 7., -5.])
+    """
+
+    rows: Tensor
+    columns: Tensor
+    values: Tensor
+
+    def __init__(self, matrix: Any, *, name: str = "matrix") -> None:
+        (m, n), rows, columns, values = _entries(_as_coordinates(matrix, name))
+        super().__init__((m, n))
+        order = columns.argsort(stable=True)
+        narrow = torch.int32 if max(m, n, len(rows)) < 2**31 else torch.int64
+        self.register_buffer("rows", rows)
+        self.register_buffer("columns", columns)
+        for key, indices in {
+            "_row_starts": _starts(rows, m),
+            "_row_indices": columns,
+            "_column_starts": _starts(columns[order], n),
+            "_column_indices": rows[order],
+            "_column_order": order,
+        }.items():
+            self.register_buffer(key, indices.to(narrow))
+        if isinstance(matrix, nn.Parameter):  # Its owner's optimiser must still reach it.
+            self.matrix, self._dims["values"] = matrix, 1
+        else:
+            self.hold("values", values, dims=1)
+
+    def with_values(self, values: Array) -> Self:
+        """The same pattern with other values, `(*batch, nonzeros)`. They may be a parameter."""
+        if (shape := tuple(as_tensor(values, "values").shape))[-1:] != (len(self.rows),):
+            raise ValueError(
+                f"values has shape {shape}, but the pattern has {len(self.rows)} entries. "
+                f"Samples are rows: (*batch, {len(self.rows)})."
+            )
+        twin = type(self).__new__(type(self))
+        LinearOperator.__init__(twin, self.shape)
+        for key, indices in self._buffers.items():
+            if key != "values":
+                twin.register_buffer(key, indices)
+        twin.hold("values", values, dims=1)
+        return twin
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return multiply(self._pattern(), self.read("values", x), x)
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        return multiply(self._pattern().transposed, self.read("values", y), y)
+
+    def to_dense(self, like: Tensor | None = None) -> Tensor:
+        values = self.read("values", self._like(like))
+        zeros = values.new_zeros(*values.shape[:-1], math.prod(self.shape))
+        places = self.rows * self.shape[1] + self.columns
+        return zeros.index_add(-1, places, values).unflatten(-1, self.shape)
+
+    def _pattern(self) -> Pattern:
+        held: dict[str, Any] = self._buffers
+        return Pattern(
+            held["rows"],
+            held["columns"],
+            Compressed(held["_row_starts"], held["_row_indices"], None),
+            Compressed(held["_column_starts"], held["_column_indices"], held["_column_order"]),
+        )
+
+    def _sources(self) -> list[Tensor] | None:
+        return None if self._opaque else [self.rows, self.columns, self.values]
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # Torch would cast a compressed parameter in name only, and leave its values as they were.
+        matrix = self._parameters.get("matrix")
+        if matrix is not None and matrix.layout == torch.sparse_csr:
+            moved = fn(matrix.detach())
+            if (moved.dtype, moved.device) != (matrix.dtype, matrix.device):
+                self.matrix = nn.Parameter(moved, matrix.requires_grad)
+        return super()._apply(fn, recurse)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "values" and "matrix" in self._parameters:
+            return _entries(self.matrix.to_sparse_coo())[-1]
+        return super().__getattr__(name)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        if (matrix := self._parameters.get("matrix")) is not None:  # Torch cannot copy this one.
+            memo.setdefault(id(matrix), nn.Parameter(matrix.detach().clone(), matrix.requires_grad))
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
+
+
+def is_sparse(value: object) -> bool:
+    """Whether `value` is a sparse matrix of torch's or of SciPy's."""
+    if isinstance(value, Tensor):
+        return value.layout != torch.strided
+    return scipy.sparse.issparse(value)
+
+
+def _as_coordinates(matrix: Any, name: str) -> Tensor:
+    """`matrix`, checked, as a torch tensor in coordinate layout."""
+    if not is_sparse(matrix):
+        raise TypeError(
+            f"{name} must be a torch or SciPy sparse matrix, but got a dense "
+            f"{type(matrix).__name__}. Pass it as it is, or call .to_sparse() on a tensor."
+        )
+    if not isinstance(matrix, Tensor):
+        coo = matrix.tocoo()
+        places = np.stack(coo.coords if hasattr(coo, "coords") else (coo.row, coo.col))
+        matrix = torch.sparse_coo_tensor(
+            torch.from_numpy(places).long(),
+            as_tensor(coo.data.copy(), name),
+            coo.shape,
+            check_invariants=False,
+        )
+    if matrix.ndim < 2 or matrix.dense_dim() > 0:
+        raise ValueError(
+            f"{name} must be a matrix (m, n) or a batch of them, sparse in every dimension, but "
+            f"has shape {tuple(matrix.shape)} with {matrix.dense_dim()} dense dimension(s)."
+        )
+    if matrix.requires_grad and matrix.layout not in (torch.sparse_coo, torch.sparse_csr):
+        raise TypeError(
+            f"{name} requires gradients, which torch does not give in {matrix.layout}. "
+            "Build it with torch.sparse_coo_tensor."
+        )
+    silence_beta_notice()
+    matrix = matrix.to_sparse_coo()
+    as_tensor(matrix._values(), name)
+    places = matrix._indices().T
+    require(
+        (places >= 0) & (places < places.new_tensor(matrix.shape)),
+        f"{name} has an index outside its shape, {tuple(matrix.shape)}. Indices start at 0.",
+    )
+    return matrix if matrix.is_floating_point() else matrix.long()
+
+
+def _entries(matrix: Tensor) -> tuple[torch.Size, Tensor, Tensor, Tensor]:
+    """The shape, rows, columns and values of a matrix, or a batch, in coordinate layout."""
+    matrix = matrix.coalesce()
+    shape, values, (*samples, rows, columns) = matrix.shape[-2:], matrix.values(), matrix.indices()
+    if not samples:
+        return shape, rows.clone(), columns.clone(), values
+    places, slots = (rows * shape[1] + columns).unique(return_inverse=True)
+    values = values.new_zeros(*matrix.shape[:-2], len(places)).index_put((*samples, slots), values)
+    return shape, places // shape[1], places % shape[1], values
+
+
+def _starts(ordered: Tensor, count: int) -> Tensor:
+    """Where each of 0, …, count first appears, or would, in an ascending vector."""
+    return torch.searchsorted(ordered, torch.arange(count + 1, device=ordered.device))
