@@ -2,5 +2,6 @@
 
 from torchvi.penalties.base import Penalty
 from torchvi.penalties.entrywise import L1
+from torchvi.penalties.flattened import Flattened
 
-__all__ = ["L1", "Penalty"]
+__all__ = ["L1", "Flattened", "Penalty"]

@@ -1,0 +1,131 @@
+"""Sets that split a vector into consecutive groups of unequal sizes."""
+
+import torch
+from torch import Tensor
+
+from torchvi._core.part import Part
+from torchvi._core.tensors import Array, Value, as_tensor, concrete
+from torchvi._core.vectors import divide
+from torchvi.sets.base import Set
+from torchvi.sets.simplex import onto_l1_ball
+from torchvi.sets.threshold import newton
+
+
+class Groups(Part):
+    """Consecutive groups of a vector's entries, and reductions over all of them at once."""
+
+    owner: Tensor
+
+    def __init__(self, sizes: Array) -> None:
+        super().__init__()
+        counts = as_tensor(sizes, "sizes")
+        if counts.ndim != 1 or not len(counts) or counts.is_floating_point() or counts.min() < 1:
+            raise ValueError(
+                "sizes must list the size of each group, as integers of at least 1, but got "
+                f"{counts}. For g groups of k entries, pass [k] * g."
+            )
+        self.register_buffer("owner", torch.repeat_interleave(counts.long()))
+        self.count, self.largest, self.size = len(counts), int(counts.max()), len(self.owner)
+
+    def require_one_each(self, name: str, value: Tensor | float) -> None:
+        """Raise unless `value` is one number, or has one for each group."""
+        if isinstance(value, Tensor) and value.shape[-1:] not in ((), (1,), (self.count,)):
+            raise ValueError(
+                f"{name} has shape {tuple(value.shape)}, but sizes lists {self.count} groups. "
+                f"Pass one number, or one for each group: (*batch, {self.count})."
+            )
+
+    def sum(self, x: Tensor) -> Tensor:
+        """The sum of each group: `(*batch, n)` to `(*batch, groups)`."""
+        return x.new_zeros(*x.shape[:-1], self.count).scatter_add(-1, self._owners(x), x)
+
+    def max(self, x: Tensor) -> Tensor:
+        """The largest entry of each group."""
+        lowest = x.new_full((*x.shape[:-1], self.count), -torch.inf)
+        return lowest.scatter_reduce(-1, self._owners(x), x, "amax")
+
+    def norm(self, x: Tensor) -> Tensor:
+        """The Euclidean norm of each group, with gradient 0 at 0."""
+        squares = self.sum(x * x)
+        return torch.where(squares == 0, 0.0, torch.where(squares == 0, 1.0, squares).sqrt())
+
+    def spread(self, values: Tensor) -> Tensor:
+        """Each group's value at each of its entries: `(*batch, groups)` to `(*batch, n)`."""
+        return values.gather(-1, self._owners(values))
+
+    def _owners(self, like: Tensor) -> Tensor:
+        return self.owner.to(like.device).expand(*like.shape[:-1], -1)
+
+    def extra_repr(self) -> str:
+        return f"count={self.count}, size={self.size}"
+
+
+class Simplices(Set):
+    """Simplices side by side: x ≥ 0, and the entries of group g sum to totals[g].
+
+    Args:
+        sizes: how many consecutive entries each group has. All samples share them.
+        totals: one number, or `(*batch, groups)`.
+
+    >>> Simplices([2, 1], [1.0, 3.0])(torch.tensor([1.0, 0.5, 0.0]))
+    tensor([0.7500, 0.2500, 3.0000])
+    """
+
+    totals: Tensor | float
+
+    def __init__(self, sizes: Array, totals: Value = 1.0) -> None:
+        super().__init__()
+        self.groups = Groups(sizes)
+        self.hold("totals", totals, dims=1)
+        self.groups.require_one_each("totals", self.totals)
+        self._require_at_least("totals", 0)
+
+    @property
+    def size(self) -> int:
+        return self.groups.size
+
+    def project(self, x: Tensor) -> Tensor:
+        groups, totals = self.groups, self.read("totals", x)
+        shifted = x - groups.spread(groups.max(x.detach()) + torch.zeros_like(totals))
+        values, goal = shifted.detach(), totals.detach()
+
+        def measure(threshold: Tensor) -> tuple[Tensor, Tensor]:
+            above = (values - groups.spread(threshold)).relu_()
+            return groups.sum(above) - goal, groups.sum(above.sign_())
+
+        lowest = (-goal).expand(*values.shape[:-1], groups.count)
+        threshold = newton(measure, lowest, lowest, groups.largest)
+        point = torch.relu(shifted - groups.spread(threshold))
+        if concrete(x) and not (
+            torch.is_grad_enabled() and (point.requires_grad or totals.requires_grad)
+        ):
+            return point
+        # One more Newton step moves nothing, and carries the threshold's derivative.
+        below = threshold.clamp(max=-torch.finfo(x.dtype).tiny)  # A total of 0 keeps its peaks.
+        support = (values > groups.spread(below)).to(x.dtype)
+        step = divide(groups.sum(point) - totals, groups.sum(support))
+        return point - support * groups.spread(step - step.detach())
+
+
+class GroupBall(Set):
+    """The ℓ1,2 ball {x : Σ_g ‖x_g‖ ≤ radius}, over consecutive groups of the given sizes.
+
+    >>> GroupBall([2, 1], 2.5)(torch.tensor([3.0, 4.0, 1.0]))
+    tensor([1.5000, 2.0000, 0.0000])
+    """
+
+    def __init__(self, sizes: Array, radius: Value) -> None:
+        super().__init__()
+        self.groups = Groups(sizes)
+        self.hold("radius", radius, dims=0)
+        self._require_at_least("radius", 0)
+
+    @property
+    def size(self) -> int:
+        return self.groups.size
+
+    def project(self, x: Tensor) -> Tensor:
+        radius, norms = self.read("radius", x), self.groups.norm(x)
+        inside = norms.sum(-1, keepdim=True) < radius
+        shrink = divide(onto_l1_ball(norms, radius), norms)
+        return x * self.groups.spread(torch.where(inside, 1.0, shrink))
