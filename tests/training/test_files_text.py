@@ -1,0 +1,96 @@
+"""Delimited text as NumPy, pandas, R, MATLAB and spreadsheets save it."""
+
+import pytest
+
+from torchvi.training.files import read_array
+
+TABLE = [[0.5, -1.25, 1234.5], [2.0, 0.001, -3.0]]
+PLAIN = "0.5,-1.25,1234.5\n2,0.001,-3\n"
+GERMAN = "0,5;-1,25;1234,5\n2;1,00E-03;-3\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, columns=None):
+        (tmp_path / "x.csv").write_bytes(text if isinstance(text, bytes) else text.encode())
+        return read_array(tmp_path / "x.csv", name="y", columns=columns).tolist()
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        PLAIN,
+        PLAIN.strip(),
+        PLAIN.replace("\n", "\r"),
+        PLAIN.replace("\n", ",\r\r\n") + ",,,\n\x1a",
+        PLAIN.replace(",", ", ").replace("-", "\N{MINUS SIGN}"),
+        PLAIN.replace(",", "\t"),
+        PLAIN.replace(",", ";"),
+        PLAIN.encode("utf-8-sig"),
+        PLAIN.encode("utf-16"),
+        PLAIN.encode("utf-16-be"),
+        PLAIN.encode("utf-32"),
+        "# made by savetxt, 2 rows\n" + PLAIN + "# end\n",
+        "Run 3; 2024-01-02,,\n\nx1,x2,x3\n" + PLAIN,
+        "1st,2nd,3rd\n" + PLAIN,
+        "0,1,2\n" + PLAIN,
+        ",0,1,2\n0,0.5,-1.25,1234.5\n1,2,0.001,-3\n",
+        '"","V1","V2","V3"\n"1",0.5,-1.25,1234.5\n"2",2,0.001,-3\n',
+        "name,a,b,c\nfirst,0.5,-1.25,1234.5\nsecond,2,0.001,-3\n",
+        ",,,\n,a,b,c\n,0.5,-1.25,1234.5\n,2,0.001,-3\n",
+        '0.5,-1.25,"1,234.5"\n2,0.001,-3\n',
+        "   5.0000000e-01  -1.2500000e+00   1.2345D+03\n   2.0   1.0000000e-03  -3.0\n",
+        GERMAN,
+        "sep=;\n" + GERMAN.replace("1234", "1.234"),
+        GERMAN.replace("1234", "1\N{NO-BREAK SPACE}234"),
+        GERMAN.replace(";", "\t").encode("utf-16"),
+        GERMAN.replace(";", " "),
+        ("Größe;Höhe;µ\n" + GERMAN).encode("cp1252"),
+    ],
+)
+def test_spellings_of_one_table(read, text):
+    assert read(text) == TABLE
+
+
+@pytest.mark.parametrize(
+    ("text", "columns", "wanted"),
+    [
+        ("value\n0.5\n-1\n", 2, [[0.5, -1]]),
+        ("0.5\n-1\n", 1, [[0.5], [-1]]),
+        ("1,5\n0,05\n", None, [[1.5, 0.05]]),
+        ("1,5\n0\n2,5\n", None, [[1.5, 0, 2.5]]),
+        ("1,5\n2,25\n", 2, [[1, 5], [2, 25]]),
+        ("a,b\n1,5\n2,25\n", None, [[1, 5], [2, 25]]),
+        ("0,1,2\n3,4,5\n", None, [[0, 1, 2], [3, 4, 5]]),
+    ],
+)
+def test_narrow_tables(read, text, columns, wanted):
+    assert read(text, columns) == wanted
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("1,5\n2,25\n", "two whole numbers or one with a decimal comma"),
+        ("1.234;5\n6;7\n", "decimals or thousands"),
+        ("1,234\t5\n6\t7\n", "decimals or thousands"),
+        ("1,5;2.5\n", "mixes decimal points and decimal commas"),
+        ("0,1,2,3,4,5,6,7\n1,1,1,1,1,1,1,1\n", "a header or data"),
+        ("1,oops,3\n4,5,6\n", "line 1, column 2 holds 'oops'"),
+        ("#N/A,2,3\n4,5,6\n", "line 1, column 1 holds '#N/A'"),
+        ("NA\n1.5\n", "line 1, column 1 holds 'NA'"),
+        ("1+2i,3-1i\n1+0i,2i\n", "not a real number"),
+        ("1,2,3\n4,,6\n", "line 2, column 2 holds nothing"),
+        ("1,2,3\n4,5\n", "line 2 has 2 value"),
+        ("1.5\n2\n\n3\n", "line 3 holds no number"),
+        ('value\n""\n1.5\n', "column 1 .* is NaN"),
+        ("1,2,3\n4,1e999,6\n", "row 2, column 2 .* is inf"),
+        ("a,b,c\n", "no rows of numbers"),
+        (b"PK\3\4\0\0", "not text"),
+    ],
+)
+def test_doubt_is_named_and_not_guessed(read, text, cause):
+    with pytest.raises(ValueError, match=cause):
+        read(text)

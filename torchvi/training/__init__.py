@@ -1,0 +1,1 @@
+"""Training with Lightning: modules, data and the command line."""

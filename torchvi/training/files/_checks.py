@@ -1,0 +1,85 @@
+"""What the readers of all formats share: their limits, and checks made before allocating."""
+
+import math
+import os
+import struct
+import zipfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Contents: TypeAlias = dict[str, Callable[[], NDArray[Any]]]
+"""For each array in a file, its key and a function that loads it. A lone array has the key ""."""
+
+MAX_ENTRIES = 2**28
+MAX_BYTES = 2**32
+COMPLEX = "it is complex. Save the real and imaginary parts side by side in one real array."
+
+# Deflate cannot shrink data by more than this.
+_BEST_RATIO = 1032
+
+# The last bytes of a zip archive, of which its signature and its count of members are read.
+_END_RECORD = struct.Struct("<4s6xH10x")
+
+
+class UnreadableError(Exception):
+    """The cause, in the user's terms, for which a file cannot be read."""
+
+
+def require_shape(shape: Sequence[int]) -> None:
+    """Refuse a claimed shape that is negative or has too many entries."""
+    if any(size < 0 for size in shape):
+        raise UnreadableError(f"it is damaged: its header claims the shape {tuple(shape)}.")
+    if math.prod(max(size, 1) for size in shape) > MAX_ENTRIES:
+        raise UnreadableError(
+            f"it claims the shape {tuple(shape)}, but the limit is {MAX_ENTRIES:,} entries. "
+            "If it is not damaged, split it."
+        )
+
+
+def require_bytes(claimed: int, limit: int = MAX_BYTES) -> None:
+    """Refuse more bytes than the limit."""
+    if claimed > limit:
+        raise UnreadableError(
+            f"it claims {claimed:,} bytes, but the limit is {limit:,}. "
+            "If it is not damaged, split it."
+        )
+
+
+def require_held(claimed: int, held: int, *, deflated: bool = False) -> None:
+    """Refuse a claim to more bytes than the limit, or than `held` bytes of the file can give."""
+    require_bytes(claimed)
+    if claimed > held * (_BEST_RATIO if deflated else 1):
+        raise UnreadableError(
+            f"it is cut short or damaged: it claims {claimed:,} bytes where it holds {held:,}."
+        )
+
+
+def open_archive(path: Path) -> zipfile.ZipFile:
+    """Open a zip archive whose members are no larger than it can hold."""
+    with path.open("rb") as file, zipfile.ZipFile(file) as archive:
+        members = archive.infolist()
+        file.seek(-_END_RECORD.size, os.SEEK_END)
+        signature, count = _END_RECORD.unpack(file.read())
+    if signature == b"PK\5\6" and count > len(members):  # zipfile would pass over the loss.
+        raise UnreadableError(f"it is damaged: {len(members)} of its {count} members are left.")
+    require_held(sum(member.compress_size for member in members), path.stat().st_size)
+    require_bytes(sum(member.file_size for member in members))
+    for member in members:
+        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise UnreadableError("it is damaged, or compressed by a method other than deflate.")
+        deflated = member.compress_type == zipfile.ZIP_DEFLATED
+        require_held(member.file_size, member.compress_size, deflated=deflated)
+    return zipfile.ZipFile(path)
+
+
+def densified(matrix: Any) -> NDArray[Any]:
+    """A SciPy sparse matrix as an array. Unchecked, a bad index would end the process."""
+    if hasattr(matrix, "indptr"):
+        matrix.check_format(full_check=True)
+        if np.any(matrix.indptr[1:] < matrix.indptr[:-1]):  # SciPy skips this if the last is 0.
+            raise UnreadableError("it is damaged: its sparse indices are out of order.")
+    return matrix.toarray()

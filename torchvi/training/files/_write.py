@@ -1,0 +1,43 @@
+"""From a tensor to a file that the user's tools open."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import scipy.io
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchvi._core.atomic import whole_file
+from torchvi._core.tensors import widened
+
+_WRITERS: dict[str, Callable[[IO[bytes], NDArray[Any]], None]] = {
+    ".npy": np.save,
+    ".npz": lambda file, array: np.savez(file, x=array),
+    ".pt": lambda file, array: torch.save(torch.tensor(array), file),
+    ".mat": lambda file, array: scipy.io.savemat(file, {"x": array}),
+    ".csv": lambda file, array: np.savetxt(file, np.atleast_2d(array), "%s", delimiter=","),
+}
+
+
+def write_array(path: str | os.PathLike[str], tensor: Tensor) -> None:
+    """Write a tensor, whole or not at all, as .npy, .npz, .pt, .mat or .csv, by the suffix.
+
+    In a .npz or .mat file its name is x. No digit is lost.
+
+    Raises:
+        ValueError: the suffix is another, or the file cannot be written.
+    """
+    file = Path(path).expanduser()
+    write = _WRITERS.get(file.suffix.lower())
+    if write is None:
+        raise ValueError(f"Cannot write {path}: its name must end in one of {', '.join(_WRITERS)}.")
+    array = widened(tensor).numpy(force=True)
+    try:
+        with whole_file(file) as partial, partial.open("wb") as stream:
+            write(stream, array)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"Cannot write {path}: {error}") from error
