@@ -1,7 +1,22 @@
 """Batched, differentiable variational inequalities for PyTorch."""
 
-from torchvi import operators, penalties, sets
+from torchvi import layers, operators, penalties, problems, sets, solvers
 from torchvi._core.errors import ConvergenceWarning
+from torchvi.engine.failure import ConvergenceError
+from torchvi.engine.solution import Solution, Status
+from torchvi.layers.unrolled import Unrolled
 
 __version__ = "0.1.0"
-__all__ = ["ConvergenceWarning", "operators", "penalties", "sets"]
+__all__ = [
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "Solution",
+    "Status",
+    "Unrolled",
+    "layers",
+    "operators",
+    "penalties",
+    "problems",
+    "sets",
+    "solvers",
+]

@@ -1,0 +1,1 @@
+"""The one loop: stopping, finished samples, backward modes and the `Solution`."""

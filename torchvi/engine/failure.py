@@ -1,0 +1,50 @@
+"""Telling the user which samples failed, and what to try."""
+
+from torchvi._core.errors import name_samples, warn
+from torchvi.engine.solution import Solution, Status
+
+
+class ConvergenceError(RuntimeError):
+    """Raised in place of a `ConvergenceWarning` under `on_failure="raise"`."""
+
+    solution: Solution | None = None
+    """All that the solve found, or None if it was the backward pass that failed."""
+
+
+_ADVICE = {
+    Status.MAX_STEPS: (
+        "reached the step limit, with a residual of up to {residual:.1e}. Raise max_steps, loosen "
+        "rtol or use float64, and check that f is monotone and that a solution exists"
+    ),
+    Status.DIVERGED: (
+        "diverged. Check that f is monotone. If f is defined only on the domain, use tv.solve; "
+        "if you set a step size, leave it to the solver"
+    ),
+    Status.NOT_FINITE: (
+        "met NaN or infinity at the start. Check the data, or pass an init at which f is finite"
+    ),
+    Status.INFEASIBLE: "proved infeasible: no point meets all the constraints. Loosen one",
+    Status.UNBOUNDED: "proved unbounded. Bound the domain, or add a strongly convex term",
+}
+
+
+def describe(solution: Solution, solver: str) -> str | None:
+    """One message for all the samples that failed, or None if none did."""
+    if solution.converged.all():
+        return None
+    lines = [f"{solver} did not converge:"]
+    for status, advice in _ADVICE.items():
+        if (mask := solution.status == status).any():
+            worst = solution.residual[mask].max()
+            lines.append(f"- {name_samples(mask)} {advice.format(residual=worst)}.")
+    return "\n".join([*lines, "Solution.status tells them apart; on_failure='ignore' mutes this."])
+
+
+def report(on_failure: str, message: str, solution: Solution | None = None) -> None:
+    """Warn, raise or keep quiet, as the option `on_failure` asks."""
+    if on_failure == "warn":
+        warn(message)
+    elif on_failure == "raise":
+        error = ConvergenceError(message)
+        error.solution = solution
+        raise error

@@ -1,0 +1,138 @@
+"""Solving to a tolerance. Each sample stops by itself, and then stops costing time."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchvi._core.batching import blank, can_select
+from torchvi._core.vectors import square
+from torchvi.engine.method import Method
+from torchvi.engine.outset import Outset
+from torchvi.engine.record import Outcome, Record
+from torchvi.engine.run import Run
+from torchvi.engine.solution import Status
+from torchvi.engine.states import select_state, where_state
+from torchvi.engine.stopping import RUNNING, Verdict, judge, reanchor, refute
+from torchvi.problems.base import Iterate, Problem
+
+# Finished samples are dropped once they are this share of the batch: copying has a price too.
+_DROP_AT = 0.1
+# Certificates are sought at this step, and then each time the count has grown by half.
+_FIRST_CERTIFICATE = 40
+
+
+class _Watch(NamedTuple):
+    """What the stopping test remembers of each sample."""
+
+    anchor: Tensor
+    peak: Tensor
+    """The longest x so far."""
+    earlier: Iterate
+    """The point at which certificates were last sought."""
+
+
+def iterate(method: Method[Any, Any], problem: Problem, outset: Outset) -> Outcome:
+    """Run `method` until every sample has a status."""
+    options, verdict, bad = method.options, outset.verdict, outset.bad
+    if bad.any():
+        run = Run(method, blank(problem, bad), outset.without(bad))
+    else:
+        run = Run(method, problem, outset.point)
+    point = _first_point(run, outset)
+    watch = _Watch(outset.anchor, point.x.detach(), Iterate(*(t.detach() for t in point)))
+    record, droppable = Record(run.batch), can_select(problem)
+    places = torch.arange(bad.numel(), device=bad.device).reshape(run.batch)
+    running = torch.ones_like(bad)
+    certify_at = _FIRST_CERTIFICATE
+    if options.history:
+        record.trace(verdict.residual, places, running)
+
+    with _progress(method, bad.numel()) as show:
+        while True:
+            finished = running & ((verdict.status != RUNNING) | (run.steps == options.max_steps))
+            running = running & ~finished
+            count, left = torch.stack([finished.sum(), running.sum()]).tolist()
+            if count or not left:
+                record.add(finished, places, run.steps, point, watch.anchor, verdict)
+            show(run.steps, left)
+            if not left:
+                return record.outcome(options.history)
+
+            broken = finished & (verdict.status == Status.DIVERGED) if count else None
+            if droppable and left <= (1 - _DROP_AT) * running.numel():
+                index = running.flatten().nonzero().squeeze(-1)
+                watch, places = select_state(watch, run.batch, index), places.flatten()[index]
+                run.keep(index)
+                running = running.new_ones(left)
+            elif broken is not None and broken.any():
+                run.neutralise(broken)
+
+            before = run.state
+            _advance(run, watch, record, places, running)
+            if left < running.numel():  # Finished samples that are still aboard stay as they were.
+                run.state = where_state(~running, before, run.state)
+            point = run.answer()
+            certify = run.steps >= min(certify_at, options.max_steps)
+            verdict, watch = _test(run, point, watch, certify)
+            certify_at = run.steps * 3 // 2 if certify else certify_at
+            if options.history:
+                record.trace(verdict.residual, places, running)
+
+
+def _first_point(run: Run, outset: Outset) -> Iterate:
+    """The start as the user gave it, with the multipliers of the method's own form."""
+    x = torch.where(outset.bad.unsqueeze(-1), torch.nan, outset.point.x)
+    return Iterate(x, run.answer().multiplier)
+
+
+def _advance(run: Run, watch: _Watch, record: Record, places: Tensor, running: Tensor) -> None:
+    """Step on to the next stopping test."""
+    options = run.method.options
+    count = min(run.method.check_every, options.max_steps - run.steps)
+    if options.history:
+        for _ in range(count - 1):
+            run.advance(1)
+            with torch.no_grad():
+                residual = run.problem.measure(run.answer(), watch.anchor).value.amax(-1)
+            record.trace(residual, places, running)
+    run.advance(1 if options.history else count)
+    run.adapt()
+
+
+@torch.no_grad()
+def _test(run: Run, point: Iterate, watch: _Watch, certify: bool) -> tuple[Verdict, _Watch]:
+    problem, options = run.problem, run.method.options
+    size, peak, anchored = (problem.total(square(t)) for t in (point.x, watch.peak, watch.anchor))
+    vanishing = (size < 1e-6 * peak) & (anchored == 0)
+    anchor = watch.anchor
+    if vanishing.any():
+        anchor = reanchor(problem, anchor, point.multiplier, watch.peak, vanishing, options)
+    verdict = judge(problem, point, anchor, options)
+    watch = _Watch(anchor, torch.where(size > peak, point.x, watch.peak), watch.earlier)
+    if certify and (verdict.status == RUNNING).any():
+        verdict = verdict._replace(status=refute(problem, point, watch.earlier, verdict.status))
+        watch = watch._replace(earlier=Iterate(*(t.detach() for t in point)))
+    return verdict, watch
+
+
+@contextmanager
+def _progress(method: Method[Any, Any], samples: int) -> Iterator[Callable[[int, int], None]]:
+    """Yield a function that shows the step count and how many samples are left."""
+    if not method.options.progress:
+        yield lambda steps, left: None
+        return
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError("progress=True needs tqdm: run `pip install tqdm`.") from error
+
+    with tqdm(total=samples, desc=type(method).__name__, unit="sample") as bar:
+
+        def show(steps: int, left: int) -> None:
+            bar.set_postfix(step=steps, refresh=False)
+            bar.update(samples - left - bar.n)
+
+        yield show

@@ -1,0 +1,84 @@
+"""What the loop asks of a method."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Generic, TypeVar
+
+from torch import nn
+
+from torchvi._core.tensors import Value
+from torchvi.engine.options import Controls, Options
+from torchvi.engine.parameters import Parameters, Range, Settings
+from torchvi.problems.base import Form, Iterate, Problem
+
+P = TypeVar("P", bound=Problem)
+S = TypeVar("S")
+
+
+class Method(nn.Module, Generic[P, S]):
+    """An iteration on problems of type P, with a state of type S.
+
+    A state is a named tuple, with the answer so far in `x` and, if there is one, `multiplier`.
+    The loop drops finished samples from it, so each tensor in it either broadcasts to
+    `(*batch, k)` or starts with the whole batch. A shared matrix goes in as an operator.
+    """
+
+    takes: ClassVar[tuple[type[Problem], ...]] = ()
+    """The forms that `step` works on, the preferred first."""
+
+    ranges: ClassVar[Mapping[str, Range]] = {}
+    """The method's parameters. Each can be given, chosen or learned."""
+
+    check_every: ClassVar[int] = 10
+    """Steps between stopping tests."""
+
+    def __init__(self, settings: Mapping[str, Value | None], options: Options) -> None:
+        super().__init__()
+        self.settings = Settings(settings, self.ranges)
+        self.options = Controls.of(options)
+
+    def start(self, problem: P, point: Iterate, p: Parameters) -> S:
+        """The state before the first step, with any constants that steps need."""
+        raise NotImplementedError
+
+    def step(self, problem: P, state: S, p: Parameters) -> S:
+        """One iteration. It reads no value on the host and changes no tensor in place."""
+        raise NotImplementedError
+
+    def adapt(self, problem: P, state: S, p: Parameters) -> S:
+        """Restart, retune or polish. A solve to tolerance calls this before each stopping test."""
+        return state
+
+    def answer(self, problem: P, state: Any) -> Iterate:
+        """The answer so far."""
+        multiplier = getattr(state, "multiplier", None)
+        return Iterate.primal(state.x) if multiplier is None else Iterate(state.x, multiplier)
+
+    @classmethod
+    def suits(cls, problem: P) -> bool:
+        """Whether a problem in one of the forms of `takes` meets the method's other needs."""
+        return True
+
+    @classmethod
+    def form_of(cls, problem: Problem) -> Form[Any] | None:
+        """The form in which this method takes a problem, if it does."""
+        forms: Any = (problem.posed_as(kind) for kind in cls.takes)
+        return next((form for form in forms if form and cls.suits(form.problem)), None)
+
+    def pose(self, problem: Problem) -> Form[P]:
+        """`form_of`, or an error that names the solvers that do take the problem."""
+        if (form := self.form_of(problem)) is None:
+            able = sorted({c.__name__ for c in _public(Method) if c.form_of(problem)})
+            raise TypeError(
+                f"{type(self).__name__} cannot take this {type(problem).__name__}. "
+                f"Use {', '.join(['tv.solve', *(f'solvers.{name}' for name in able)])}."
+            )
+        return form
+
+    def extra_repr(self) -> str:
+        return self.settings.extra_repr()
+
+
+def _public(kind: type[Method[Any, Any]]) -> list[type[Method[Any, Any]]]:
+    below = [found for child in kind.__subclasses__() for found in _public(child)]
+    published = kind.__module__.startswith("torchvi.solvers.") and not kind.__name__.startswith("_")
+    return [kind, *below] if published and kind.takes else below

@@ -1,0 +1,87 @@
+"""From what the user passed to a checked starting point with the whole batch."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchvi._core.batching import batch_shape, specimen
+from torchvi._core.tensors import HALF, Array, widened
+from torchvi._core.vectors import square
+from torchvi.engine.options import Controls
+from torchvi.engine.parameters import Settings
+from torchvi.engine.solution import Solution, Status
+from torchvi.engine.stopping import Verdict, judge, reanchor
+from torchvi.problems.base import Iterate, Problem
+
+
+class Outset(NamedTuple):
+    """Where a solve begins. Every tensor has the whole batch."""
+
+    point: Iterate
+    anchor: Tensor
+    verdict: Verdict
+
+    @property
+    def bad(self) -> Tensor:
+        """Which samples have data that is not finite."""
+        return self.verdict.status == _NOT_FINITE
+
+    def without(self, bad: Tensor) -> Iterate:
+        """The starting point, with zeros for the `bad` samples."""
+        return Iterate(*(torch.where(bad.unsqueeze(-1), 0.0, t) for t in self.point))
+
+
+_NOT_FINITE, _DIVERGED = Status.NOT_FINITE.value, Status.DIVERGED.value
+
+
+def given_dtype(problem: Problem, init: Array | Solution | None) -> Tensor:
+    """An empty tensor of the dtype and device that the answer will have."""
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must come from torchvi.problems, but got {type(problem).__name__}. "
+            "For a function f and a set C, pass problems.VI(f, C)."
+        )
+    x = init.x if isinstance(init, Solution) else init
+    like = specimen(problem)
+    if isinstance(x, Tensor) and x.is_floating_point() and (like is None or like.dtype in HALF):
+        return x.new_empty(0)
+    if like is not None:
+        return like
+    return torch.empty(0) if x is None else problem.as_iterate(x, None, "init").x.new_empty(0)
+
+
+def set_out(
+    problem: Problem, init: Array | Solution | None, settings: Settings, options: Controls
+) -> Outset:
+    """Check `init` or choose one, find the batch shape, and test the start."""
+    if isinstance(init, Solution):
+        point = problem.as_iterate(init.x, init.multiplier, "init")
+    elif init is not None:
+        point = problem.as_iterate(init, None, "init")
+    elif problem.size is not None:
+        zeros = widened(given_dtype(problem, None)).new_zeros(problem.size)
+        point = problem.as_iterate(zeros, None, "init")
+    else:
+        raise ValueError(
+            f"init is needed, because nothing in this {type(problem).__name__} tells the size of "
+            "x. Pass a starting point of shape (*batch, n), such as init=torch.zeros(n)."
+        )
+    anchor = problem.project(torch.zeros_like(point.x))
+    if init is None:
+        point = point._replace(x=anchor)
+    anchor = anchor.detach()
+
+    with torch.no_grad():
+        if init is not None:
+            candidates = problem.total(square(anchor)) == 0
+            zeros = torch.zeros_like(point.multiplier)
+            anchor = reanchor(problem, anchor, zeros, point.x.detach(), candidates, options)
+        status, residual = judge(problem, point, anchor, options)
+    # A user's function may close over batched tensors, so only its values tell the whole batch.
+    batch = batch_shape(settings, ("the problem", status.shape))
+    x, multiplier, anchor = (t.expand(*batch, t.shape[-1]) for t in (*point, anchor))
+    status = torch.where(status == _DIVERGED, _NOT_FINITE, status)
+    return Outset(
+        Iterate(x, multiplier), anchor, Verdict(status.expand(batch), residual.expand(batch))
+    )

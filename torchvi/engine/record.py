@@ -1,0 +1,73 @@
+"""Collecting each sample's result as it finishes."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchvi._core.batching import take
+from torchvi.engine.solution import Solution
+from torchvi.engine.stopping import Verdict
+from torchvi.problems.base import Iterate, Problem
+
+
+class Outcome(NamedTuple):
+    """What a run found, before gradients are attached."""
+
+    point: Iterate
+    anchor: Tensor
+    verdict: Verdict
+    steps: Tensor
+    history: Tensor | None
+
+    def solution(self, problem: Problem, dtype: torch.dtype) -> Solution:
+        x, multiplier = (t.to(dtype) for t in self.point)
+        return Solution(
+            x=x,
+            blocks=problem.split(x),
+            multiplier=multiplier if multiplier.shape[-1] or problem.multipliers else None,
+            status=self.verdict.status,
+            steps=self.steps,
+            residual=self.verdict.residual,
+            history=self.history,
+        )
+
+
+class Record:
+    """Results arrive for any subset of a batch, by flat position, and leave in its order."""
+
+    def __init__(self, batch: torch.Size) -> None:
+        self.batch = batch
+        self.rows: list[list[Tensor]] = []
+        self.history: list[Tensor] = []
+
+    def add(
+        self,
+        finished: Tensor,
+        places: Tensor,
+        steps: int,
+        point: Iterate,
+        anchor: Tensor,
+        verdict: Verdict,
+    ) -> None:
+        """Keep the results of the `finished` samples, which stand at `places` in the batch."""
+        index = finished.flatten().nonzero().squeeze(-1)
+        vectors = [take(t, finished.shape, index) for t in (*point, anchor)]
+        numbers = [take(t, finished.shape, index, dims=0) for t in (*verdict, places)]
+        self.rows.append([*vectors, *numbers, torch.full_like(index, steps)])
+
+    def trace(self, residual: Tensor, places: Tensor, running: Tensor) -> None:
+        """Add one step to the history, with new residuals for the `running` samples."""
+        last = self.history[-1] if self.history else residual.new_zeros(self.batch.numel())
+        self.history.append(last.index_put((places[running],), residual[running].detach()))
+
+    def outcome(self, history: bool) -> Outcome:
+        columns = [torch.cat(column) for column in zip(*self.rows, strict=True)]
+        order = columns[-2].argsort()
+        x, multiplier, anchor, status, residual, _, steps = (
+            column[order].reshape((*self.batch, *column.shape[1:])) for column in columns
+        )
+        trace = None
+        if history:  # Its first entry is the residual at the start.
+            trace = torch.stack(self.history, -1).reshape(*self.batch, len(self.history))[..., 1:]
+        return Outcome(Iterate(x, multiplier), anchor, Verdict(status, residual), steps, trace)

@@ -1,0 +1,91 @@
+"""A method at work on a batch: the one place where steps are taken."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+import torch.utils.checkpoint
+from torch import Tensor
+
+from torchvi._core.batching import blank, select
+from torchvi.engine.method import Method
+from torchvi.engine.parameters import Parameters
+from torchvi.engine.states import select_state, where_state
+from torchvi.problems.base import Iterate, Problem
+
+Offsets = Callable[[int], Mapping[str, Tensor]]
+
+
+class Run:
+    """A method's state on a problem, and the form in which it sees that problem.
+
+    Args:
+        method: the iteration.
+        problem: the user's problem. Points go in and come out in its terms.
+        point: the start, with the whole batch.
+        offsets: for a run of fixed depth, the learned shifts of the parameters at each step.
+    """
+
+    def __init__(
+        self,
+        method: Method[Any, Any],
+        problem: Problem,
+        point: Iterate,
+        offsets: Offsets | None = None,
+    ) -> None:
+        self.method, self.problem, self.settings = method, problem, method.settings
+        self.offsets, self.like, self.batch = offsets, point.x.new_empty(0), point.x.shape[:-1]
+        self.steps = 0
+        self.seen: dict[str, Tensor] | None = None
+        self.form = method.pose(problem)
+        self.state = self._start(point)
+
+    def answer(self) -> Iterate:
+        """The answer so far, in the terms of the user's problem."""
+        point = self.form.recover(self.method.answer(self.form.problem, self.state))
+        return Iterate(*(t.expand(*self.batch, t.shape[-1]) for t in point))
+
+    def advance(self, count: int) -> None:
+        """Take `count` steps."""
+        method, problem = self.method, self.form.problem
+        schedule = [self._parameters(self.steps + k) for k in range(count)]
+
+        def steps(state: Any) -> Any:
+            for p in schedule:
+                state = method.step(problem, state, p)
+            return state
+
+        if method.options.checkpoint and torch.is_grad_enabled():
+            self.state = torch.utils.checkpoint.checkpoint(steps, self.state, use_reentrant=False)
+        else:
+            self.state = steps(self.state)
+        self.steps += count
+
+    def adapt(self) -> None:
+        """Let the method restart or retune itself."""
+        self.state = self.method.adapt(self.form.problem, self.state, self._parameters(self.steps))
+
+    def keep(self, index: Tensor) -> None:
+        """Drop all samples but those at the flat positions `index`."""
+        self.problem = select(self.problem, self.batch, index)
+        self.settings = select(self.settings, self.batch, index)
+        self.state = select_state(self.state, self.batch, index)
+        self.form, self.batch = self.method.pose(self.problem), index.shape
+
+    def neutralise(self, bad: Tensor) -> None:
+        """Give samples that cannot be dropped a trivial problem, on which they cost least."""
+        point = Iterate(*(torch.where(bad.unsqueeze(-1), 0.0, t) for t in self.answer()))
+        self.problem = blank(self.problem, bad)
+        self.form = self.method.pose(self.problem)
+        self.state = where_state(bad, self._start(point), self.state)
+
+    def _start(self, point: Iterate) -> Any:
+        problem, lifted = self.form.problem, self.form.lift(point)
+        return self.method.start(
+            problem, lifted.with_multipliers(problem.multipliers), self._parameters(0)
+        )
+
+    def _parameters(self, index: int) -> Parameters:
+        unrolled, offsets = self.offsets is not None, self.offsets(index) if self.offsets else {}
+        ranges = self.method.ranges
+        return Parameters(self.settings, ranges, self.like, index, unrolled, offsets, self.seen)

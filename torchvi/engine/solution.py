@@ -1,0 +1,49 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+from torch import Tensor
+
+
+class Status(IntEnum):
+    """Why a sample stopped. It compares with tensors: `solution.status == Status.DIVERGED`."""
+
+    CONVERGED = 0
+    """The problem's own residual is at most atol + rtol · scale."""
+    MAX_STEPS = 1
+    """The step limit came first. x is the last iterate."""
+    DIVERGED = 2
+    """The iterates overflowed, or left the region where f is defined."""
+    NOT_FINITE = 3
+    """The data, or f at the start, holds NaN or infinity. x is NaN."""
+    INFEASIBLE = 4
+    """A certificate shows that no point meets the constraints."""
+    UNBOUNDED = 5
+    """A certificate shows a ray along which the objective falls for ever."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solution:
+    """The answers to a batch of problems. Pass it as `init` to warm-start another solve."""
+
+    x: Tensor
+    """The problem's own unknown at the last projected point, `(*batch, n)`."""
+    blocks: tuple[Tensor, ...] = field(repr=False)
+    """x split into the problem's blocks."""
+    multiplier: Tensor | None
+    """The multiplier of the linear constraints, `(*batch, l)`, if the solve had any."""
+    status: Tensor
+    """A `Status` for each sample, as integers, `(*batch,)`."""
+    steps: Tensor
+    """How many steps each sample took, `(*batch,)`."""
+    residual: Tensor
+    """The largest of the problem's residuals, in the user's units, `(*batch,)`."""
+    history: Tensor | None = field(default=None, repr=False)
+    """With `history=True`, the residual after each step, `(*batch, steps.max())`. A sample that
+    has finished repeats its last."""
+
+    @property
+    def converged(self) -> Tensor:
+        """Whether each sample met the tolerance, `(*batch,)`."""
+        return self.status == Status.CONVERGED.value

@@ -1,0 +1,44 @@
+"""The base class of every solver."""
+
+from typing import TypeVar
+
+import torch
+
+from torchvi._core.tensors import Array, full_precision
+from torchvi.engine.backward import differentiable
+from torchvi.engine.failure import describe, report
+from torchvi.engine.method import Method
+from torchvi.engine.outset import given_dtype, set_out
+from torchvi.engine.solution import Solution
+from torchvi.problems.base import Problem
+
+P = TypeVar("P", bound=Problem)
+S = TypeVar("S")
+
+
+class Solver(Method[P, S]):
+    """A method that runs to a tolerance when it is called on a problem.
+
+    A new solver sets `takes` and `ranges`, and implements `start` and `step`. Batching, stopping,
+    unrolling, learning and the backward modes come with the base class.
+    """
+
+    def forward(self, problem: Problem, init: Array | Solution | None = None) -> Solution:
+        """Solve `problem`, from a point shaped like x or from an earlier `Solution`."""
+        if torch.compiler.is_compiling():  # The number of steps depends on the data.
+            return torch.compiler.disable(self._solve)(problem, init)
+        return self._solve(problem, init)
+
+    def _solve(self, problem: Problem, init: Array | Solution | None) -> Solution:
+        like = given_dtype(problem, init)
+        if like.is_meta:
+            raise ValueError(
+                "problem is on the meta device, which has no values to test for convergence. "
+                "Use tv.Unrolled(solver, steps) for a fixed number of steps."
+            )
+        with full_precision(like.device):
+            outset = set_out(problem, init, self.settings, self.options)
+            solution = differentiable(self, problem, outset).solution(problem, like.dtype)
+        if message := describe(solution, type(self).__name__):
+            report(self.options.on_failure, message, solution)
+        return solution

@@ -1,0 +1,71 @@
+"""Deciding when a sample is finished."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchvi._core.tensors import on_host
+from torchvi._core.vectors import square
+from torchvi.engine.options import Controls
+from torchvi.engine.solution import Status
+from torchvi.problems.base import Iterate, Problem, Residual
+
+# Plain integers, which a compiler can trace. A running sample is one that the limit may yet stop.
+RUNNING = Status.MAX_STEPS.value
+_CONVERGED, _DIVERGED = Status.CONVERGED.value, Status.DIVERGED.value
+
+
+class Verdict(NamedTuple):
+    """A status and the largest residual for each sample, `(*batch,)`."""
+
+    status: Tensor
+    residual: Tensor
+
+
+def judge(problem: Problem, point: Iterate, anchor: Tensor, options: Controls) -> Verdict:
+    """Test a point against the problem's own residual."""
+    residual = problem.measure(point, anchor)
+    met = _within(residual, options)
+    finite = (residual.value + residual.scale).isfinite().all(-1)
+    # One process's failure is every process's. On one process these sums change nothing.
+    flags = torch.stack([~met, ~(finite & square(point.x).squeeze(-1).isfinite())], -1)
+    missed, broken = (problem.total(flags.to(anchor.dtype)) > 0).unbind(-1)
+    status = torch.where(broken, _DIVERGED, torch.where(missed, RUNNING, _CONVERGED))
+    return Verdict(status, residual.value.amax(-1))
+
+
+def refute(problem: Problem, point: Iterate, earlier: Iterate, status: Tensor) -> Tensor:
+    """Update the status of the running samples that two iterates prove to have no solution."""
+    for found, name in (
+        (problem.infeasible(point, earlier), Status.INFEASIBLE),
+        (problem.unbounded(point, earlier), Status.UNBOUNDED),
+    ):
+        status = torch.where(found.squeeze(-1) & (status == RUNNING), name.value, status)
+    return status
+
+
+@torch.no_grad()
+def reanchor(
+    problem: Problem,
+    anchor: Tensor,
+    multiplier: Tensor,
+    visited: Tensor,
+    candidates: Tensor,
+    options: Controls,
+) -> Tensor:
+    """Where x = 0 is itself a solution, let a `visited` point stand for the problem's size.
+
+    No relative error can be met on the way to zero. In every other case the test ignores where the
+    iteration has been, so that a distant start cannot loosen it.
+    """
+    if on_host(candidates) and not candidates.any():
+        return anchor
+    zeros = torch.zeros_like(visited)
+    solved = judge(problem, Iterate(zeros, multiplier), zeros, options).status == _CONVERGED
+    return torch.where(candidates & solved.unsqueeze(-1), visited, anchor)
+
+
+def _within(residual: Residual, options: Controls) -> Tensor:
+    tolerance = options.atol + options.relative(residual.value.dtype) * residual.scale
+    return (residual.value <= tolerance).all(-1)

@@ -1,0 +1,5 @@
+"""Solvers as trainable layers."""
+
+from torchvi.layers.unrolled import Unrolled
+
+__all__ = ["Unrolled"]

@@ -1,0 +1,167 @@
+"""What every problem can do."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Generic, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchvi._core.batching import batch_shape, specimen
+from torchvi._core.krylov import Linear
+from torchvi._core.part import Part
+from torchvi._core.tensors import Array, as_point, has_own_dtype, widened
+from torchvi._core.vectors import join
+
+P = TypeVar("P", bound="Problem", covariant=True)
+
+
+class Iterate(NamedTuple):
+    """A candidate answer. The multiplier has size 0 where there is none."""
+
+    x: Tensor
+    multiplier: Tensor
+
+    @classmethod
+    def primal(cls, x: Tensor) -> "Iterate":
+        return cls(x, x.new_zeros(*x.shape[:-1], 0))
+
+    def with_multipliers(self, count: int) -> "Iterate":
+        """The same point with `count` multipliers: its own if they fit, and otherwise zeros."""
+        if self.multiplier.shape[-1] == count:
+            return self
+        return Iterate(self.x, self.x.new_zeros(*self.x.shape[:-1], count))
+
+
+class Residual(NamedTuple):
+    """How far each of k conditions is from holding, and the size of its terms: `(*batch, k)`."""
+
+    value: Tensor
+    scale: Tensor
+
+    @classmethod
+    def of(cls, parts: Sequence["Residual"]) -> "Residual":
+        pairs = [torch.broadcast_tensors(*part) for part in parts]
+        return cls(join([value for value, _ in pairs]), join([scale for _, scale in pairs]))
+
+
+class Condition(NamedTuple):
+    """An optimality condition G(u) = 0 around its `root`, for implicit differentiation."""
+
+    root: Tensor
+    function: Callable[[Tensor], Tensor]
+    decode: Callable[[Tensor], Iterate]
+    guess: Linear | None = None
+    """An approximate inverse of (∂G/∂u)ᵀ, if the problem has a cheap one."""
+
+
+def _same(point: Iterate) -> Iterate:
+    return point
+
+
+class Form(NamedTuple, Generic[P]):
+    """One problem posed as another, with the maps that carry a point there and back."""
+
+    problem: P
+    lift: Callable[[Iterate], Iterate] = _same
+    recover: Callable[[Iterate], Iterate] = _same
+
+    def then(self, inner: "Form[Problem]") -> "Form[Problem]":
+        return Form(
+            inner.problem,
+            lambda point: inner.lift(self.lift(point)),
+            lambda point: self.recover(inner.recover(point)),
+        )
+
+
+Forms = Mapping[type["Problem"], Callable[[], Form["Problem"]]]
+
+
+class Problem(Part):
+    """What is asked. A problem knows its own residual and the other forms that it can take.
+
+    Several methods take an `anchor`: a point shaped like x that tells how long the problem's
+    vectors are where x cannot, because it is near zero.
+    """
+
+    size: int | None = None
+    """The length of x, unless only a starting point can tell."""
+
+    multipliers: int = 0
+    """How many multipliers belong to an answer."""
+
+    unique: bool = True
+    """False for feasibility problems, whose answer depends on the start and on the method."""
+
+    def residual(self, x: Array, multiplier: Array | None = None) -> Tensor:
+        """How far each sample is from solving the problem, `(*batch,)`. It is differentiable."""
+        point = self.as_iterate(x, multiplier, "x")
+        return self.measure(point, self.project(torch.zeros_like(point.x))).value.amax(-1)
+
+    def measure(self, point: Iterate, anchor: Tensor) -> Residual:
+        """The residuals that the stopping test reads, in the user's units."""
+        raise NotImplementedError
+
+    def project(self, x: Tensor) -> Tensor:
+        """The nearest point that meets the simple constraints. That of 0 is the default start."""
+        return x
+
+    def condition(self, point: Iterate, anchor: Tensor) -> Condition:
+        """The optimality condition at a solution. By default, that of the first other form."""
+        form = next(iter(self.forms().values()))()
+        with torch.no_grad():
+            lifted = form.lift(point), form.lift(Iterate.primal(anchor)).x
+        inner = form.problem.condition(*lifted)
+        return inner._replace(decode=lambda u: form.recover(inner.decode(u)))
+
+    def infeasible(self, point: Iterate, earlier: Iterate) -> Tensor:
+        """Which samples, `(*batch, 1)`, two iterates prove to have no feasible point."""
+        return torch.zeros_like(point.x[..., :1], dtype=torch.bool)
+
+    def unbounded(self, point: Iterate, earlier: Iterate) -> Tensor:
+        """Which samples, `(*batch, 1)`, two iterates prove to improve for ever along a ray."""
+        return torch.zeros_like(point.x[..., :1], dtype=torch.bool)
+
+    def split(self, x: Tensor) -> tuple[Tensor, ...]:
+        """The blocks of x, as the user declared them."""
+        return (x,)
+
+    def total(self, share: Tensor) -> Tensor:
+        """The sum over all processes of what each has computed from its own blocks."""
+        return share
+
+    def forms(self) -> Forms:
+        """The kinds of problem that this one can be posed as directly, the most natural first."""
+        return {}
+
+    def posed_as(self, kind: type[P]) -> Form[P] | None:
+        """This problem as one of `kind`, by the shortest chain of reformulations if any."""
+        frontier: list[Form[Problem]] = [Form(self)]
+        seen = {type(self)}
+        for form in frontier:
+            if isinstance(form.problem, kind):
+                return form  # type: ignore[return-value]
+            ways = form.problem.forms()
+            if direct := [way for target, way in ways.items() if issubclass(target, kind)]:
+                return form.then(direct[0]())  # type: ignore[return-value]
+            frontier += [form.then(way()) for target, way in ways.items() if target not in seen]
+            seen.update(ways)
+        return None
+
+    def as_iterate(self, x: Array, multiplier: Array | None, name: str) -> Iterate:
+        """Check a point from the user against this problem, and give it the whole batch."""
+        own = [(name, as_point(x, name))] if has_own_dtype(x) else []
+        start = widened(as_point(x, name, specimen(self, *own)))
+        if self.size not in (None, start.shape[-1]):
+            raise ValueError(
+                f"{name} has shape {tuple(start.shape)}, but this {type(self).__name__} has "
+                f"{self.size} unknowns. It must be (*batch, {self.size})."
+            )
+        dual = start[..., :0] if multiplier is None else as_point(multiplier, "multiplier", start)
+        if self.multipliers and dual.shape[-1] not in (0, self.multipliers):
+            raise ValueError(
+                f"The multiplier of {name} has shape {tuple(dual.shape)}, but this "
+                f"{type(self).__name__} needs (*batch, {self.multipliers})."
+            )
+        batch = batch_shape(self, (name, start.shape[:-1]), ("multiplier", dual.shape[:-1]))
+        point = Iterate(*(t.to(start).expand(*batch, t.shape[-1]) for t in (start, dual)))
+        return point.with_multipliers(self.multipliers) if self.multipliers else point

@@ -1,0 +1,91 @@
+"""The split feasibility problem."""
+
+import torch
+from torch import Tensor
+
+from torchvi._core.batching import batch_shape, specimen
+from torchvi._core.vectors import join
+from torchvi.operators.convert import Matrix, as_operator
+from torchvi.operators.diagonal import Identity
+from torchvi.operators.maps import Map
+from torchvi.problems.base import Form, Forms, Iterate, Problem, Residual
+from torchvi.problems.block import Block
+from torchvi.problems.structured import StructuredVI
+from torchvi.problems.term import image_length, length_of, membership
+from torchvi.problems.vi import VI
+from torchvi.sets.base import Set, as_set
+
+
+class Feasibility(Problem):
+    """A problem that asks only for a point that meets constraints. It has a structured form."""
+
+    unique = False
+
+    def structured(self) -> Form[StructuredVI]:
+        """The form of a generalised split equality, Σ Aᵢxᵢ = b with each xᵢ in a set."""
+        raise NotImplementedError
+
+    def infeasible(self, point: Iterate, earlier: Iterate) -> Tensor:
+        form = self.structured()
+        return form.problem.infeasible(form.lift(point), form.lift(earlier))
+
+
+class SplitFeasibility(Feasibility):
+    """Find x in C with Ax in Q.
+
+    Args:
+        A: a matrix or operator, of shape (m, n).
+        C: a set in ℝⁿ.
+        Q: a set in ℝᵐ.
+    """
+
+    size: int
+
+    def __init__(self, A: Matrix, C: Set, Q: Set) -> None:
+        super().__init__()
+        self.A = as_operator(A, "A")
+        rows, self.size = self.A.shape
+        self.C = as_set(C, "C", self.size, "the input of A")
+        self.Q = as_set(Q, "Q", rows, "the output of A")
+        batch_shape(self)
+        specimen(self)
+
+    def project(self, x: Tensor) -> Tensor:
+        return self.C.project(x)
+
+    def measure(self, point: Iterate, anchor: Tensor) -> Residual:
+        x, image = point.x, self.A.matvec(point.x)
+        in_c = membership(self.C, x, length_of(x, anchor))
+        in_q = membership(self.Q, image, image_length(self.A, x, image, anchor))
+        return Residual.of([in_c, in_q])
+
+    def forms(self) -> Forms:
+        return {VI: lambda: Form(VI(_Proximity(self), self.C)), StructuredVI: self.structured}
+
+    def structured(self) -> Form[StructuredVI]:
+        """Ax − z = 0 with z in Q: the two blocks of (5.3) in He and Xu."""
+        rows = self.A.shape[0]
+        blocks = [Block(self.A, domain=self.C), Block(Identity(rows, -1.0), domain=self.Q)]
+
+        def lift(point: Iterate) -> Iterate:
+            x = join([point.x, self.Q.project(self.A.matvec(point.x))])
+            return point._replace(x=x).with_multipliers(rows)
+
+        return Form(StructuredVI(blocks), lift, lambda p: p._replace(x=p.x[..., : self.size]))
+
+
+class _Proximity(Map):
+    """The gradient of ½ dist(Ax, Q)²."""
+
+    is_gradient = True
+
+    def __init__(self, problem: SplitFeasibility) -> None:
+        super().__init__()
+        self.A, self.Q, self.size = problem.A, problem.Q, problem.size
+
+    def forward(self, x: Tensor) -> Tensor:
+        image = self.A.matvec(x)
+        return self.A.rmatvec(image - self.Q.project(image))
+
+    def lipschitz(self, like: Tensor) -> Tensor:
+        return torch.square(self.A.norm(like)).unsqueeze(-1)

@@ -1,0 +1,176 @@
+"""The VI whose blocks are tied by one linear constraint."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor, nn
+
+from torchvi._core.batching import batch_shape, specimen
+from torchvi._core.tensors import Value
+from torchvi._core.vectors import divide, join, norm, positive_or, scattered, square
+from torchvi.problems.base import Condition, Forms, Iterate, Problem, Residual
+from torchvi.problems.block import Block
+from torchvi.problems.certificates import annihilates, recedes, separates, slack
+from torchvi.problems.saddle import saddle_form
+from torchvi.problems.term import image_length, length_of, membership
+from torchvi.problems.vi import VI
+
+
+class Balance(NamedTuple):
+    """The two sides of a structured VI at a point, and the sizes to measure them by."""
+
+    violation: Tensor
+    """Σ Aᵢxᵢ − b."""
+    extent: Tensor
+    """The size of that sum's terms."""
+    price: Tensor
+    """The size that the multiplier has, or would have if the constraint bound."""
+    pulls: list[Tensor]
+    """fᵢ(xᵢ) − Aᵢᵀλ for each block."""
+    forces: list[Tensor]
+    lengths: list[Tensor]
+
+
+class StructuredVI(Problem):
+    """The VI of f = (f₁, …, fₘ) on {x : xᵢ ∈ domainᵢ, Σ Aᵢxᵢ = b}.
+
+    With its multiplier λ, a solution has ⟨fᵢ(xᵢ) − Aᵢᵀλ, z − xᵢ⟩ ≥ 0 on each block's domain.
+    `Solution.x` is the blocks' concatenation, and `Solution.blocks` splits it.
+
+    Args:
+        blocks: the `Block`s, whose matrices all have l rows.
+        b: the right side, `(*batch, l)` or a number.
+    """
+
+    size: int
+    b: Tensor | float
+
+    def __init__(self, blocks: Sequence[Block], b: Value = 0.0) -> None:
+        super().__init__()
+        listed = list(blocks) if isinstance(blocks, Sequence | nn.ModuleList) else []
+        if not listed or not all(isinstance(block, Block) for block in listed):
+            raise TypeError("blocks must be a list of one or more problems.Block.")
+        self.blocks = cast(Sequence[Block], nn.ModuleList(listed))
+        self.hold("b", b, dims=1)
+        self.sizes = [block.size for block in listed]
+        self.size, self.multipliers = sum(self.sizes), listed[0].A.shape[0]
+        self.unique = not all(block.costless for block in listed)
+        self.count = len(listed)
+        for i, block in enumerate(listed):
+            if block.A.shape[0] != self.multipliers:
+                raise ValueError(
+                    f"blocks[{i}].A has {block.A.shape[0]} rows, but blocks[0].A has "
+                    f"{self.multipliers}. Every block needs one row for each constraint."
+                )
+        if isinstance(self.b, Tensor) and self.b.shape[-1:] not in ((), (self.multipliers,)):
+            raise ValueError(
+                f"b has shape {tuple(self.b.shape)}, but the blocks' matrices have "
+                f"{self.multipliers} rows. It must be (*batch, {self.multipliers})."
+            )
+        batch_shape(self)
+        specimen(self)
+
+    def parts(self, x: Tensor) -> tuple[Tensor, ...]:
+        """The blocks of x, each a flat vector."""
+        return x.split(self.sizes, -1)
+
+    def split(self, x: Tensor) -> tuple[Tensor, ...]:
+        return tuple(block.shaped(part) for block, part in self.each(x))
+
+    def each(self, x: Tensor) -> list[tuple[Block, Tensor]]:
+        """Each block with its part of x."""
+        return list(zip(self.blocks, self.parts(x), strict=True))
+
+    def images(self, x: Tensor) -> list[Tensor]:
+        """Aᵢxᵢ for each block."""
+        return [block.A.matvec(part) for block, part in self.each(x)]
+
+    def violation(self, images: Sequence[Tensor]) -> Tensor:
+        """Σ Aᵢxᵢ − b, from the blocks' images."""
+        return self.total(sum(images[1:], images[0])) - self.read("b", images[0])
+
+    def project(self, x: Tensor) -> Tensor:
+        return join([block.domain.project(part) for block, part in self.each(x)])
+
+    def measure(self, point: Iterate, anchor: Tensor) -> Residual:
+        balance = self.balance(point, anchor)
+        residuals = [Residual(norm(balance.violation), balance.extent)]
+        for (block, x), pull, force, length in zip(self.each(point.x), *balance[3:], strict=True):
+            residuals.append(
+                block.stationarity(x, pull, force, length)
+                if self.unique
+                else membership(block.domain, x, length)
+            )
+        return Residual.of(residuals)
+
+    def balance(self, point: Iterate, anchor: Tensor) -> Balance:
+        """Measure a point. Each block gets sizes in its own units, which may be far apart."""
+        # With no costs, any feasible point is a solution whose multiplier is zero.
+        multiplier = point.multiplier if self.unique else torch.zeros_like(point.multiplier)
+        images, pulls, forces, lengths, gains, squares = self.images(point.x), [], [], [], [], []
+        for (block, x), image, near in zip(
+            self.each(point.x), images, self.parts(anchor), strict=True
+        ):
+            value, push = block.field(x), block.A.rmatvec(multiplier)
+            pulls.append(value - push)
+            forces.append(block.force(x, value, near).maximum(norm(push.detach())))
+            lengths.append(length_of(x, near))
+            gains.append(norm(block.A.matvec(scattered(block.size, x))).detach())
+            extent = image_length(block.A, x, image, near)
+            squares.append(join([extent**2, forces[-1] * lengths[-1], lengths[-1] ** 2]))
+        extent, work, length = self.total(sum(squares[1:], squares[0])).split(1, -1)
+        extent = extent.sqrt().maximum(norm(self.read("b", point.x).detach().expand_as(multiplier)))
+        price = divide(work, extent, norm(multiplier.detach()))
+        # A block at rest, or at zero, takes the sizes at which it would matter to the constraint.
+        forces = [force.maximum(gain * price) for force, gain in zip(forces, gains, strict=True)]
+        lengths = [
+            own.maximum(divide(extent, gain).minimum(length.sqrt()))
+            for own, gain in zip(lengths, gains, strict=True)
+        ]
+        return Balance(self.violation(images), extent, price, pulls, forces, lengths)
+
+    def condition(self, point: Iterate, anchor: Tensor) -> Condition:
+        with torch.no_grad():
+            balance = self.balance(point, anchor)
+            steps, units = [], []
+            for (block, x), pull, force, length in zip(
+                self.each(point.x), *balance[3:], strict=True
+            ):
+                force = positive_or(force, 1.0)
+                length = block.step_length(x, pull, force, length)
+                steps.append(length / force)
+                units.append(length.expand_as(x))
+            unit, extent, price = join(units), *(positive_or(t, 1.0) for t in balance[1:3])
+
+        def decode(u: Tensor) -> Iterate:
+            return Iterate(u[..., : self.size] * unit, u[..., self.size :] * price)
+
+        def function(u: Tensor) -> Tensor:
+            x, multiplier = decode(u)
+            moved = [
+                block.prox(z - step * (block.field(z) - block.A.rmatvec(multiplier)), step)
+                for (block, z), step in zip(self.each(x), steps, strict=True)
+            ]
+            return join([(x - join(moved)) / unit, self.violation(self.images(x)) / extent])
+
+        multiplier = point.multiplier if self.unique else torch.zeros_like(point.multiplier)
+        return Condition(join([point.x / unit, multiplier / price]), function, decode)
+
+    def infeasible(self, point: Iterate, earlier: Iterate) -> Tensor:
+        shortfall = -self.violation(self.images(point.x))
+        b = self.read("b", shortfall).expand_as(shortfall)
+        data = [block.A for block in self.blocks], self.blocks, self.parts(point.x), b
+        drift = point.multiplier - earlier.multiplier
+        return separates(*data, shortfall) | separates(*data, drift)
+
+    def unbounded(self, point: Iterate, earlier: Iterate) -> Tensor:
+        found, ray = recedes(self.blocks, self.parts(point.x), self.parts(point.x - earlier.x))
+        if not found.any():
+            return found
+        balance = self.balance(point, torch.zeros_like(point.x))
+        feasible = square(balance.violation) <= (slack(ray) * balance.extent) ** 2
+        return found & feasible & annihilates(lambda d: torch.stack(self.images(d)).sum(0), ray)
+
+    def forms(self) -> Forms:
+        return {VI: lambda: saddle_form(self)}

@@ -1,0 +1,139 @@
+"""A map, a set and a penalty on one variable: the whole of a VI, or one block of a structured one.
+
+The stopping test lives here. It asks that x − prox(x − t·g, t), divided by t, be small beside the
+forces that act at x. The step t = length / force is measured at x itself, so the test means the
+same in any units of x and of f, and from any start.
+"""
+
+import torch
+from torch import Tensor
+
+from torchvi._core.part import Part
+from torchvi._core.tensors import on_host
+from torchvi._core.vectors import divide, norm, positive_or, scattered
+from torchvi.operators.base import LinearOperator
+from torchvi.operators.maps import MapLike, as_map
+from torchvi.penalties.base import Penalty
+from torchvi.problems.base import Residual
+from torchvi.sets.base import Reals, Set, as_set
+from torchvi.sets.simple import Box, NonNegative
+
+
+class Term(Part):
+    """Holds `f`, `domain` and `penalty`, of which f and the penalty may be None."""
+
+    def __init__(
+        self,
+        f: MapLike | None,
+        domain: Set | None,
+        penalty: Penalty | None,
+        size: int | None = None,
+        sized_by: str = "f",
+    ) -> None:
+        super().__init__()
+        self.f = None if f is None else as_map(f, "f", size, sized_by)
+        size = self.f.size if size is None and self.f is not None else size
+        self.domain = as_set(domain, "domain", size, sized_by)
+        self.size = self.domain.size if size is None else size
+        self.penalty = penalty
+        if penalty is not None:
+            self._require_proximal(penalty, sized_by)
+            self.size = penalty.size if self.size is None else self.size
+
+    def _require_proximal(self, penalty: Penalty, sized_by: str) -> None:
+        if not isinstance(penalty, Penalty) or penalty.dims != 1:
+            raise TypeError(
+                f"penalty must be a penalty on vectors, but got {type(penalty).__name__}. Pass "
+                "penalties.L1(weight), say, and wrap one on matrices in penalties.Flattened."
+            )
+        if self.size is not None:
+            penalty._require_size(self.size, "penalty", sized_by)
+        boxed = penalty.separable and isinstance(self.domain, Box | NonNegative)
+        if not (boxed or isinstance(self.domain, Reals)):
+            raise ValueError(
+                f"penalty {type(penalty).__name__} and domain {type(self.domain).__name__} have "
+                "no joint proximal map in closed form. Give each a Block of its own in a "
+                "StructuredVI, tied by x₁ − x₂ = 0."
+            )
+
+    @property
+    def costless(self) -> bool:
+        """Whether every point of the domain is as good as any other."""
+        return self.f is None and self.penalty is None
+
+    @property
+    def penalised(self) -> bool:
+        """Whether `prox` is more than the projection onto the domain."""
+        return self.penalty is not None
+
+    def field(self, x: Tensor) -> Tensor:
+        """f(x), which is zero if there is no f."""
+        return torch.zeros_like(x) if self.f is None else self.f(x)
+
+    def prox(self, x: Tensor, step: Tensor) -> Tensor:
+        """The proximal map of the penalty on the domain. With no penalty, the projection."""
+        return self.domain.project(x if self.penalty is None else self.penalty.prox(x, step))
+
+    def lipschitz(self, like: Tensor) -> Tensor | None:
+        """A Lipschitz constant of f, `(*batch, 1)`, if one is known."""
+        return like.new_zeros(1) if self.f is None else self.f.lipschitz(like)
+
+    def slope(self, x: Tensor, length: Tensor | None = None) -> Tensor:
+        """The Lipschitz constant if it is known, or else a first guess from a secant at x."""
+        if (known := self.lipschitz(x)) is not None:
+            return known
+        reach = 0.01 * positive_or(norm(x) if length is None else length, 1.0)
+        nudge = reach * scattered(x.shape[-1], x).abs()  # Upward, so as to stay in an orthant.
+        return positive_or(norm(self.field(x + nudge) - self.field(x)) / reach, 0.0)
+
+    @torch.no_grad()
+    def force(self, x: Tensor, value: Tensor, anchor: Tensor) -> Tensor:
+        """The size of the terms that make up `value` = f(x), which may cancel at a solution.
+
+        For f(x) = Mx + q it is near max(‖Mx‖, ‖q‖).
+        """
+        force = norm(value)
+        if self.f is not None:
+            delta = torch.finfo(x.dtype).eps ** 0.4
+            nearby = x + delta * (anchor * (1 + _unit_entries(x) / 2) - x)
+            force = force.maximum(positive_or(norm(self.f(nearby) - value) / delta, 0.0))
+        if self.penalty is not None:
+            far = torch.where(norm(x) < norm(anchor), anchor, x)
+            force = force.maximum(divide(self.penalty.value(far), norm(far)))
+        return force
+
+    @torch.no_grad()
+    def step_length(self, x: Tensor, pull: Tensor, force: Tensor, length: Tensor) -> Tensor:
+        """`length`, or where that is zero, how far the domain lets x move from zero, up to 1."""
+        if on_host(x) and (length > 0).all():
+            return length
+        reach = norm(self.prox(x - pull / force, 1 / force))
+        return positive_or(length, positive_or(reach, 1.0))
+
+    def stationarity(self, x: Tensor, pull: Tensor, force: Tensor, length: Tensor) -> Residual:
+        """The residual of ⟨pull, z − x⟩ ≥ 0 on the domain, in the units of `pull`."""
+        force = torch.where(force == 0, 1.0, force)
+        step = self.step_length(x, pull, force, length) / force
+        return Residual(norm(x - self.prox(x - step * pull, step)) / step, force)
+
+
+def membership(domain: Set, x: Tensor, length: Tensor) -> Residual:
+    """The residual of x ∈ domain."""
+    return Residual(norm(x - domain.project(x)), length)
+
+
+@torch.no_grad()
+def length_of(x: Tensor, anchor: Tensor) -> Tensor:
+    """The length that errors in x are measured against."""
+    return norm(x).maximum(norm(anchor))
+
+
+@torch.no_grad()
+def image_length(A: LinearOperator, x: Tensor, image: Tensor, anchor: Tensor) -> Tensor:
+    """The size of the terms that make up `image` = Ax, which may cancel at a solution."""
+    return norm(image).maximum(norm(A.matvec(x.abs().maximum(anchor.abs()) * _unit_entries(x))))
+
+
+def _unit_entries(x: Tensor) -> Tensor:
+    """A fixed vector of mixed signs, whose entries have a mean square of 1."""
+    return scattered(x.shape[-1], x) * x.shape[-1] ** 0.5

@@ -1,0 +1,51 @@
+"""The variational inequality."""
+
+import torch
+from torch import Tensor
+
+from torchvi._core.vectors import positive_or
+from torchvi.operators.maps import Map, MapLike
+from torchvi.penalties.base import Penalty
+from torchvi.problems.base import Condition, Iterate, Problem, Residual
+from torchvi.problems.certificates import recedes
+from torchvi.problems.term import Term, length_of
+from torchvi.sets.base import Set
+
+
+class VI(Term, Problem):
+    """Find x in `domain` with ⟨f(x), z − x⟩ + g(z) − g(x) ≥ 0 for all z in it.
+
+    Args:
+        f: a monotone function or module from `(*batch, n)` to the same shape.
+        domain: a set. None means all of ℝⁿ.
+        penalty: g. None means zero.
+
+    If neither f nor the domain fixes n, the solver needs a starting point.
+    """
+
+    f: Map
+
+    def __init__(
+        self, f: MapLike, domain: Set | None = None, penalty: Penalty | None = None
+    ) -> None:
+        if f is None:
+            raise TypeError("f must be a function or a module. To project, call the set itself.")
+        super().__init__(f, domain, penalty)
+
+    def project(self, x: Tensor) -> Tensor:
+        return self.domain.project(x)
+
+    def measure(self, point: Iterate, anchor: Tensor) -> Residual:
+        x, value = point.x, self.f(point.x)
+        return self.stationarity(x, value, self.force(x, value, anchor), length_of(x, anchor))
+
+    def condition(self, point: Iterate, anchor: Tensor) -> Condition:
+        x = point.x
+        with torch.no_grad():
+            value = self.f(x)
+            force = positive_or(self.force(x, value, anchor), 1.0)
+            step = self.step_length(x, value, force, length_of(x, anchor)) / force
+        return Condition(x, lambda u: u - self.prox(u - step * self.f(u), step), Iterate.primal)
+
+    def unbounded(self, point: Iterate, earlier: Iterate) -> Tensor:
+        return recedes([self], [point.x], [point.x - earlier.x])[0]

@@ -1,0 +1,51 @@
+"""Byrne's CQ method, as (6.3) of Censor, Gibali and Reich."""
+
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple, Unpack
+
+from torch import Tensor
+
+from torchvi._core.tensors import Value
+from torchvi._core.vectors import positive_or
+from torchvi.engine.options import Options
+from torchvi.engine.parameters import Parameters, Range
+from torchvi.engine.solver import Solver
+from torchvi.problems.base import Iterate
+from torchvi.problems.split_feasibility import SplitFeasibility
+
+
+class State(NamedTuple):
+    x: Tensor
+    gain: Tensor
+    """‖A‖²."""
+
+
+class CQ(Solver[SplitFeasibility, State]):
+    """x ← P_C(x + step · Aᵀ(P_Q(Ax) − Ax)), for split feasibility.
+
+    If no solution exists, x tends to the point of C whose image is nearest to Q, and the status
+    says so.
+
+    Args:
+        step: a fixed step in (0, 2/‖A‖²). The default is 1.5/‖A‖².
+
+    >>> import torch
+    >>> from torchvi import problems, sets
+    >>> CQ()(problems.SplitFeasibility(torch.eye(1), sets.Box(0, 1), sets.Box(1, 2))).x
+    tensor([1.])
+    """
+
+    takes = (SplitFeasibility,)
+    ranges: ClassVar[Mapping[str, Range]] = {"step": Range()}
+
+    def __init__(self, step: Value | None = None, **options: Unpack[Options]) -> None:
+        super().__init__({"step": step}, options)
+
+    def start(self, problem: SplitFeasibility, point: Iterate, p: Parameters) -> State:
+        return State(point.x, positive_or(problem.A.norm(point.x).unsqueeze(-1) ** 2, 1.0))
+
+    def step(self, problem: SplitFeasibility, state: State, p: Parameters) -> State:
+        step = p("step", 1.5 / state.gain, below=2 / state.gain)
+        image = problem.A.matvec(state.x)
+        correction = problem.A.rmatvec(problem.Q.project(image) - image)
+        return state._replace(x=problem.C.project(state.x + step * correction))  # (6.3)
