@@ -1,19 +1,34 @@
 """Linear operators, and monotone maps to be the f of a variational inequality."""
 
+from torchvi.operators.algebra import hstack, vstack
 from torchvi.operators.base import LinearOperator
 from torchvi.operators.convert import as_operator
 from torchvi.operators.dense import Dense
-from torchvi.operators.diagonal import Identity
+from torchvi.operators.diagonal import Diagonal, Identity, Mask
+from torchvi.operators.filters import Convolution, FiniteDifference
 from torchvi.operators.maps import Affine, Gradient, Map
+from torchvi.operators.matrix_free import MatrixFree
+from torchvi.operators.network import MonotoneNetwork
 from torchvi.operators.sparse import Sparse
+from torchvi.operators.transforms import DCT, Fourier
 
 __all__ = [
+    "DCT",
     "Affine",
+    "Convolution",
     "Dense",
+    "Diagonal",
+    "FiniteDifference",
+    "Fourier",
     "Gradient",
     "Identity",
     "LinearOperator",
     "Map",
+    "Mask",
+    "MatrixFree",
+    "MonotoneNetwork",
     "Sparse",
     "as_operator",
+    "hstack",
+    "vstack",
 ]

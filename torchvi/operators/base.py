@@ -1,25 +1,31 @@
 """What every linear operator can do."""
 
 from collections.abc import Callable
+from types import ModuleType
 
 import torch
 from torch import Tensor
 
 from torchvi._core.batching import batch_shape, specimen
 from torchvi._core.part import Part
-from torchvi._core.tensors import Array, as_point, full_precision, has_own_dtype, widened
-from torchvi._core.vectors import divide, norm, scattered
+from torchvi._core.tensors import Array, Value, as_point, full_precision, has_own_dtype, widened
+from torchvi.operators._norms import estimated_norm, exact_norm
 
-_POWER_STEPS = 50
-_NORM_MARGIN = 1.05
+# The norm is exact where the matrix is small, and forming it costs no more than an estimate.
+_EXACT_SIDE = 80
+_EXACT_ENTRIES = 2**20
 
 
 class LinearOperator(Part):
     """A linear map from ℝⁿ to ℝᵐ, or a batch of them. Calling it applies it.
 
+    Operators combine as matrices do, without forming one: `A @ B`, `A + B`, `c * A` and `A.T`.
+
     A new operator passes its shape (m, n) to `__init__`, keeps its arguments with `hold`, and
     implements `matvec` and `rmatvec`.
     """
+
+    __array_ufunc__ = None  # Makes NumPy leave `array * A` to this class.
 
     def __init__(self, shape: tuple[int, int]) -> None:
         super().__init__()
@@ -44,8 +50,8 @@ class LinearOperator(Part):
     def norm(self, like: Tensor | None = None) -> Tensor:
         """The largest singular value, `(*batch,)`, in the dtype and on the device of `like`.
 
-        It is exact where that is cheap, and otherwise an estimate from above. It is reused until
-        the operator changes.
+        It is exact where that is cheap, and otherwise a known bound or an estimate from above.
+        It is reused until the operator changes.
         """
         like = self._like(like)
         if 0 in self.shape:
@@ -55,17 +61,40 @@ class LinearOperator(Part):
 
     def to_dense(self, like: Tensor | None = None) -> Tensor:
         """The matrix, `(*batch, m, n)`, in the dtype and on the device of `like`."""
-        like, n = self._like(like), self.shape[1]
-        basis = torch.eye(n, dtype=like.dtype, device=like.device)
-        return self.matvec(basis.view(n, *(1,) * len(batch_shape(self)), n)).movedim(0, -1)
+        return self._images(self.matvec, self.shape[1], self._like(like)).mT
+
+    @property
+    def T(self) -> "LinearOperator":
+        """The transpose, which shares this operator's tensors."""
+        return _algebra().Transpose(self)
+
+    def __matmul__(self, other: "LinearOperator") -> "LinearOperator":
+        return _algebra().Composition(self, other)
+
+    def __add__(self, other: "LinearOperator") -> "LinearOperator":
+        return _algebra().Sum(self, other)
+
+    def __sub__(self, other: "LinearOperator") -> "LinearOperator":
+        return self + -other
+
+    def __mul__(self, factor: Value) -> "LinearOperator":
+        return _algebra().Multiple(factor, self)
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "LinearOperator":
+        return self * -1.0
 
     def _norm(self, like: Tensor) -> Tensor:
-        with torch.no_grad():
-            v = scattered(self.shape[1], like)
-            for _ in range(_POWER_STEPS):
-                v = self.rmatvec(self.matvec(v))
-                v = divide(v, norm(v))
-        return _NORM_MARGIN * norm(self.matvec(v)).squeeze(-1)
+        m, n = self.shape
+        if min(m, n) > _EXACT_SIDE or m * n > _EXACT_ENTRIES:
+            return estimated_norm(self.matvec, self.rmatvec, n, like)
+        return exact_norm(self._images(self.rmatvec if m < n else self.matvec, min(m, n), like))
+
+    def _images(self, action: Callable[[Tensor], Tensor], size: int, like: Tensor) -> Tensor:
+        """The images of the `size` unit vectors, as the rows of a matrix for each sample."""
+        basis = torch.eye(size, dtype=like.dtype, device=like.device)
+        return action(basis.view(size, *(1,) * len(batch_shape(self)), size)).movedim(0, -2)
 
     def _like(self, like: Tensor | None) -> Tensor:
         like = specimen(self) if like is None else like
@@ -86,3 +115,9 @@ class LinearOperator(Part):
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}"
+
+
+def _algebra() -> ModuleType:
+    from torchvi.operators import algebra  # Its classes derive from the one above.
+
+    return algebra

@@ -1,10 +1,10 @@
 """A matrix as an operator."""
 
-import torch
 from torch import Tensor
 
 from torchvi._core.tensors import Array, as_tensor
-from torchvi._core.vectors import divide, times
+from torchvi._core.vectors import times
+from torchvi.operators._norms import exact_norm
 from torchvi.operators.base import LinearOperator
 
 # Up to this many rows or columns, the eigenvalues of the smaller Gram matrix are cheap.
@@ -38,11 +38,4 @@ class Dense(LinearOperator):
     def _norm(self, like: Tensor) -> Tensor:
         if min(self.shape) > _EXACT_NORM:
             return super()._norm(like)
-        matrix = self.read("matrix", like)
-        # Dividing by the largest entry keeps the squares in range. It is NaN if any entry is,
-        # and so hands NaN to the one sample where eigvalsh would raise for all.
-        unit = matrix.detach().abs().amax((-2, -1), keepdim=True)
-        matrix = divide(matrix, unit).nan_to_num(0.0)
-        gram = matrix @ matrix.mT if self.shape[0] <= self.shape[1] else matrix.mT @ matrix
-        largest = torch.linalg.eigvalsh(gram)[..., -1]
-        return unit[..., 0, 0] * largest.clamp(min=0.5).sqrt()
+        return exact_norm(self.read("matrix", like))

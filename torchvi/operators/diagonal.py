@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchvi._core.tensors import require_count
+from torchvi._core.tensors import Array, as_point, as_tensor, require, require_count
 from torchvi.operators.base import LinearOperator
 
 
@@ -11,6 +11,8 @@ class Identity(LinearOperator):
 
     def __init__(self, size: int, scale: float = 1.0) -> None:
         require_count(size, "size", least=0)
+        if isinstance(scale, Tensor):
+            raise TypeError("scale must be a number. For a tensor, write scale * Identity(size).")
         super().__init__((size, size))
         self.scale = float(scale)
 
@@ -22,3 +24,57 @@ class Identity(LinearOperator):
 
     def _norm(self, like: Tensor) -> Tensor:
         return like.new_full((), abs(self.scale))
+
+
+class Diagonal(LinearOperator):
+    """x ↦ (d₁x₁, …, dₙxₙ) for `entries` d of shape `(*batch, n)`."""
+
+    def __init__(self, entries: Array) -> None:
+        size = as_point(entries, "entries").shape[-1]
+        super().__init__((size, size))
+        self.hold("entries", entries, dims=1)
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return self.read("entries", x) * x
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        return self.matvec(y)
+
+    def _norm(self, like: Tensor) -> Tensor:
+        return self.read("entries", like).abs().amax(-1)
+
+
+class Mask(LinearOperator):
+    """x ↦ the entries of x where `mask` is true. Its adjoint puts them back among zeros.
+
+    All samples share the mask, which is flattened if it is an image. For a mask a sample, use
+    `Diagonal(masks)`.
+
+    >>> Mask([True, False, True])([1, 2, 3])
+    tensor([1., 3.])
+    """
+
+    kept: Tensor
+
+    def __init__(self, mask: Array) -> None:
+        flags = as_tensor(mask, "mask").flatten()
+        require(
+            (flags == 0) | (flags == 1),
+            "mask must hold only True and False, or 0 and 1, but has other values. "
+            "From indices, make it by setting mask[indices] = True.",
+        )
+        kept = flags.nonzero().flatten()
+        super().__init__((len(kept), len(flags)))
+        self.register_buffer("kept", kept)
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return x.gather(-1, self._places(x))
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        return y.new_zeros(*y.shape[:-1], self.shape[1]).scatter(-1, self._places(y), y)
+
+    def _places(self, like: Tensor) -> Tensor:
+        return self.kept.to(like.device).expand(*like.shape[:-1], self.shape[0])
+
+    def _norm(self, like: Tensor) -> Tensor:
+        return like.new_ones(())

@@ -1,0 +1,103 @@
+"""Operators that treat every place of a signal or an image alike."""
+
+import math
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchvi._core.tensors import Array, as_point, require_choice
+from torchvi.operators._grid import Grid, as_grid, transformed
+from torchvi.operators.base import LinearOperator
+
+
+class Convolution(LinearOperator):
+    """x ↦ kernel ∗ x, centred and of the size of x, as `scipy.signal.convolve(mode="same")`.
+
+    Args:
+        kernel: `(*batch, k)` for a signal, or `(*batch, k₁, k₂)` for an image.
+        grid: the length of the signal, or the (height, width) of the flattened image.
+        boundary: whether x continues with zeros (`"zero"`) or repeats (`"periodic"`).
+
+    >>> Convolution([1, 2, 3], 4)([1, 0, 0, 10]).round()
+    tensor([ 2.,  3., 10., 20.])
+    """
+
+    def __init__(self, kernel: Array, grid: Grid, boundary: str = "zero") -> None:
+        require_choice(boundary, "boundary", ("zero", "periodic"))
+        grid = as_grid(grid)
+        taps = tuple(as_point(kernel, "kernel", dims=len(grid)).shape[-len(grid) :])
+        if any(not 0 < k <= n for k, n in zip(taps, grid, strict=True)):
+            raise ValueError(f"kernel has size {taps}, but must fit in the grid, {grid}.")
+        super().__init__((math.prod(grid), math.prod(grid)))
+        self.hold("kernel", kernel, dims=len(grid))
+        self.grid = self._period = grid
+        if boundary == "zero":  # Leave enough zeros that nothing wraps around.
+            padded = (n + k // 2 for n, k in zip(grid, taps, strict=True))
+            self._period = tuple(next_fast_len(size, real=True) for size in padded)
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return self._filter(self._response(x), x)
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        return self._filter(self._response(y).conj(), y)
+
+    def _norm(self, like: Tensor) -> Tensor:
+        # The norm of the periodic convolution, of which the matrix is all or a block.
+        return self._response(like).abs().flatten(-len(self.grid)).amax(-1)
+
+    def _response(self, like: Tensor) -> Tensor:
+        """The gain at each frequency."""
+        kernel = self.read("kernel", like)
+        for dim in range(-len(self.grid), 0):
+            taps = kernel.shape[dim]
+            kernel = _padded(kernel, dim, 0, self._period[dim] - taps).roll(-((taps - 1) // 2), dim)
+        return transformed(torch.fft.rfftn, kernel, self._period, "backward")
+
+    def _filter(self, response: Tensor, x: Tensor) -> Tensor:
+        spectrum = transformed(
+            torch.fft.rfftn, x.unflatten(-1, self.grid), self._period, "backward"
+        )
+        whole = transformed(torch.fft.irfftn, response * spectrum, self._period, "backward")
+        return whole[(..., *(slice(size) for size in self.grid))].flatten(-len(self.grid))
+
+
+class FiniteDifference(LinearOperator):
+    """The forward differences xᵢ₊₁ − xᵢ of a signal or an image, taken as 0 at the far edge.
+
+    A signal has n of them. An image has 2n, each pixel's pair (down, right) side by side, so that
+    the norms of consecutive pairs sum to the isotropic total variation.
+
+    Args:
+        grid: the length of the signal, or the (height, width) of the flattened image.
+
+    >>> FiniteDifference(4)([1, 3, 6, 10])
+    tensor([2., 3., 4., 0.])
+    """
+
+    def __init__(self, grid: Grid) -> None:
+        grid = as_grid(grid)
+        super().__init__((len(grid) * math.prod(grid), math.prod(grid)))
+        self.grid = grid
+
+    def matvec(self, x: Tensor) -> Tensor:
+        x, dims = x.unflatten(-1, self.grid), len(self.grid)
+        slopes = [_padded(x.diff(dim=dim), dim, 0, 1) for dim in range(-dims, 0)]
+        return torch.stack(slopes, -1).flatten(-dims - 1)
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        dims, total = len(self.grid), y.new_zeros(())
+        for dim, slope in enumerate(y.unflatten(-1, (*self.grid, dims)).unbind(-1), -dims):
+            inner = slope.narrow(dim, 0, self.grid[dim] - 1)
+            total = total - _padded(inner, dim, 1, 1).diff(dim=dim)
+        return total.flatten(-dims)
+
+    def _norm(self, like: Tensor) -> Tensor:
+        # DᵀD is the grid's Laplacian. On a path of n nodes its eigenvalues are 2 − 2 cos(πk/n).
+        return like.new_full((), math.sqrt(sum(2 + 2 * math.cos(math.pi / n) for n in self.grid)))
+
+
+def _padded(x: Tensor, dim: int, before: int, after: int) -> Tensor:
+    """`x` with zeros at the ends of `dim`, which counts from the last."""
+    return pad(x, (0, 0) * (-dim - 1) + (before, after))
