@@ -1,6 +1,6 @@
 """The set where a convex function is at most zero.
 
-Equation numbers are those of Dong, Ke, He and Qin's paper on a new relaxed projection.
+Equation numbers are from Dong, Ke, He and Qin, "A new relaxed projection and its applications".
 """
 
 from collections.abc import Callable
@@ -8,16 +8,31 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchvi._core.errors import name_samples, warn
 from torchvi._core.function import Function
-from torchvi._core.tensors import concrete
-from torchvi._core.vectors import divide, dot, norm, square
+from torchvi._core.tensors import concrete, on_host
+from torchvi._core.vectors import divide, dot, square
+from torchvi.sets import search
 from torchvi.sets.base import Set
 from torchvi.sets.halfspace import step_across
+from torchvi.sets.level_search import collect_cuts, follow_curvature, optimality
 
 
 class LevelSet(Set):
-    """The set {x : c(x) ≤ 0} of a convex function c."""
+    """The set {x : c(x) ≤ 0} of a convex function c.
+
+    Relaxed methods only `cut`, at the cost of one subgradient. Calling the set finds the nearest
+    point by a sequence of cuts, as in (3.8). That routine alone gains digits ever more slowly, so
+    the cuts are helped by curvature where c is smooth, and by each other where it has kinks.
+
+    Args:
+        c: from `(*batch, n)` to `(*batch,)`.
+        subgradient: from `(*batch, n)` to the same shape. By default autograd finds it. The
+            projection's gradient differentiates it.
+
+    >>> disc = LevelSet(lambda x: (x * x).sum(-1) - 1)
+    >>> disc(torch.tensor([3.0, 4.0]))
+    tensor([0.6000, 0.8000])
+    """
 
     def __init__(
         self, c: Callable[[Tensor], Tensor], subgradient: Callable[[Tensor], Tensor] | None = None
@@ -36,11 +51,26 @@ class LevelSet(Set):
         return x - step_across(normal, torch.relu(self.c(at) + dot(normal, x - at)))  # (2.2)
 
     def project(self, x: Tensor) -> Tensor:
-        tolerance = 8 * torch.finfo(x.dtype).eps * norm(self.slope(x)) * norm(x)
-        point, _ = outer_approximation(self, x, tolerance, 1000)
-        if concrete(x) and (failed := self.c(point) > 1e3 * tolerance).any():
-            warn(f"LevelSet's projection is unfinished for {name_samples(failed.squeeze(-1))}.")
-        return point
+        value = self.c(x)
+        x = x.expand(*value.shape[:-1], -1)
+        if on_host(x) and (value <= 0).all():
+            return x
+        with torch.no_grad():
+            found, kinked = follow_curvature(self.c, self.slope, x)
+            if concrete(x) and kinked.any():
+                found = collect_cuts(self.c, self.slope, x, kinked, found)
+        lost = search.report_unfinished(
+            found.error,
+            "LevelSet",
+            "Check that c is convex, and negative somewhere. If it has kinks in many dimensions, "
+            "use a set made for it, such as L1Ball.",
+        )
+        point = found.point
+        if torch.is_grad_enabled() and (value.requires_grad or x.requires_grad or not concrete(x)):
+            point = search.differentiable(optimality(self.c, self.slope, x, found), point)
+        if concrete(x):  # Too few cuts still give the projection onto a larger set.
+            lost = lost & ~(kinked & found.error.isfinite())
+        return torch.where(lost, torch.nan, point)
 
 
 def outer_approximation(

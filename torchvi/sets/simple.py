@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchvi._core.batching import batch_shape
-from torchvi._core.tensors import Value, require
+from torchvi._core.tensors import Value, require, require_count
 from torchvi._core.vectors import divide, norm
 from torchvi.sets.base import Set
 
@@ -82,3 +82,46 @@ class Ball(Set):
         inside = length < radius
         shrink = divide(torch.where(inside, 0.0, radius), length)
         return torch.where(inside, x, center + shrink * (x - center))
+
+
+class SecondOrderCone(Set):
+    """The cone {(t, z) : ‖z‖ ≤ t}: the first entry bounds the rest.
+
+    >>> SecondOrderCone()(torch.tensor([1.0, 3.0, 4.0]))
+    tensor([3.0000, 1.8000, 2.4000])
+    """
+
+    def project(self, x: Tensor) -> Tensor:
+        t, z = x[..., :1], x[..., 1:]
+        length = norm(z)
+        height = torch.relu(t + length) / 2
+        return torch.where(length <= t, x, torch.cat([height, divide(height, length) * z], -1))
+
+
+class KSparse(Set):
+    """The vectors with at most k nonzero entries. This set is not convex.
+
+    Among entries of equal magnitude, the first are kept.
+
+    >>> KSparse(2)(torch.tensor([1.0, -3.0, 0.5, 1.0]))
+    tensor([ 1., -3.,  0.,  0.])
+    """
+
+    convex = False
+
+    def __init__(self, k: int) -> None:
+        super().__init__()
+        require_count(k, "k")
+        self.k = int(k)
+
+    def project(self, x: Tensor) -> Tensor:
+        if self.k >= x.shape[-1]:
+            return x
+        sizes = x.detach().abs().nan_to_num(torch.inf, torch.inf)
+        least = sizes.topk(self.k, sorted=False).values.amin(-1, keepdim=True)
+        above, tied = sizes > least, sizes == least
+        room = self.k - above.sum(-1, keepdim=True)
+        return torch.where(above | (tied & (tied.cumsum(-1) <= room)), x, 0.0)
+
+    def extra_repr(self) -> str:
+        return f"k={self.k}"

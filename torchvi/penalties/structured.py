@@ -1,0 +1,62 @@
+"""Penalties that shrink whole groups of entries, or singular values."""
+
+import torch
+from torch import Tensor
+
+from torchvi._core.tensors import Array, Value
+from torchvi._core.vectors import divide, dot
+from torchvi.penalties.base import Penalty
+from torchvi.sets.groups import Groups
+from torchvi.sets.spectral import finite_part, shrink_singular_values
+
+
+class GroupL1(Penalty):
+    """Σ_g weights[g] ‖x_g‖, the group lasso.
+
+    Args:
+        sizes: how many consecutive entries each group has. All samples share them.
+        weights: one number, or `(*batch, groups)`.
+
+    >>> GroupL1([2, 1], 2.5).prox(torch.tensor([3.0, 4.0, 1.0]))
+    tensor([1.5000, 2.0000, 0.0000])
+    """
+
+    weights: Tensor | float
+
+    def __init__(self, sizes: Array, weights: Value = 1.0) -> None:
+        super().__init__()
+        self.groups = Groups(sizes)
+        self.hold("weights", weights, dims=1)
+        self.groups.require_one_each("weights", self.weights)
+        self._require_at_least("weights", 0)
+
+    @property
+    def size(self) -> int:
+        return self.groups.size
+
+    def value(self, x: Tensor) -> Tensor:
+        return dot(self.read("weights", x), self.groups.norm(x))
+
+    def prox(self, x: Tensor, step: Tensor | float = 1.0) -> Tensor:
+        norms, threshold = self.groups.norm(x), step * self.read("weights", x)
+        shrink = divide(torch.relu(norms - threshold), norms, (threshold == 0).to(x.dtype))
+        return x * self.groups.spread(shrink)
+
+
+class NuclearNorm(Penalty):
+    """weight times the sum of a matrix's singular values, with one weight a sample."""
+
+    dims = 2
+
+    def __init__(self, weight: Value = 1.0) -> None:
+        super().__init__()
+        self.hold("weight", weight, dims=0)
+        self._require_at_least("weight", 0)
+
+    def value(self, x: Tensor) -> Tensor:
+        x, spoilt = finite_part(x)
+        return dot(self.read("weight", x), torch.linalg.svdvals(x)) + spoilt.squeeze(-1)
+
+    def prox(self, x: Tensor, step: Tensor | float = 1.0) -> Tensor:
+        threshold = step * self.read("weight", x)
+        return shrink_singular_values(x, lambda s: ((s - threshold).clamp(min=0), threshold == 0))

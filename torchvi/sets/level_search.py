@@ -1,0 +1,146 @@
+"""The point nearest to x where a convex function c is at most 0, from values and subgradients."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchvi._core.vectors import divide, dot, norm, positive_or, square, times
+from torchvi.sets import search
+from torchvi.sets.bundle import Bundle
+from torchvi.sets.halfspace import step_across
+
+Map = Callable[[Tensor], Tensor]
+
+_SMOOTH_STEPS = 5_000
+_PATIENCE = 500
+_MEMORY = 3
+# The factor by which the multiplier may change in a step. A free one can oscillate for ever.
+_TRUST = 1.5
+_MOST_KINKS = 10
+_CUTTING_STEPS = 1_000
+_MOST_CUTS = 128
+_CROWDED_ERROR = 1e-8
+
+
+class Found(NamedTuple):
+    """A projection, with the cuts that hold it: where each was taken, and its multiplier.
+
+    The cuts run along the first dimension. The error is infinite if the set proved empty.
+    """
+
+    point: Tensor
+    error: Tensor
+    places: Tensor
+    weights: Tensor
+
+
+class _Descent(NamedTuple):
+    point: Tensor
+    multiplier: Tensor
+    normal: Tensor  # At the point before.
+    moves: tuple[Tensor, ...]
+    turns: tuple[Tensor, ...]  # What each move did to the normal.
+    kinks: Tensor
+
+
+def follow_curvature(c: Map, slope: Map, x: Tensor) -> tuple[Found, Tensor]:
+    """Seek the projection by sequential quadratic steps, and say where kinks defeated that."""
+    limits, met = torch.finfo(x.dtype), []
+
+    def step(state: _Descent) -> tuple[_Descent, Tensor, Tensor]:
+        point, multiplier, last_normal, moves, turns, kinks = state
+        value, normal, gap = c(point), slope(point), x - point
+        # The point is the projection exactly if it is also the projection onto its own cut.
+        residual = norm(gap - step_across(normal, torch.relu(value + dot(normal, gap))))
+        error = residual / (norm(x) + norm(point)).clamp(min=limits.tiny)
+        error = torch.where((value > 0) & (normal == 0).all(-1, keepdim=True), torch.inf, error)
+        if moves:
+            turns = (*turns, normal - last_normal)[-_MEMORY:]
+            # Halfway, a smooth slope has made half of its turn. At a kink it has made all or none.
+            jump = norm(slope(point - moves[-1] / 2) - (normal - turns[-1] / 2))
+            kinks = kinks + (jump > norm(turns[-1]) / 4 + limits.eps**0.5 * norm(normal))
+        bent = [move + multiplier * turn for move, turn in zip(moves, turns, strict=True)]
+        pull, push = _quasi_newton(moves, bent, torch.stack([gap, normal]))
+        wanted = divide(torch.relu(value + dot(normal, pull)), dot(normal, push))
+        multiplier = wanted.clamp(multiplier / _TRUST, multiplier * _TRUST) if moves else wanted
+        move = pull - multiplier * push
+        if moves:  # In place of a line search.
+            longest = 2 * norm(torch.stack(moves)).amax(0)
+            move = move * divide(longest, norm(move)).clamp(max=1)
+        ahead = point + move
+        moves = (*moves, ahead - point)[-_MEMORY:]
+        met[:] = [kinks >= _MOST_KINKS]
+        state = _Descent(ahead, multiplier, normal, moves, turns, kinks)
+        return state, point, torch.where(met[0], torch.nan, error)
+
+    zero = torch.zeros_like(x[..., :1])
+    point, error = search.settle(step, _Descent(x, zero, x, (), (), zero), _SMOOTH_STEPS, _PATIENCE)
+    found = Found(point, error, point.unsqueeze(0), norm(x - point).unsqueeze(0))
+    return found, met[0] & (error > search.acceptable(x.dtype))
+
+
+def _quasi_newton(moves: Sequence[Tensor], images: Sequence[Tensor], v: Tensor) -> Tensor:
+    """H⁻¹v for the L-BFGS model of a Hessian H ⪰ I that took `moves` to `images`."""
+    pairs = [(s, y, divide(1.0, dot(s, y)).relu()) for s, y in zip(moves, images, strict=True)]
+    shares = []
+    for s, y, inverse in pairs[::-1]:
+        shares.append(inverse * dot(s, v))
+        v = v - shares[-1] * y
+    if pairs:
+        v = v * positive_or(dot(moves[-1], images[-1]) / square(images[-1]), 1.0).clamp(max=1)
+    for (s, y, inverse), share in zip(pairs, shares[::-1], strict=True):
+        v = v + (share - inverse * dot(y, v)) * s
+    return v
+
+
+def collect_cuts(c: Map, slope: Map, x: Tensor, wanted: Tensor, others: Found) -> Found:
+    """Cut at each projection in turn, for the `wanted` samples, keeping every tight cut and not only their sum."""
+    bundle, crowded = Bundle(x, x), x.shape[-1] > _MOST_CUTS
+    for _ in range(_CUTTING_STEPS):
+        point = bundle.point.to(x.dtype)
+        value, normal = c(point), slope(point).double()
+        excess = torch.where(value <= 0, 0.0, value / norm(normal))
+        scale = norm(x) + norm(point)
+        goal = search.rounding(x.dtype) * scale
+        if crowded:  # The last cut may never come. Be content with three digits of the distance.
+            goal = (1e-3 * norm(x - point)).minimum(_CROWDED_ERROR * scale)
+            goal = goal.maximum(search.acceptable(x.dtype) / 2 * scale)
+        running = wanted & (excess > goal) & excess.isfinite() & ~bundle.empty
+        if not running.any():
+            break
+        if crowded and (full := bundle.used.sum(-1, keepdim=True) >= _MOST_CUTS).any():
+            bundle.merge(full & running, point)
+        normal = divide(normal, norm(normal))
+        unrounded = excess + dot(normal, bundle.point - point)
+        bundle.add(normal, torch.where(running, unrounded, 0.0), point)
+    error = (((excess + bundle.drift() - goal).relu()) / scale).to(x.dtype)
+    error = torch.where(bundle.empty & (error > search.acceptable(x.dtype)), torch.inf, error)
+    weights = bundle.multipliers.to(x.dtype).movedim(-1, 0).unsqueeze(-1)
+    kept = torch.cat([others.weights, torch.zeros_like(weights[1:])])
+    found = (point, error, bundle.tags.movedim(-2, 0), weights)
+    pairs = zip(found, others._replace(weights=kept), strict=True)
+    return Found(*(torch.where(wanted, new, old) for new, old in pairs))
+
+
+def optimality(c: Map, slope: Map, x: Tensor, found: Found) -> Map:
+    """The condition that x − p is a sum of the cuts' normals, and that each cut is tight."""
+    tight = found.weights > 0
+    places = torch.where(tight, found.places, found.point)
+    with torch.no_grad():
+        slopes = slope(places)
+        factor = torch.where(tight, divide(1.0, norm(slopes)), 0.0)
+        normals = (factor * slopes).nan_to_num(0, 0, 0).movedim(0, -2)
+        # Cuts of one smooth piece differ by about the root of rounding, and count as one.
+        inverse = torch.linalg.pinv(normals, rtol=torch.finfo(x.dtype).eps ** 0.3)
+
+    def condition(p: Tensor) -> Tensor:
+        # An idle cut stays out of autograd, since c need not have a derivative there.
+        moved = torch.where(tight, places + (p - found.point), places)
+        normal = factor * slope(moved)
+        balance = p - x + (found.weights * normal).sum(0)
+        excess = factor * c(moved) + dot(normal, found.point - places)
+        return balance + times(inverse, excess.squeeze(-1).movedim(0, -1) - times(normals, balance))
+
+    return condition

@@ -1,0 +1,129 @@
+"""What iterative projections share: their loop, their verdict and their derivative.
+
+A search runs without gradient, and measures its error relative to the size of its data.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchvi._core.errors import name_samples, warn
+from torchvi._core.implicit import attach
+from torchvi._core.tensors import concrete, on_host
+from torchvi._core.vectors import times
+
+State = TypeVar("State")
+Search = Callable[..., tuple[Tensor, ...]]
+
+_TRACED_STEPS = 60
+_POLISHING_STEPS = 5
+
+
+def rounding(dtype: torch.dtype) -> float:
+    """The relative error at which a search has nothing left to gain."""
+    return 2 * torch.finfo(dtype).eps
+
+
+def acceptable(dtype: torch.dtype) -> float:
+    """The relative error up to which a search counts as finished."""
+    return torch.finfo(dtype).eps ** 0.75
+
+
+def steps_for(x: Tensor, max_steps: int) -> int:
+    """A loop's bound. One that cannot read `x` cannot leave early, and has to be short."""
+    return max_steps if concrete(x) else 1 if x.is_meta else _TRACED_STEPS
+
+
+def settle(
+    step: Callable[[State], tuple[State, Tensor, Tensor]],
+    state: State,
+    max_steps: int,
+    patience: int,
+) -> tuple[Tensor, Tensor]:
+    """Repeat `step`, which gives the next state, an answer and its error. Return the best two.
+
+    A sample stops at rounding, at a NaN error, or once its error has not halved for `patience`
+    steps. An acceptable error is given only as many steps again as it took to reach.
+    """
+    state, best, least = step(state)
+    mark, since = least, torch.zeros_like(least)
+    for count in range(steps_for(best, max_steps)):
+        polishing = since.clamp(_POLISHING_STEPS, patience)
+        allowed = torch.where(least > acceptable(best.dtype), patience, polishing)
+        running = (least > rounding(best.dtype)) & (count < since + allowed)
+        if (on_host(best) or (count % 10 == 0 and concrete(best))) and not running.any():
+            break
+        state, answer, error = step(state)
+        better, halved = running & (error < least), running & (error < mark / 2)
+        best, least = torch.where(better, answer, best), torch.where(better, error, least)
+        mark, since = torch.where(halved, error, mark), torch.where(halved, count, since)
+        since = torch.where(error.isnan(), -torch.inf, since)
+    return best, least
+
+
+def report_unfinished(error: Tensor, name: str, advice: str) -> Tensor:
+    """Warn of the samples whose error, `(*batch, 1)`, is too large. Return the lost ones.
+
+    Those lack half their digits or more, and should get NaN. A NaN error comes from NaN data,
+    which speaks for itself.
+    """
+    if concrete(error) and (failed := error.squeeze(-1) > acceptable(error.dtype)).any():
+        warn(
+            f"The projection onto the {name} is unfinished for {name_samples(failed)}, with a "
+            f"relative error of up to {error.squeeze(-1)[failed].max():.1e}. {advice}"
+        )
+    return ~(error <= torch.finfo(error.dtype).eps ** 0.5)
+
+
+def with_slope(value: Tensor, linear: Tensor) -> Tensor:
+    """`value`, with the derivative of `linear`."""
+    return value.detach() + (linear - linear.detach())
+
+
+def differentiable(condition: Callable[[Tensor], Tensor], root: Tensor) -> Tensor:
+    """The `root` of `condition`, with its implicit derivative.
+
+    Tracers and `torch.func` cannot run an iterative backward pass, and get it from a dense
+    Newton step instead.
+    """
+    root = root.detach()
+    if concrete(root) or not torch.is_grad_enabled():
+        return attach(condition, root)
+    value, pull = torch.func.vjp(condition, root)[:2]
+    basis = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
+    jacobian = torch.vmap(lambda row: pull(row.expand_as(value))[0], out_dims=-2)(basis)
+    inverse = torch.linalg.pinv(jacobian.detach().nan_to_num(0, 0, 0))
+    return with_slope(root, -times(inverse, value))
+
+
+def as_operation(empty_results: Search) -> Callable[[Search], Search]:
+    """Make a search on plain tensors one operation to tracers and `vmap`, free to read values.
+
+    Its arguments have equally many batch dimensions. `empty_results` gives the results' shapes.
+    """
+
+    def decorate(search: Search) -> Search:
+        operation = torch.library.custom_op(f"torchvi::{search.__name__}", search, mutates_args=())
+        operation.register_fake(empty_results)
+
+        def mapped(_: Any, dims: tuple[int | None, ...], *tensors: Tensor) -> tuple[Any, Any]:
+            pairs = zip(tensors, dims, strict=True)
+            results = operation(*(t[None] if d is None else t.movedim(d, 0) for t, d in pairs))
+            return results, (0,) * len(results)
+
+        operation.register_vmap(mapped)
+
+        def run(*tensors: Tensor) -> tuple[Tensor, ...]:
+            return (search if concrete(tensors[0]) else operation)(*(t.detach() for t in tensors))
+
+        return run
+
+    return decorate
+
+
+def aligned(*arguments: tuple[Tensor, int]) -> list[Tensor]:
+    """Tensors, each paired with its sample's dimensions, given equally many batch dimensions."""
+    most = max(tensor.ndim - dims for tensor, dims in arguments)
+    return [tensor[(None,) * (most + dims - tensor.ndim)] for tensor, dims in arguments]
