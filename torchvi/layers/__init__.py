@@ -1,5 +1,6 @@
 """Solvers as trainable layers."""
 
+from torchvi.layers.lasso import UnrolledLasso
 from torchvi.layers.unrolled import Unrolled
 
-__all__ = ["Unrolled"]
+__all__ = ["Unrolled", "UnrolledLasso"]
