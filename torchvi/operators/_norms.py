@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchvi._core.krylov import Linear
 from torchvi._core.vectors import divide, norm, scattered
@@ -20,7 +21,7 @@ def exact_norm(matrix: Tensor) -> Tensor:
     """‖M‖ for each matrix of `(*batch, m, n)`, from the smaller of its Gram matrices."""
     unit, gram = _scaled_gram(matrix if matrix.shape[-2] <= matrix.shape[-1] else matrix.mT)
     # With an entry of size 1 the eigenvalue is at least 1, so the floor acts only on M = 0.
-    return unit * torch.linalg.eigvalsh(gram)[..., -1].clamp(min=0.5).sqrt()
+    return unit * torch.linalg.eigvalsh(gram).select(-1, -1).clamp(min=0.5).sqrt()
 
 
 def estimated_norm(matvec: Linear, rmatvec: Linear, size: int, like: Tensor) -> Tensor:
@@ -32,16 +33,15 @@ def estimated_norm(matvec: Linear, rmatvec: Linear, size: int, like: Tensor) -> 
     with torch.no_grad():
         pairs = [(alpha, beta) for _, alpha, beta in _bidiagonalize(matvec, rmatvec, size, like)]
         alphas, betas = (torch.cat(entries, -1) for entries in zip(*pairs, strict=True))
-        bidiagonal = betas.diag_embed(1)[..., :-1, :]
-        bidiagonal = bidiagonal + torch.nn.functional.pad(alphas.diag_embed(), (0, 1))
+        bidiagonal = betas.diag_embed(1).narrow(-2, 0, _STEPS) + pad(alphas.diag_embed(), (0, 1))
         value = exact_norm(bidiagonal)
     if not start.requires_grad:
         return _MARGIN * value
     with torch.no_grad():  # Repeating the steps spares keeping the basis.
-        weights = torch.linalg.eigh(_scaled_gram(bidiagonal)[1]).eigenvectors[..., -1]
+        weights = torch.linalg.eigh(_scaled_gram(bidiagonal)[1]).eigenvectors.select(-1, -1)
         ritz = torch.zeros_like(start)
         for k, (u, _, _) in enumerate(_bidiagonalize(matvec, rmatvec, size, like)):
-            ritz = ritz + weights[..., k, None] * u
+            ritz = ritz + weights.narrow(-1, k, 1) * u
     slope = norm(rmatvec(divide(ritz, norm(ritz)))).squeeze(-1)
     return _MARGIN * (value + (slope - slope.detach()))
 
@@ -67,4 +67,4 @@ def _scaled_gram(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """
     unit = matrix.detach().abs().amax((-2, -1), keepdim=True)
     matrix = divide(matrix, unit).nan_to_num(0.0)
-    return unit[..., 0, 0], matrix @ matrix.mT
+    return unit.squeeze((-2, -1)), matrix @ matrix.mT

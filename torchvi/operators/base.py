@@ -98,7 +98,9 @@ class LinearOperator(Part):
 
     def _like(self, like: Tensor | None) -> Tensor:
         like = specimen(self) if like is None else like
-        return widened(torch.empty(0) if like is None else like.new_empty(0))
+        if like is None:
+            return widened(torch.empty(0))
+        return widened(torch.empty(0, dtype=like.dtype, device=like.device))
 
     def _on_vector(
         self, value: Array, name: str, size: int, action: Callable[[Tensor], Tensor]

@@ -60,7 +60,9 @@ class Convolution(LinearOperator):
             torch.fft.rfftn, x.unflatten(-1, self.grid), self._period, "backward"
         )
         whole = transformed(torch.fft.irfftn, response * spectrum, self._period, "backward")
-        return whole[(..., *(slice(size) for size in self.grid))].flatten(-len(self.grid))
+        for dim in range(-len(self.grid), 0):
+            whole = whole.narrow(dim, 0, self.grid[dim])
+        return whole.flatten(-len(self.grid))
 
 
 class FiniteDifference(LinearOperator):

@@ -38,8 +38,9 @@ class Sparse(LinearOperator):
         super().__init__((m, n))
         order = columns.argsort(stable=True)
         narrow = torch.int32 if max(m, n, len(rows)) < 2**31 else torch.int64
-        self.register_buffer("rows", rows)
-        self.register_buffer("columns", columns)
+        # Copies, since torch cannot compile views into a sparse tensor.
+        self.register_buffer("rows", rows := rows.clone())
+        self.register_buffer("columns", columns := columns.clone())
         for key, indices in {
             "_row_starts": _starts(rows, m),
             "_row_indices": columns,
@@ -51,7 +52,7 @@ class Sparse(LinearOperator):
         if isinstance(matrix, nn.Parameter):  # Its owner's optimiser must still reach it.
             self.matrix, self._dims["values"] = matrix, 1
         else:
-            self.hold("values", values, dims=1)
+            self.hold("values", values.clone(), dims=1)
 
     def with_values(self, values: Array) -> Self:
         """The same pattern with other values, `(*batch, nonzeros)`. They may be a parameter."""
@@ -163,7 +164,7 @@ def _entries(matrix: Tensor) -> tuple[torch.Size, Tensor, Tensor, Tensor]:
     matrix = matrix.coalesce()
     shape, values, (*samples, rows, columns) = matrix.shape[-2:], matrix.values(), matrix.indices()
     if not samples:
-        return shape, rows.clone(), columns.clone(), values
+        return shape, rows, columns, values
     places, slots = (rows * shape[1] + columns).unique(return_inverse=True)
     values = values.new_zeros(*matrix.shape[:-2], len(places)).index_put((*samples, slots), values)
     return shape, places // shape[1], places % shape[1], values

@@ -28,7 +28,7 @@ class DCT(LinearOperator):
     def matvec(self, x: Tensor) -> Tensor:
         x = x.unflatten(-1, self.grid)
         for n in self.grid[::-1]:
-            spectrum = transformed(torch.fft.rfftn, x, (2 * n,), "ortho")[..., :n]
+            spectrum = transformed(torch.fft.rfftn, x, (2 * n,), "ortho").narrow(-1, 0, n)
             x = (spectrum * _twiddles(n, 2, x).conj()).real.movedim(-1, -len(self.grid))
         return x.flatten(-len(self.grid))
 
@@ -37,7 +37,7 @@ class DCT(LinearOperator):
         for n in self.grid[::-1]:
             # The inverse real FFT counts each frequency but the first twice.
             spectrum = y * _twiddles(n, 1, y)
-            y = transformed(torch.fft.irfftn, spectrum, (2 * n,), "ortho")[..., :n]
+            y = transformed(torch.fft.irfftn, spectrum, (2 * n,), "ortho").narrow(-1, 0, n)
             y = y.movedim(-1, -len(self.grid))
         return y.flatten(-len(self.grid))
 
@@ -68,9 +68,11 @@ class Fourier(LinearOperator):
         )
 
     def rmatvec(self, y: Tensor) -> Tensor:
-        spectrum = self.sampling.rmatvec(torch.complex(y[..., 0::2], y[..., 1::2]))
+        spectrum = self.sampling.rmatvec(
+            torch.complex(*y.unflatten(-1, (self.shape[0] // 2, 2)).unbind(-1))
+        )
         x = transformed(torch.fft.ifftn, spectrum.unflatten(-1, self.grid), self.grid, "ortho")
-        return x.real.flatten(-len(self.grid)).contiguous()
+        return x.real.flatten(-len(self.grid)).clone()
 
     def _norm(self, like: Tensor) -> Tensor:
         return like.new_ones(())
