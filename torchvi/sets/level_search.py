@@ -96,7 +96,7 @@ def _quasi_newton(moves: Sequence[Tensor], images: Sequence[Tensor], v: Tensor) 
 
 
 def collect_cuts(c: Map, slope: Map, x: Tensor, wanted: Tensor, others: Found) -> Found:
-    """Cut at each projection in turn, for the `wanted` samples, keeping every tight cut and not only their sum."""
+    """Cut off each projection in turn, for the `wanted` samples, and keep every tight cut."""
     bundle, crowded = Bundle(x, x), x.shape[-1] > _MOST_CUTS
     for _ in range(_CUTTING_STEPS):
         point = bundle.point.to(x.dtype)
