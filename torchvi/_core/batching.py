@@ -1,13 +1,12 @@
 """Treating a part, with all that it holds, as a batch of samples."""
 
-import copy
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from torchvi._core.part import Part, require_alike
+from torchvi._core.part import Part, require_alike, shallow_copy
 from torchvi._core.tensors import HALF
 
 M = TypeVar("M", bound=nn.Module)
@@ -125,7 +124,7 @@ def _mapped(
         if (new := _mapped(child, on_tensor, on_part, below)) is not child
     }
     if tensors or children:
-        module = copy.copy(module)
+        module = shallow_copy(module)
         module.__dict__.update(
             _parameters={k: v for k, v in module._parameters.items() if k not in tensors},
             _buffers={**module._buffers, **tensors},

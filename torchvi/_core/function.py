@@ -1,13 +1,12 @@
 """A user's callable as a part, with its output checked."""
 
-import copy
 from collections.abc import Callable
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from torchvi._core.part import Part, require_alike
+from torchvi._core.part import Part, require_alike, shallow_copy
 
 
 class Function(Part):
@@ -73,6 +72,6 @@ class Function(Part):
         return True
 
     def _blanked(self, bad: Tensor) -> Self:
-        twin = copy.copy(self)
+        twin = shallow_copy(self)
         twin.bad = bad if self.bad is None else self.bad | bad
         return twin

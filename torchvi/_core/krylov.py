@@ -16,7 +16,7 @@ _SHORTEST_CYCLE = 20
 
 
 def conjugate_gradient(
-    matrix: Linear, b: Tensor, start: Tensor | None = None, *, rtol: float, max_steps: int
+    matrix: Linear, b: Tensor, start: Tensor | None = None, *, rtol: Tensor | float, max_steps: int
 ) -> Tensor:
     """Solve Mx = b for a symmetric positive semidefinite M, until ‖Mx − b‖ ≤ rtol ‖b‖."""
     x = torch.zeros_like(b) if start is None else start

@@ -7,9 +7,10 @@ from typing import Any, ClassVar, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchvi._core.tensors import HALF, Value, as_tensor, concrete, has_own_dtype, require
+from torchvi._core.tensors import HALF, Value, as_tensor, concrete, has_own_dtype, require, tracing
 
 T = TypeVar("T")
+M = TypeVar("M", bound=nn.Module)
 
 
 class Part(nn.Module):
@@ -70,7 +71,7 @@ class Part(nn.Module):
         `key` names the result and all that it depends on beside those tensors. Nothing is reused
         where gradients must flow through the result, or while a compiler traces.
         """
-        if torch.compiler.is_compiling():
+        if tracing():
             return compute()
         sources = self._sources()
         if sources is None or not all(map(_can_stamp, sources)):
@@ -133,6 +134,13 @@ class Part(nn.Module):
             for name, value in held
             if value is not None
         )
+
+
+def shallow_copy(module: M) -> M:
+    """A module that shares its tensors and children with `module`, but not its attributes."""
+    twin = object.__new__(type(module))  # A compiler can trace this, and not copy.copy.
+    twin.__dict__.update({**module.__dict__, "_cache": {}})
+    return twin
 
 
 def require_alike(name: str, value: Tensor, other_name: str, other: Tensor) -> None:

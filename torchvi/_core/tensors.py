@@ -81,15 +81,18 @@ def full_precision(device: torch.device) -> Iterator[None]:
         yield
 
 
-def concrete(x: Tensor) -> bool:
-    """Whether `x` has a value to read: it is not meta, fake, traced or under `torch.func`."""
-    return not (
+def tracing() -> bool:
+    """Whether a compiler, a fake-tensor mode or a `torch.func` transform is at work."""
+    return (
         torch.compiler.is_compiling()
-        or x.is_meta
-        or type(x) not in (Tensor, torch.nn.Parameter)
         or torch._C._len_torch_dispatch_stack() > 0
         or torch._C._functorch.peek_interpreter_stack() is not None
     )
+
+
+def concrete(x: Tensor) -> bool:
+    """Whether `x` has a value to read: it is not meta, fake or being traced."""
+    return not tracing() and not x.is_meta and type(x) in (Tensor, torch.nn.Parameter)
 
 
 def on_host(x: Tensor) -> bool:

@@ -49,7 +49,7 @@ def differentiable(method: Method[Any, Any], problem: Problem, outset: Outset) -
 def _implicit(
     method: Method[Any, Any], problem: Problem, point: Iterate, anchor: Tensor
 ) -> Iterate:
-    condition = problem.condition(point, anchor)
+    condition = problem.sized(anchor.shape[-1]).condition(point, anchor)
     root = attach(
         condition.function,
         condition.root,

@@ -33,11 +33,12 @@ class Run:
         point: Iterate,
         offsets: Offsets | None = None,
     ) -> None:
-        self.method, self.problem, self.settings = method, problem, method.settings
+        self.method, self.settings = method, method.settings
+        self.problem = problem.sized(point.x.shape[-1])
         self.offsets, self.like, self.batch = offsets, point.x.new_empty(0), point.x.shape[:-1]
         self.steps = 0
         self.seen: dict[str, Tensor] | None = None
-        self.form = method.pose(problem)
+        self.form = method.pose(self.problem)
         self.state = self._start(point)
 
     def answer(self) -> Iterate:

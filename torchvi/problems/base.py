@@ -1,14 +1,14 @@
 """What every problem can do."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchvi._core.batching import batch_shape, specimen
 from torchvi._core.krylov import Linear
-from torchvi._core.part import Part
+from torchvi._core.part import Part, shallow_copy
 from torchvi._core.tensors import Array, as_point, has_own_dtype, widened
 from torchvi._core.vectors import join
 
@@ -146,6 +146,14 @@ class Problem(Part):
             frontier += [form.then(way()) for target, way in ways.items() if target not in seen]
             seen.update(ways)
         return None
+
+    def sized(self, size: int) -> Self:
+        """This problem, told the length of x by a starting point if it did not know."""
+        if self.size is not None:
+            return self
+        twin = shallow_copy(self)
+        twin.size = size
+        return twin
 
     def as_iterate(self, x: Array, multiplier: Array | None, name: str) -> Iterate:
         """Check a point from the user against this problem, and give it the whole batch."""

@@ -6,7 +6,8 @@ from torch import Tensor
 from torchvi._core.vectors import positive_or
 from torchvi.operators.maps import Map, MapLike
 from torchvi.penalties.base import Penalty
-from torchvi.problems.base import Condition, Iterate, Problem, Residual
+from torchvi.problems.base import Condition, Form, Forms, Iterate, Problem, Residual
+from torchvi.problems.block import Block
 from torchvi.problems.certificates import recedes
 from torchvi.problems.term import Term, length_of
 from torchvi.sets.base import Set
@@ -49,3 +50,10 @@ class VI(Term, Problem):
 
     def unbounded(self, point: Iterate, earlier: Iterate) -> Tensor:
         return recedes([self], [point.x], [point.x - earlier.x])[0]
+
+    def forms(self) -> Forms:
+        from torchvi.problems.structured import StructuredVI  # Each is a form of the other.
+
+        no_rows = torch.zeros(0, self.size or 1, dtype=torch.int)
+        block = Block(no_rows, self.f, self.domain, self.penalty)
+        return {StructuredVI: lambda: Form(StructuredVI([block]))}
