@@ -31,8 +31,10 @@ def estimated_norm(matvec: Linear, rmatvec: Linear, size: int, like: Tensor) -> 
     """
     start = matvec(scattered(size, like))
     with torch.no_grad():
-        pairs = [(alpha, beta) for _, alpha, beta in _bidiagonalize(matvec, rmatvec, size, like)]
-        alphas, betas = (torch.cat(entries, -1) for entries in zip(*pairs, strict=True))
+        # In a list, these small tensors would keep the allocator from reusing the large ones.
+        alphas = betas = start.narrow(-1, 0, 0)
+        for _, alpha, beta in _bidiagonalize(matvec, rmatvec, size, like):
+            alphas, betas = torch.cat([alphas, alpha], -1), torch.cat([betas, beta], -1)
         bidiagonal = betas.diag_embed(1).narrow(-2, 0, _STEPS) + pad(alphas.diag_embed(), (0, 1))
         value = exact_norm(bidiagonal)
     if not start.requires_grad:
