@@ -2,6 +2,8 @@
 
 from torchvi import layers, operators, penalties, problems, sets, solvers
 from torchvi._core.errors import ConvergenceWarning
+from torchvi.auto.lasso import lasso
+from torchvi.auto.solve import solve
 from torchvi.engine.failure import ConvergenceError
 from torchvi.engine.solution import Solution, Status
 from torchvi.layers.unrolled import Unrolled
@@ -13,10 +15,12 @@ __all__ = [
     "Solution",
     "Status",
     "Unrolled",
+    "lasso",
     "layers",
     "operators",
     "penalties",
     "problems",
     "sets",
+    "solve",
     "solvers",
 ]

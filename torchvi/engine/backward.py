@@ -21,7 +21,7 @@ from torchvi.problems.base import Iterate, Problem
 
 def differentiable(method: Method[Any, Any], problem: Problem, outset: Outset) -> Outcome:
     """Solve, and connect the answer to the problem's tensors as the option `backward` asks."""
-    mode = method.options.backward or ("implicit" if problem.unique else "unrolled")
+    mode = method.options.mode(problem.unique)
     if mode == "unrolled":
         return _unrolled(method, problem, outset)
     with torch.no_grad():

@@ -75,7 +75,7 @@ def iterate(method: Method[Any, Any], problem: Problem, outset: Outset) -> Outco
             if left < running.numel():  # Finished samples that are still aboard stay as they were.
                 run.state = where_state(~running, before, run.state)
             point = run.answer()
-            certify = run.steps >= min(certify_at, options.max_steps)
+            certify = method.certifies_always or run.steps >= min(certify_at, options.max_steps)
             verdict, watch = _test(run, point, watch, certify)
             certify_at = run.steps * 3 // 2 if certify else certify_at
             if options.history:

@@ -31,6 +31,9 @@ class Method(nn.Module, Generic[P, S]):
     check_every: ClassVar[int] = 10
     """Steps between stopping tests."""
 
+    certifies_always: ClassVar[bool] = False
+    """Whether steps are so dear that every stopping test should also seek a certificate."""
+
     def __init__(self, settings: Mapping[str, Value | None], options: Options) -> None:
         super().__init__()
         self.settings = Settings(settings, self.ranges)

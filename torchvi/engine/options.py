@@ -64,6 +64,10 @@ class Controls:
         require_choice(self.on_failure, "on_failure", ("warn", "raise", "ignore"))
         require_choice(self.backward, "backward", (None, "implicit", "unrolled", "one_step"))
 
+    def mode(self, unique: bool) -> str:
+        """backward, or the default for a problem whose solution is or is not locally unique."""
+        return self.backward or ("implicit" if unique else "unrolled")
+
     def relative(self, dtype: torch.dtype) -> float:
         """rtol, or the default for `dtype`."""
         default = 1e-8 if dtype == torch.float64 else 1e-5

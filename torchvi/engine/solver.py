@@ -30,6 +30,13 @@ class Solver(Method[P, S]):
         return self._solve(problem, init)
 
     def _solve(self, problem: Problem, init: Array | Solution | None) -> Solution:
+        solution = self.attempt(problem, init)
+        if message := describe(solution, type(self).__name__):
+            report(self.options.on_failure, message, solution)
+        return solution
+
+    def attempt(self, problem: Problem, init: Array | Solution | None = None) -> Solution:
+        """Solve, and leave it to the caller to report the samples that failed."""
         like = given_dtype(problem, init)
         if like.is_meta:
             raise ValueError(
@@ -38,7 +45,4 @@ class Solver(Method[P, S]):
             )
         with full_precision(like.device):
             outset = set_out(problem, init, self.settings, self.options)
-            solution = differentiable(self, problem, outset).solution(problem, like.dtype)
-        if message := describe(solution, type(self).__name__):
-            report(self.options.on_failure, message, solution)
-        return solution
+            return differentiable(self, problem, outset).solution(problem, like.dtype)

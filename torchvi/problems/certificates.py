@@ -34,14 +34,14 @@ def separates(
     y, tolerance, eps = _cleaned(y), slack(y), torch.finfo(y.dtype).eps
     margin, size, rests = dot(y, b), dot(y.abs(), b.abs()), torch.ones_like(y[..., :1]).bool()
     for A, term, x in zip(operators, terms, blocks, strict=True):
-        push, summands = A.rmatvec(y), _summands(A.rmatvec, y)
-        step = divide(100 * positive_or(norm(x), divide(norm(y) ** 2, norm(push))), norm(summands))
+        push, sizes = A.rmatvec(y), summands(A.rmatvec, y)
+        step = divide(100 * positive_or(norm(x), divide(norm(y) ** 2, norm(push))), norm(sizes))
         for _ in range(3):
             before, x = x, term.domain.project(x + step * push)
         # A push too weak to change x in this precision is no evidence that x is held.
         moved = (x - before).abs() + torch.where(push == 0, 0.0, eps * x.abs())
-        rests = rests & (moved <= tolerance * step * summands).all(-1, keepdim=True)
-        margin, size = margin - dot(push, x), size + dot(summands, x.abs())
+        rests = rests & (moved <= tolerance * step * sizes).all(-1, keepdim=True)
+        margin, size = margin - dot(push, x), size + dot(sizes, x.abs())
     return rests & (margin > 10 * tolerance * size)
 
 
@@ -71,10 +71,10 @@ def recedes(
 
 def annihilates(matvec: Callable[[Tensor], Tensor], ray: Tensor) -> Tensor:
     """Whether a linear map sends `ray` to zero, to within the slack of each entry's terms."""
-    return (matvec(ray).abs() <= slack(ray) * _summands(matvec, ray)).all(-1, keepdim=True)
+    return (matvec(ray).abs() <= slack(ray) * summands(matvec, ray)).all(-1, keepdim=True)
 
 
-def _summands(matvec: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
+def summands(matvec: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
     """An estimate from below of |M| |v|, for a matrix M that can only be applied."""
     signs = scattered(v.shape[-1], v).sign()
     first = torch.arange(v.shape[-1], device=v.device) % 2 == 0

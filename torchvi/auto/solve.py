@@ -1,0 +1,38 @@
+"""Choosing a method for any problem."""
+
+from typing import Any, Unpack
+
+from torchvi._core.tensors import Array
+from torchvi.auto.primal_dual import PrimalDual
+from torchvi.engine.options import Options
+from torchvi.engine.solution import Solution
+from torchvi.engine.solver import Solver
+from torchvi.problems.base import Problem
+
+
+def solve(
+    problem: Problem, init: Array | Solution | None = None, **options: Unpack[Options]
+) -> Solution:
+    """Solve a batch of problems of any kind, with nothing to tune.
+
+    It scales the constraints, picks a method and adapts it to each sample. f need only be
+    monotone and continuous, and is stepped on only inside its domain.
+
+    Args:
+        problem: one from `torchvi.problems`.
+        init: a starting point, or an earlier `Solution`. It is needed if nothing else tells the
+            size of x.
+
+    >>> import torch
+    >>> from torchvi import problems, sets
+    >>> cost = torch.tensor([1.0, 2.0])  # Two routes share a demand of 3.
+    >>> game = problems.VI(lambda flow: cost + flow, sets.Simplex(3.0))
+    >>> solve(game, torch.zeros(2)).x.round(decimals=3)
+    tensor([2., 1.])
+    """
+    return choose(problem, options)(problem, init)
+
+
+def choose(problem: Problem, options: Options) -> Solver[Any, Any]:
+    """The solver that `solve` runs on a problem."""
+    return PrimalDual(**options)
