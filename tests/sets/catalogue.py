@@ -117,7 +117,12 @@ CASES = [
         lambda z, A, b: [A @ z == b],
     ),
     Case("Affine-singular", _singular(lambda A: A), (VECTOR,), _in_singular),
-    Case("Affine-products", _singular(lambda A: operators.Identity(4) @ operators.Dense(A)), (VECTOR,), _in_singular),
+    Case(
+        "Affine-products",
+        _singular(lambda A: operators.Identity(4) @ operators.Dense(A)),
+        (VECTOR,),
+        _in_singular,
+    ),
     Case(
         "Polyhedron",
         sets.Polyhedron,
