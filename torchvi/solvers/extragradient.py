@@ -1,0 +1,40 @@
+"""Korpelevich, "The extragradient method for finding saddle points and other problems" (1976)."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchvi.engine.parameters import Parameters
+from torchvi.problems.base import Iterate
+from torchvi.problems.vi import VI
+from torchvi.solvers._pace import Pace, Stepped
+
+
+class State(NamedTuple):
+    x: Tensor
+    pace: Pace
+
+
+class Extragradient(Stepped[State]):
+    """y = P(x − step · f(x)), then x ← P(x − step · f(y)), for any monotone Lipschitz f.
+
+    After the start, f is evaluated only in the domain.
+
+    Args:
+        step: a fixed step in (0, 1/L). The default is 0.7/L where the Lipschitz constant L is
+            known, and otherwise a line search for each sample.
+
+    >>> from torchvi import operators, problems
+    >>> rotation = operators.Affine([[0.0, 1.0], [-1.0, 0.0]], [-2.0, 1.0])
+    >>> Extragradient()(problems.VI(rotation)).x.round(decimals=3)
+    tensor([1., 2.])
+    """
+
+    takes = (VI,)
+
+    def start(self, problem: VI, point: Iterate, p: Parameters) -> State:
+        return State(point.x, self._begin(problem, point.x)[1])
+
+    def step(self, problem: VI, state: State, p: Parameters) -> State:
+        y = self._move(problem, p, state.pace, state.x, problem.field(state.x))
+        return State(problem.prox(state.x - y.step * y.value(), y.step), y.pace)

@@ -1,0 +1,65 @@
+"""The projected, or proximal, gradient method."""
+
+from typing import NamedTuple, Unpack
+
+import torch
+from torch import Tensor
+
+from torchvi._core.tensors import Value
+from torchvi._core.vectors import dot
+from torchvi.engine.options import Options
+from torchvi.engine.parameters import Parameters
+from torchvi.problems.base import Iterate
+from torchvi.problems.vi import VI
+from torchvi.solvers._pace import COCOERCIVE, Pace, Stepped
+
+
+class State(NamedTuple):
+    x: Tensor
+    ahead: Tensor
+    """Where the next step starts: x, carried on by its momentum."""
+    value: Tensor
+    """f(ahead)."""
+    pace: Pace
+    t: Tensor
+    """The tₖ of Beck and Teboulle, which a restart sets back to 1."""
+
+
+class ProjectedGradient(Stepped[State]):
+    """x ← P(x − step · f(x)), with the proximal map in place of P if the VI has a penalty.
+
+    f must be cocoercive, as the gradient of a smooth convex function is, or strongly monotone.
+    On a feasibility problem f is the gradient of the proximity function.
+
+    Args:
+        step: a fixed step in (0, 2/L). The default is 1/L where f is known to be a gradient with
+            Lipschitz constant L, and otherwise a line search for each sample.
+        accelerate: whether to add the momentum of FISTA, restarted whenever it points uphill.
+            It is meant for gradients, and evaluates f outside the domain.
+
+    >>> from torchvi import problems, sets
+    >>> ProjectedGradient()(problems.VI(lambda x: x - 2, sets.Box(0, 1)), torch.zeros(2)).x
+    tensor([1., 1.])
+    """
+
+    takes = (VI,)
+    rule = COCOERCIVE
+
+    def __init__(
+        self, step: Value | None = None, accelerate: bool = False, **options: Unpack[Options]
+    ) -> None:
+        super().__init__(step, **options)
+        self.accelerate = accelerate
+
+    def start(self, problem: VI, point: Iterate, p: Parameters) -> State:
+        x = point.x
+        return State(x, x, *self._begin(problem, x), x.new_ones(*x.shape[:-1], 1))
+
+    def step(self, problem: VI, state: State, p: Parameters) -> State:
+        x, value, _, pace = self._move(problem, p, state.pace, state.ahead, state.value)
+        if not self.accelerate:
+            return State(x, x, value(), pace, state.t)
+        t = torch.where(dot(state.ahead - x, x - state.x) > 0, 1.0, state.t)
+        following = (1 + (1 + 4 * t**2).sqrt()) / 2
+        ahead = x + (t - 1) / following * (x - state.x)
+        return State(x, ahead, problem.field(ahead), pace, following)
