@@ -1,0 +1,127 @@
+"""Models that recover x from y = Ax + noise."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchvi._core.tensors import Array, as_point, require
+from torchvi.auto.lasso import lasso
+from torchvi.layers import UnrolledLasso
+from torchvi.operators import Dense, LinearOperator
+from torchvi.training.learner import Learner, compare
+from torchvi.training.signals import Sample
+
+_FOLDS = 10
+
+
+class Recovery(Learner):
+    """A map from y to x, scored on signals that it measures with its own A."""
+
+    @property
+    def _operator(self) -> LinearOperator:
+        raise NotImplementedError
+
+    @property
+    def A(self) -> Tensor:
+        """The matrix, as it is now."""
+        return self._operator.to_dense().detach()
+
+    def measure(self, batch: Sample) -> Tensor:
+        """y = Ax + std(Ax) · noise, for a batch from `SparseSignals`."""
+        x, noise = batch
+        if (shape := (noise.shape[-1], x.shape[-1])) != self._operator.shape:
+            raise ValueError(
+                f"The data is for a matrix of shape {shape}, but the model's has shape "
+                f"{self._operator.shape}. Build the model from data.A, or set data.A = model.A."
+            )
+        clean = self._operator(x)
+        return clean + clean.std(-1, correction=0, keepdim=True) * noise
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY]["A"] = self.A
+
+    def _scores(self, batch: Sample) -> dict[str, Tensor]:
+        return compare(self(self.measure(batch)), batch[0])
+
+
+class SparseRecovery(Recovery):
+    """Trains `UnrolledLasso(A, steps, method)`, which is its `layer`, on ‖x̂ − x‖².
+
+    Args:
+        A: the dense matrix, of shape (m, n).
+        steps: the depth.
+        method: "adaptive", "projsm", "cq", "ista", "fista", "lista" or "alista".
+        learn_matrix: whether to train A too, as the matrix that takes the measurements.
+        learning_rate: Adam's.
+    """
+
+    def __init__(
+        self,
+        A: Array,
+        steps: int = 16,
+        method: str = "adaptive",
+        learn_matrix: bool = False,
+        learning_rate: float = 0.03,
+    ) -> None:
+        super().__init__(learning_rate)
+        self.save_hyperparameters(ignore="A")
+        self.layer = UnrolledLasso(_own(A), steps, method, learn_matrix=learn_matrix)
+
+    def forward(self, y: Tensor) -> Tensor:
+        return self.layer(y)
+
+    @property
+    def _operator(self) -> LinearOperator:
+        return self.layer.A
+
+    def _error(self, batch: Sample) -> Tensor:
+        return self._scores(batch)["error"]
+
+
+class LassoPenalty(Recovery):
+    """Learns the λ of min ½‖Ax − y‖² + λ‖x‖₁ by cross-validation, with no use of the true x.
+
+    Each update leaves out a tenth of the rows, solves to tolerance on the rest, and differentiates
+    the error on the rows left out through the optimality condition.
+
+    Args:
+        A: the dense matrix, of shape (m, n).
+        penalty: the λ to start from. It must be below ‖Aᵀy‖∞, above which x is 0 whatever λ is.
+        learning_rate: Adam's, for log λ.
+    """
+
+    def __init__(self, A: Array, penalty: float = 0.1, learning_rate: float = 0.1) -> None:
+        super().__init__(learning_rate)
+        require(0 < penalty < math.inf, f"penalty must be a positive number, but got {penalty}.")
+        self.save_hyperparameters(ignore="A")
+        self.matrix = Dense(_own(A), name="A")
+        require(self.matrix.shape[0] > 1, "A must have at least 2 rows, to leave one out.")
+        self.log_penalty = nn.Parameter(torch.tensor(math.log(penalty)))
+
+    @property
+    def penalty(self) -> Tensor:
+        """λ, as it is now."""
+        return self.log_penalty.exp()
+
+    def forward(self, y: Tensor) -> Tensor:
+        return lasso(self.matrix, y, penalty=self.penalty).x
+
+    @property
+    def _operator(self) -> LinearOperator:
+        return self.matrix
+
+    def _error(self, batch: Sample) -> Tensor:
+        self.log("penalty", self.penalty, prog_bar=True, batch_size=1)
+        A, y = self.A, self.measure(batch)
+        folds = min(_FOLDS, len(A))
+        out = torch.arange(len(A), device=A.device) % folds == self.global_step % folds
+        x = lasso(A[~out], y[..., ~out], penalty=self.penalty).x
+        return (x @ A[out].T - y[..., out]).square().mean(-1)
+
+
+def _own(A: Array) -> Tensor:
+    """A copy in the default dtype, so that loading a checkpoint cannot change the caller's A."""
+    return as_point(A, "A", dims=2).detach().to(torch.get_default_dtype(), copy=True)
