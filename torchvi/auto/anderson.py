@@ -7,7 +7,9 @@ from torch import Tensor
 
 from torchvi._core.vectors import divide, norm
 
-_MEMORY, _RIDGE = 10, 1e-8
+_RIDGE = 1e-8
+# How many rounds are remembered: as many as fit into so many numbers a sample, within limits.
+_NUMBERS, _FEWEST, _MOST = 2**20, 5, 20
 
 
 class Anderson(NamedTuple):
@@ -24,7 +26,8 @@ class Anderson(NamedTuple):
 
     @classmethod
     def begin(cls, point: Tensor, move: Tensor) -> "Anderson":
-        images, moves = (t.new_zeros(*t.shape[:-1], _MEMORY, t.shape[-1]) for t in (point, move))
+        memory = min(max(_NUMBERS // max(point.shape[-1], 1), _FEWEST), _MOST)
+        images, moves = (t.new_zeros(*t.shape[:-1], memory, t.shape[-1]) for t in (point, move))
         count = torch.zeros_like(point[..., :1])
         return cls(images, moves, count, count > 0)
 
@@ -55,7 +58,7 @@ class Anderson(NamedTuple):
 def _weights(moves: Tensor, count: Tensor) -> Tensor:
     """The weights of the older rounds in the affine combination whose move is shortest."""
     newest = moves[..., -1:, :]
-    age = torch.arange(_MEMORY - 1, 0, -1, device=moves.device)
+    age = torch.arange(moves.shape[-2] - 1, 0, -1, device=moves.device)
     differences = torch.where((age < count).unsqueeze(-1), moves[..., :-1, :] - newest, 0.0)
     unit = norm(newest)
     differences, newest = divide(differences, unit).double(), divide(newest, unit).double()

@@ -31,7 +31,7 @@ class Misfit(Map):
         if shape[-1:] != (rows,):
             turned = " It looks transposed: pass y.T." if rows in shape else ""
             raise ValueError(
-                f"y has shape {shape}, but A has {rows} rows, so y must be (*batch, {rows}).{turned}"
+                f"y has shape {shape}, but A has {rows} rows: y must be (*batch, {rows}).{turned}"
             )
         self.hold("y", y, dims=1)
 
@@ -98,7 +98,8 @@ class PenalisedLasso(Lasso):
         # The dual point is r, shortened until ‖Aᵀr‖∞ ≤ penalty.
         share = torch.where(flat, 1.0, divide(penalty, largest, 1.0).clamp(max=1))
         gap = (1 - share) ** 2 * square(r) / 2 + penalty * _l1(x) - share * alignment
-        return Residual.of([Residual(gap.abs(), square(self.data.read("y", x)) / 2)])
+        # A little under ½‖y‖², so that the gap passes when it is recomputed more precisely too.
+        return Residual.of([Residual(gap.abs(), 0.48 * square(self.data.read("y", x)))])
 
     def forms(self) -> Forms:
         return {VI: lambda: Form(VI(self.data, penalty=L1(self.penalty)))}

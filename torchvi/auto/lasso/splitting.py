@@ -175,7 +175,7 @@ def _column_energy(spectrum: Spectrum, problem: Lasso) -> Tensor:
 
 
 def _stiffness(misfit: Tensor, values: Tensor, allowance: Tensor, kappa: Tensor) -> Tensor:
-    """The κ ≥ 0 with ‖misfit / (1 + κ values)‖ = allowance, by Newton's method on the reciprocal."""
+    """The κ ≥ 0 with ‖misfit / (1 + κ values)‖ = allowance, by Newton steps on the reciprocal."""
     largest = positive_or(values[..., -1:], 1.0)
     rigid = 1 / (torch.finfo(values.dtype).eps ** 1.5 * largest)
     for _ in range(4):

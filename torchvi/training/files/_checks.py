@@ -11,6 +11,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from torchvi._core.text import UnreadableError
+
 Contents: TypeAlias = dict[str, Callable[[], NDArray[Any]]]
 """For each array in a file, its key and a function that loads it. A lone array has the key ""."""
 
@@ -23,10 +25,6 @@ _BEST_RATIO = 1032
 
 # The last bytes of a zip archive, of which its signature and its count of members are read.
 _END_RECORD = struct.Struct("<4s6xH10x")
-
-
-class UnreadableError(Exception):
-    """The cause, in the user's terms, for which a file cannot be read."""
 
 
 def require_shape(shape: Sequence[int]) -> None:

@@ -16,10 +16,10 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+from torchvi._core.text import UnreadableError
 from torchvi.training.files._checks import (
     COMPLEX,
     Contents,
-    UnreadableError,
     densified,
     require_bytes,
     require_held,

@@ -11,9 +11,9 @@ import scipy.sparse
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
+from torchvi._core.text import UnreadableError
 from torchvi.training.files._checks import (
     Contents,
-    UnreadableError,
     densified,
     open_archive,
     require_held,

@@ -9,7 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchvi.training.files._checks import COMPLEX, Contents, UnreadableError
+from torchvi._core.text import UnreadableError
+from torchvi.training.files._checks import COMPLEX, Contents
 from torchvi.training.files._matlab import mat_contents
 from torchvi.training.files._numpy import npy_contents, npz_contents
 from torchvi.training.files._text import read_table

@@ -1,6 +1,5 @@
 """Delimited text, as NumPy, pandas, R, MATLAB and spreadsheets save it."""
 
-import codecs
 import csv
 import io
 import itertools
@@ -10,18 +9,12 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from torchvi.training.files._checks import UnreadableError, require_bytes
+from torchvi._core.text import UnreadableError, decode
+from torchvi.training.files._checks import require_bytes
 from torchvi.training.files._numerals import Row, is_number, numbers
 
 MAX_TEXT_BYTES = 2**28
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_INVISIBLE = "\N{ZERO WIDTH NO-BREAK SPACE}\N{ZERO WIDTH SPACE}\x1a"
 
 # What stands for a missing value must not pass for a heading or a comment.
 _MISSING = r"(?:#(?:N/?A|NV|[\w/]+[!?])|n/?a|null|none|missing|true|false)(?![^\W_])"
@@ -36,7 +29,7 @@ _LONG_COUNT = 8
 def read_table(path: Path, columns: int | None) -> NDArray[np.float64]:
     """The numbers of a text file. `columns`, if known, settles what a lone comma means."""
     require_bytes(path.stat().st_size, MAX_TEXT_BYTES)
-    text = _COMMENT.sub("", _decode(path.read_bytes()))
+    text = _COMMENT.sub("", decode(path.read_bytes()))
     text = re.sub(r'(?m)^""$', "nan", text)  # How pandas writes a missing value in one column.
     delimiter = _delimiter(text)
     headings, rows = _split(text, delimiter)
@@ -45,25 +38,6 @@ def read_table(path: Path, columns: int | None) -> NDArray[np.float64]:
     rows = _without_labels(headings, rows)
     _require_rectangle(rows)
     return numbers(rows, delimiter)
-
-
-def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding is not None:
-            raise UnreadableError(
-                f"it starts as {encoding}, but is cut short or damaged."
-            ) from None
-        text = data.decode("latin-1")  # Code pages differ only in headings, which are skipped.
-    if "\0" in text:
-        raise UnreadableError("it is not text. If it is a workbook, export it as CSV.")
-    for character in _INVISIBLE:
-        text = text.replace(character, "")
-    return re.sub(r"\r{0,2}\n|\r", "\n", text).replace("\N{MINUS SIGN}", "-")
 
 
 def _delimiter(text: str) -> str:

@@ -11,10 +11,10 @@ import torch
 from numpy.typing import NDArray
 
 from torchvi._core.tensors import widened
+from torchvi._core.text import UnreadableError
 from torchvi.training.files._checks import (
     COMPLEX,
     Contents,
-    UnreadableError,
     open_archive,
     require_shape,
 )
