@@ -1,0 +1,215 @@
+"""The traffic equilibrium: what the user calls, and what comes back."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from numbers import Real
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchvi._core.batching import blank
+from torchvi._core.errors import name_samples
+from torchvi._core.tensors import Array, Value, require, require_choice, require_count
+from torchvi.engine.failure import report
+from torchvi.engine.solution import Status
+from torchvi.traffic.costs import Costs, Curve
+from torchvi.traffic.generation import first_routes, generate
+from torchvi.traffic.graph import Floats
+from torchvi.traffic.network import Network, as_demand, per_link
+from torchvi.traffic.routes import Routes
+from torchvi.traffic.scenarios import Scenarios
+from torchvi.traffic.sensitivity import linked
+
+_SMALLEST_GAP = 1e-13
+_ADVICE = {
+    Status.MAX_STEPS: (
+        "did not reach the gap, or meet the limits that closely. Raise max_steps or gap, and check "
+        "that costs rise with flow and that the limits leave some room"
+    ),
+    Status.DIVERGED: "met a cost that is not finite. Define it for every flow of at least 0",
+    Status.NOT_FINITE: (
+        "met NaN or infinity at the start. Check the data; to close a link, give it a limit of 0"
+    ),
+    Status.INFEASIBLE: (
+        "proved infeasible: no flow meets the limits. Raise those of the links with a charge"
+    ),
+}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Equilibrium:
+    """The equilibria of a batch of scenarios, in float64 and in the network's order of links.
+
+    Pass it as `init` to warm-start another solve on the same links.
+    """
+
+    link_flow: Tensor
+    """`(*batch, links)`."""
+    link_cost: Tensor
+    """Travel time plus the network's fixed cost. Drivers see this plus `tolls` plus `charge`."""
+    charge: Tensor
+    """The toll that keeps each link within its limit. If none can, the proof of that."""
+    trips: Tensor = field(repr=False)
+    """The trips that are made, `(*batch, zones, zones)`: the demand, unless it is elastic."""
+    gap: Tensor
+    """The share of their cost that drivers would save on true shortest routes, `(*batch,)`."""
+    status: Tensor
+    """A `Status` for each scenario, as integers, `(*batch,)`."""
+    steps: Tensor
+    """How many steps each scenario took, `(*batch,)`."""
+    _routes: Routes = field(repr=False)
+    _layout: tuple[object, ...] = field(repr=False)
+
+    @property
+    def converged(self) -> Tensor:
+        """Whether each scenario met the gap and its limits, `(*batch,)`."""
+        return self.status == Status.CONVERGED.value
+
+
+def equilibrium(
+    network: Network,
+    *,
+    demand: Array | None = None,
+    tolls: Value | None = None,
+    limits: Value | None = None,
+    gap: float = 1e-6,
+    cost: Curve | None = None,
+    inverse_demand: Curve | None = None,
+    init: Equilibrium | None = None,
+    max_steps: int = 50_000,
+    on_failure: Literal["warn", "raise", "ignore"] = "warn",
+) -> Equilibrium:
+    """Find the flows at which no driver has a cheaper route: Wardrop's user equilibrium.
+
+    Flows, costs, charges and trips are differentiable in every tensor that they depend on. The
+    batch dimensions of all arguments, and of the network's tensors, broadcast to the scenarios.
+
+    Args:
+        network: the links, their costs and the demand.
+        demand: takes the place of the network's, `(*batch, zones, zones)`.
+        tolls: added to the links' costs, in the same units, `(*batch, links)`.
+        limits: the most that each link may carry, `(*batch, links)`. Infinity means no limit.
+        gap: the relative gap to reach. Limits are met to the same share.
+        cost: takes the place of the BPR formula. It is a monotone torch function or module from
+            link flows to travel times, `(*batch, links)`. Links may slow each other down.
+        inverse_demand: makes demand elastic, with `demand` as its ceiling. It is a falling torch
+            function or module from trips to the cost at which so many are made, both
+            `(*batch, zones, zones)`.
+        init: an earlier result, whose routes and charges are the start.
+        max_steps: the most steps that a scenario may take.
+        on_failure: what to do if a scenario fails, forward or backward.
+
+    >>> two_roads = Network(
+    ...     [0, 0], [1, 1], [[0, 3], [0, 0]], free_flow_time=[1, 2], b=[1, 0.5], power=1
+    ... )
+    >>> equilibrium(two_roads).link_flow
+    tensor([2.0000, 1.0000], dtype=torch.float64)
+    >>> equilibrium(two_roads, limits=[1, torch.inf]).charge
+    tensor([2.0000, 0.0000], dtype=torch.float64)
+    """
+    if torch.compiler.is_compiling():  # Routes depend on the data, and SciPy finds them.
+        return torch.compiler.disable(equilibrium)(**locals())
+    _require_arguments(network, gap, max_steps, on_failure)
+    table = as_demand(network.demand if demand is None else demand, network.zones)
+    table = table.to(network.demand.device, torch.float64).flatten(-2)
+    tolls = per_link(network, 0.0 if tolls is None else tolls, "tolls")
+    limits = per_link(network, torch.inf if limits is None else limits, "limits")
+    require(~(limits < 0), "limits must be at least 0, but has a smaller entry. For none, use inf.")
+    costs = Costs(network, table, tolls, cost, inverse_demand)
+    layout = (
+        network.tail.tolist(),
+        network.head.tolist(),
+        network.first_thru_node,
+        network.zones,
+        costs.size,
+    )
+    _require_start(init, layout)
+
+    with torch.no_grad():
+        scenarios = Scenarios(network, costs, limits, () if init is None else init.status.shape)
+        earlier, charge = _warm_start(scenarios, init)
+        found = generate(scenarios, first_routes(scenarios, earlier), charge, gap, max_steps)
+        status, flow = scenarios.tensor(found.status), scenarios.tensor(found.routes.link_flow())
+        values = _outputs(costs, flow, scenarios.tensor(found.charge))
+        values = [_where(status == Status.NOT_FINITE, torch.nan, value) for value in values]
+
+    failed = status > Status.MAX_STEPS
+    if torch.is_grad_enabled() and not failed.all():
+        costs = blank(costs, failed) if failed.any() else costs
+        if costs(flow).requires_grad or table.requires_grad or limits.requires_grad:
+            point = linked(scenarios, costs, limits, found, failed, partial(report, on_failure))
+            pairs = zip(values, _outputs(costs, *point), strict=True)
+            values = [_where(failed, value, with_gradient) for value, with_gradient in pairs]
+
+    if message := _describe(status):
+        report(on_failure, message)
+    link_flow, link_cost, charges, trips = values
+    return Equilibrium(
+        link_flow=link_flow,
+        link_cost=link_cost,
+        charge=charges,
+        trips=trips.unflatten(-1, (network.zones, network.zones)),
+        gap=scenarios.tensor(found.gap),
+        status=status,
+        steps=scenarios.tensor(found.steps),
+        _routes=found.routes,
+        _layout=layout,
+    )
+
+
+def _require_arguments(network: Network, gap: float, max_steps: int, on_failure: str) -> None:
+    if not isinstance(network, Network):
+        raise TypeError(
+            f"network must be a traffic.Network, but got {type(network).__name__}. "
+            "To read one from files, call traffic.read_tntp(net, trips)."
+        )
+    network._require_valid()
+    if not (isinstance(gap, Real) and _SMALLEST_GAP <= gap < 1):
+        raise ValueError(f"gap must be a number in [{_SMALLEST_GAP:g}, 1), but got {gap!r}.")
+    require_count(max_steps, "max_steps", least=0)
+    require_choice(on_failure, "on_failure", ("warn", "raise", "ignore"))
+
+
+def _require_start(init: Equilibrium | None, layout: tuple[object, ...]) -> None:
+    if init is not None and not isinstance(init, Equilibrium):
+        raise TypeError(
+            f"init must be an earlier result of equilibrium, but got {type(init).__name__}. "
+            "Link flows alone do not tell the routes."
+        )
+    if init is not None and init._layout != layout:
+        raise ValueError(
+            "init comes from a network with other links or zones, or only one of the two solves "
+            "has an inverse_demand. Leave it out."
+        )
+
+
+def _warm_start(scenarios: Scenarios, init: Equilibrium | None) -> tuple[Routes | None, Floats]:
+    """The routes and charges of `init`, for each scenario. One that failed there starts afresh."""
+    if init is None:
+        return None, np.zeros_like(scenarios.limits)
+    flow = torch.from_numpy(init._routes.flow).reshape(*init.status.shape, len(init._routes.pair))
+    failed = init.status.cpu() > Status.MAX_STEPS
+    flow, charge = (_where(failed, 0.0, t.cpu()) for t in (flow, init.charge))
+    return init._routes._replace(flow=scenarios.array(flow)), scenarios.array(charge)
+
+
+def _outputs(costs: Costs, flow: Tensor, charge: Tensor) -> list[Tensor]:
+    link_flow, charge = flow[..., : costs.links], charge[..., : costs.links]
+    return [link_flow, costs.untolled(link_flow), charge, costs.trips(flow).flatten(-2)]
+
+
+def _where(mask: Tensor, chosen: Tensor | float, other: Tensor) -> Tensor:
+    return torch.where(mask.unsqueeze(-1), chosen, other)
+
+
+def _describe(status: Tensor) -> str | None:
+    """One message for all the scenarios that failed, or None if none did."""
+    lines = [
+        f"- {name_samples(status == kind)} {advice}."
+        for kind, advice in _ADVICE.items()
+        if (status == kind).any()
+    ]
+    closing = "Equilibrium.status tells them apart; on_failure='ignore' mutes this."
+    return "\n".join(["equilibrium did not converge:", *lines, closing]) if lines else None

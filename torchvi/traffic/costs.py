@@ -1,0 +1,105 @@
+"""What each link costs at given flows."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchvi._core.function import Function
+from torchvi._core.part import Part
+from torchvi._core.vectors import divide, join, scattered
+from torchvi.traffic.network import Network, per_link
+
+Curve: TypeAlias = Callable[[Tensor], Tensor]
+
+# Added to a flow of 0, where a power below 1 has no finite slope.
+_TRICKLE = 1e-100
+
+
+class BPR(Part):
+    """The network's own travel times."""
+
+    free_flow_time: Tensor
+    per_capacity: Tensor
+    b: Tensor
+    power: Tensor
+
+    def __init__(self, network: Network) -> None:
+        super().__init__()
+        for name in ("free_flow_time", "b", "power"):
+            self.hold(name, per_link(network, getattr(network, name), name), dims=1)
+        self.hold("per_capacity", 1 / per_link(network, network.capacity, "capacity"), dims=1)
+
+    def forward(self, flow: Tensor) -> Tensor:
+        load = flow * self.per_capacity + _TRICKLE
+        return self.free_flow_time * (1 + self.b * load**self.power)
+
+
+class Costs(Part):
+    """The costs that drivers see: on the links, and then of staying at home if demand is elastic.
+
+    Args:
+        network: gives the fixed costs, and the travel times unless `cost` does.
+        demand: the table of trips, flattened.
+        tolls: added to the links' costs.
+        cost: the user's travel times.
+        inverse_demand: the user's cost at which each pair makes a given number of trips.
+    """
+
+    fixed_cost: Tensor
+    tolls: Tensor
+    demand: Tensor
+
+    def __init__(
+        self,
+        network: Network,
+        demand: Tensor,
+        tolls: Tensor,
+        cost: Curve | None,
+        inverse_demand: Curve | None,
+    ) -> None:
+        super().__init__()
+        self.links, self.zones = network.links, network.zones
+        self.time = BPR(network) if cost is None else Function(cost, "cost")
+        self.worth = None if inverse_demand is None else Function(inverse_demand, "inverse_demand")
+        self.size = self.links + (0 if self.worth is None else self.zones**2)
+        self.hold("demand", demand, dims=1)
+        self.hold("fixed_cost", per_link(network, network.fixed_cost, "fixed_cost"), dims=1)
+        self.hold("tolls", tolls, dims=1)
+
+    def forward(self, flow: Tensor) -> Tensor:
+        if self.worth is None:
+            return self.untolled(flow) + self.tolls
+        worth = torch.where(self.demand > 0, self.worth(self.trips(flow)).flatten(-2), 0.0)
+        return join([self.untolled(flow[..., : self.links]) + self.tolls, worth])
+
+    def untolled(self, link_flow: Tensor) -> Tensor:
+        """The links' own costs. Rounding and momentum can leave a flow below 0."""
+        return self.time(link_flow.clamp(min=0)) + self.fixed_cost
+
+    def trips(self, flow: Tensor) -> Tensor:
+        """The trips that are made, `(*batch, zones, zones)`."""
+        at_home = torch.zeros_like(flow[..., :1]) if self.worth is None else flow[..., self.links :]
+        return (self.demand - at_home).clamp(min=0).unflatten(-1, (self.zones, self.zones))
+
+    def nudge(self, flow: Tensor) -> Tensor:
+        """A small rise in every flow, over which to measure slopes."""
+        on_links = flow[..., : self.links]
+        rise = 1e-2 * on_links + 1e-3 * on_links.mean(-1, keepdim=True)
+        return rise if self.worth is None else join([rise, 1e-2 * self.trips(flow).flatten(-2)])
+
+    def symmetric(self, flow: Tensor) -> bool:
+        """Whether the costs' Jacobian is symmetric near `flow`, as that of a gradient is."""
+        if self._sources() is not None:  # None of them is the user's.
+            return True
+        rise = self.nudge(flow)
+        probe = rise * scattered(self.size, flow)
+        pull = torch.func.vjp(self, flow + rise)[1]
+        one, other = pull(rise)[0] * probe, pull(probe)[0] * rise
+        return not ((one - other).nansum(-1).abs() > 1e-9 * one.abs().nansum(-1)).any()
+
+
+def slopes(costs: Curve, flow: Tensor, rise: Tensor) -> Tensor:
+    """How steep each link's cost is. Unlike a derivative, a secant is not 0 on an empty link."""
+    return divide(costs(flow + rise) - costs(flow), rise).abs()
