@@ -152,8 +152,8 @@ class Contract:
         assert (found.device.type, found.shape) == ("cuda", x.shape)
 
     def test_vmap_of_grad_agrees_with_autograd(self, case):
-        if case.name in ("LevelSet-kinked", "Intersection"):
-            pytest.skip("needs more steps than a loop without an exit takes")
+        if case.name == "LevelSet-kinked":
+            pytest.skip("collecting cuts needs plain tensors")
         given = [case.points((2,)), *case.data((2,))]
         weights = torch.arange(given[0][0].numel()).view(case.shape).double().cos()
 

@@ -50,7 +50,20 @@ def test_a_cut_at_the_point_is_no_farther_than_the_set(case):
     assert ((part.cut(x, x) - x).flatten(1).norm(dim=1) <= part.distance(x) + 1e-12).all()
 
 
-@pytest.mark.parametrize("case", [case for case in CASES if not case.opaque], ids=str)
+# Between them, these reach every loop and every kind of derivative.
+TRACED = {
+    "L1Ball",
+    "Simplices",
+    "BoxHyperplane",
+    "Affine-products",
+    "Polyhedron",
+    "Intersection",
+    "Flattened",
+    "TransportPolytope",
+}
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if case.name in TRACED], ids=str)
 def test_compiles_into_one_graph(case, monkeypatch):
     monkeypatch.setattr("torchvi.sets.search._TRACED_STEPS", 3)
     torch.compiler.reset()

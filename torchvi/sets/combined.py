@@ -122,7 +122,8 @@ class Intersection(Combination):
 
         with torch.no_grad():
             y = join([torch.zeros_like(x)] * len(others))
-            y, error = search.settle(step, (y, y, norm(y)), _MAX_STEPS, _PATIENCE)
+            start: tuple[Tensor, ...] = (y, y, norm(y))
+            _, y, error = search.settle(step, start, _MAX_STEPS, _PATIENCE)
         lost = search.report_unfinished(
             error, "Intersection", "Check that the sets overlap, and do not merely touch."
         )

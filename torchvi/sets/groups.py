@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from torchvi._core.part import Part
-from torchvi._core.tensors import Array, Value, as_tensor, concrete
+from torchvi._core.tensors import Array, Value, as_tensor
 from torchvi._core.vectors import divide
 from torchvi.sets.base import Set
+from torchvi.sets.search import needs_slope, with_slope
 from torchvi.sets.simplex import onto_l1_ball
 from torchvi.sets.threshold import newton
 
@@ -96,15 +97,13 @@ class Simplices(Set):
         lowest = (-goal).expand(*values.shape[:-1], groups.count)
         threshold = newton(measure, lowest, lowest, groups.largest)
         point = torch.relu(shifted - groups.spread(threshold))
-        if concrete(x) and not (
-            torch.is_grad_enabled() and (point.requires_grad or totals.requires_grad)
-        ):
+        if not needs_slope(x, totals):
             return point
         # One more Newton step moves nothing, and carries the threshold's derivative.
         below = threshold.clamp(max=-torch.finfo(x.dtype).tiny)  # A total of 0 keeps its peaks.
         support = (values > groups.spread(below)).to(x.dtype)
         step = divide(groups.sum(point) - totals, groups.sum(support))
-        return point - support * groups.spread(step - step.detach())
+        return with_slope(point, point - support * groups.spread(step))
 
 
 class GroupBall(Set):

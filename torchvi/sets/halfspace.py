@@ -63,7 +63,7 @@ class Hyperplane(OneConstraint):
 
     def __init__(self, normal: Array, offset: Value) -> None:
         super().__init__(normal, offset)
-        self._refuse_zero_normal(abs(self.offset) > 0, "0")
+        self._refuse_zero_normal((self.offset < 0) | (self.offset > 0), "0")
 
     def project(self, x: Tensor) -> Tensor:
         return x - step_across(self.read("normal", x), self._excess(x))

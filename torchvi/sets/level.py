@@ -66,7 +66,7 @@ class LevelSet(Set):
             "use a set made for it, such as L1Ball.",
         )
         point = found.point
-        if torch.is_grad_enabled() and (value.requires_grad or x.requires_grad or not concrete(x)):
+        if torch.is_grad_enabled() and search.needs_slope(x, value):
             point = search.differentiable(optimality(self.c, self.slope, x, found), point)
         if concrete(x):  # Too few cuts still give the projection onto a larger set.
             lost = lost & ~(kinked & found.error.isfinite())

@@ -15,7 +15,7 @@ Map = Callable[[Tensor], Tensor]
 
 _SMOOTH_STEPS = 5_000
 _PATIENCE = 500
-_MEMORY = 3
+_MEMORY = 8
 # The factor by which the multiplier may change in a step. A free one can oscillate for ever.
 _TRUST = 1.5
 _MOST_KINKS = 10
@@ -47,7 +47,7 @@ class _Descent(NamedTuple):
 
 def follow_curvature(c: Map, slope: Map, x: Tensor) -> tuple[Found, Tensor]:
     """Seek the projection by sequential quadratic steps, and say where kinks defeated that."""
-    limits, met = torch.finfo(x.dtype), []
+    limits = torch.finfo(x.dtype)
 
     def step(state: _Descent) -> tuple[_Descent, Tensor, Tensor]:
         point, multiplier, last_normal, moves, turns, kinks = state
@@ -71,14 +71,14 @@ def follow_curvature(c: Map, slope: Map, x: Tensor) -> tuple[Found, Tensor]:
             move = move * divide(longest, norm(move)).clamp(max=1)
         ahead = point + move
         moves = (*moves, ahead - point)[-_MEMORY:]
-        met[:] = [kinks >= _MOST_KINKS]
         state = _Descent(ahead, multiplier, normal, moves, turns, kinks)
-        return state, point, torch.where(met[0], torch.nan, error)
+        return state, point, torch.where(kinks >= _MOST_KINKS, torch.nan, error)
 
     zero = torch.zeros_like(x[..., :1])
-    point, error = search.settle(step, _Descent(x, zero, x, (), (), zero), _SMOOTH_STEPS, _PATIENCE)
+    start = _Descent(x, zero, x, (), (), zero)
+    last, point, error = search.settle(step, start, _SMOOTH_STEPS, _PATIENCE)
     found = Found(point, error, point.unsqueeze(0), norm(x - point).unsqueeze(0))
-    return found, met[0] & (error > search.acceptable(x.dtype))
+    return found, (last.kinks >= _MOST_KINKS) & (error > search.acceptable(x.dtype))
 
 
 def _quasi_newton(moves: Sequence[Tensor], images: Sequence[Tensor], v: Tensor) -> Tensor:

@@ -125,6 +125,8 @@ class Polyhedron(Constraints):
         b = factor * self.read("b", x)
         given = search.aligned((x, 1), (rows, 2), (b, 1))
         point, multipliers, tight, inverse = active_set(*given)
+        if not search.needs_slope(x, rows, b):
+            return point
         # The optimality conditions, linearised with the tight constraints as equations.
         moved = x - times(rows.mT, multipliers)
         excess = times(rows, point) + times(rows.detach(), moved) - b.nan_to_num(0, 0, 0)

@@ -1,4 +1,4 @@
-"""What iterative projections share: their loop, their verdict and their derivative.
+"""What projections that search share: their loop, their verdict and their derivative.
 
 A search runs without gradient, and measures its error relative to the size of its data.
 """
@@ -8,10 +8,11 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from torchvi._core.errors import name_samples, warn
 from torchvi._core.implicit import attach
-from torchvi._core.tensors import concrete, on_host
+from torchvi._core.tensors import concrete
 from torchvi._core.vectors import times
 
 State = TypeVar("State")
@@ -41,26 +42,40 @@ def settle(
     state: State,
     max_steps: int,
     patience: int,
-) -> tuple[Tensor, Tensor]:
-    """Repeat `step`, which gives the next state, an answer and its error. Return the best two.
+) -> tuple[State, Tensor, Tensor]:
+    """Repeat `step`, which gives the next state, an answer and its error, and keep the best answer.
 
     A sample stops at rounding, at a NaN error, or once its error has not halved for `patience`
     steps. An acceptable error is given only as many steps again as it took to reach.
     """
     state, best, least = step(state)
     mark, since = least, torch.zeros_like(least)
-    for count in range(steps_for(best, max_steps)):
+    readable = _can_peek(best)
+    for count in range(max_steps if readable else steps_for(best, max_steps)):
         polishing = since.clamp(_POLISHING_STEPS, patience)
         allowed = torch.where(least > acceptable(best.dtype), patience, polishing)
         running = (least > rounding(best.dtype)) & (count < since + allowed)
-        if (on_host(best) or (count % 10 == 0 and concrete(best))) and not running.any():
+        if readable and (best.is_cpu or count % 10 == 0) and not _unwrapped(running).any():
             break
         state, answer, error = step(state)
         better, halved = running & (error < least), running & (error < mark / 2)
         best, least = torch.where(better, answer, best), torch.where(better, error, least)
         mark, since = torch.where(halved, error, mark), torch.where(halved, count, since)
         since = torch.where(error.isnan(), -torch.inf, since)
-    return best, least
+    return state, best, least
+
+
+def _can_peek(x: Tensor) -> bool:
+    """Whether a loop may look at `x` to leave early. `torch.func` only wraps values, so it may."""
+    if torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack() > 0:
+        return False
+    return type(_unwrapped(x)) is Tensor and not x.is_meta
+
+
+def _unwrapped(x: Tensor) -> Tensor:
+    while torch._C._functorch.is_functorch_wrapped_tensor(x):
+        x = torch._C._functorch.get_unwrapped(x)
+    return x
 
 
 def report_unfinished(error: Tensor, name: str, advice: str) -> Tensor:
@@ -75,6 +90,15 @@ def report_unfinished(error: Tensor, name: str, advice: str) -> Tensor:
             f"relative error of up to {error.squeeze(-1)[failed].max():.1e}. {advice}"
         )
     return ~(error <= torch.finfo(error.dtype).eps ** 0.5)
+
+
+def needs_slope(*tensors: Tensor) -> bool:
+    """Whether anything may ask for a derivative with respect to one of `tensors`."""
+    return not concrete(tensors[0]) or any(
+        (tensor.requires_grad and torch.is_grad_enabled())
+        or unpack_dual(tensor).tangent is not None
+        for tensor in tensors
+    )
 
 
 def with_slope(value: Tensor, linear: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchvi._core.tensors import Value, concrete, on_host
 from torchvi._core.vectors import dot
 from torchvi.sets.base import Set
+from torchvi.sets.search import with_slope
 from torchvi.sets.threshold import by_chunks, find_threshold
 
 
@@ -58,7 +59,7 @@ def _project(x: Tensor, total: Tensor, signed: bool) -> Tensor:
     # Tracers and torch.func get the same derivative from plain operations that add zero.
     point = _nearest(x.detach(), total.detach(), signed)
     linear = _Face(x.detach(), total.detach(), point, signed).push(x.nan_to_num(0, 0, 0), total)
-    return point + (linear - linear.detach())
+    return with_slope(point, linear)
 
 
 def _nearest(x: Tensor, total: Tensor, signed: bool) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchvi._core.tensors import Value
 from torchvi._core.vectors import divide
 from torchvi.sets.base import Set
-from torchvi.sets.search import with_slope
+from torchvi.sets.search import needs_slope, with_slope
 from torchvi.sets.simplex import onto_l1_ball
 
 
@@ -35,7 +35,7 @@ class PositiveSemidefiniteCone(Set):
         values, vectors = torch.linalg.eigh(x.detach())
         kept = values.relu()
         point = (vectors * kept.unsqueeze(-2)) @ vectors.mT
-        if torch.is_grad_enabled():
+        if needs_slope(x):
             slopes = divide(_pairs(kept, 1), _pairs(values.abs(), 1))
             point = with_slope(point, vectors @ (slopes * (vectors.mT @ x @ vectors)) @ vectors.mT)
         return (point + point.mT) / 2 + spoilt
@@ -76,7 +76,7 @@ def shrink_singular_values(x: Tensor, shrink: Callable[[Tensor], tuple[Tensor, T
         return shrink_singular_values(x.mT, shrink).mT
     x, spoilt = finite_part(x)
     left, values, right = torch.linalg.svd(x.detach(), full_matrices=False)
-    if not torch.is_grad_enabled():
+    if not needs_slope(x):
         return (left * shrink(values)[0].unsqueeze(-2)) @ right + spoilt
     turned = (x - x.detach()) @ right.mT
     change = left.mT @ turned

@@ -53,7 +53,7 @@ class TransportPolytope(Set):
                 "The matrix is the last two dimensions, and the batch comes before it."
             )
         point, support = transport_plan(*search.aligned((x, 2), (rows, 1), (columns, 1)))
-        if not torch.is_grad_enabled():
+        if not search.needs_slope(x, rows, columns):
             return point
         # Near x, the projection is the one onto the matrices with these sums and this support.
         moved = support * x.nan_to_num(0, 0, 0)
