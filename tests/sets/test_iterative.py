@@ -179,3 +179,9 @@ def test_too_few_cuts_warn(monkeypatch):
 def test_a_loop_that_cannot_warn_gives_nan_and_not_a_wrong_point():
     found = torch.vmap(sets.LevelSet(lambda x: x.abs().sum(-1) - 1, torch.sign))(torch.randn(1, 30))
     assert found.isnan().all()
+
+
+def test_a_level_set_whose_boundary_passes_through_the_origin():
+    center, x = torch.randn(50, 5).float(), 1e-4 * torch.randn(50, 5).float()
+    level = sets.LevelSet(lambda x: ((x - center) ** 2).sum(-1) - (center**2).sum(-1))
+    assert_close(level(x), sets.Ball(center.norm(dim=-1), center)(x), rtol=0, atol=2e-6)

@@ -39,7 +39,8 @@ class Found(NamedTuple):
 class _Descent(NamedTuple):
     point: Tensor
     multiplier: Tensor
-    normal: Tensor  # At the point before.
+    value: Tensor  # This and the normal are those of the point before.
+    normal: Tensor
     moves: tuple[Tensor, ...]
     turns: tuple[Tensor, ...]  # What each move did to the normal.
     kinks: Tensor
@@ -50,7 +51,7 @@ def follow_curvature(c: Map, slope: Map, x: Tensor) -> tuple[Found, Tensor]:
     limits = torch.finfo(x.dtype)
 
     def step(state: _Descent) -> tuple[_Descent, Tensor, Tensor]:
-        point, multiplier, last_normal, moves, turns, kinks = state
+        point, multiplier, last_value, last_normal, moves, turns, kinks = state
         value, normal, gap = c(point), slope(point), x - point
         # The point is the projection exactly if it is also the projection onto its own cut.
         residual = norm(gap - step_across(normal, torch.relu(value + dot(normal, gap))))
@@ -61,6 +62,8 @@ def follow_curvature(c: Map, slope: Map, x: Tensor) -> tuple[Found, Tensor]:
             # Halfway, a smooth slope has made half of its turn. At a kink it has made all or none.
             jump = norm(slope(point - moves[-1] / 2) - (normal - turns[-1] / 2))
             kinks = kinks + (jump > norm(turns[-1]) / 4 + limits.eps**0.5 * norm(normal))
+            noise = _rounding_of_c(value - last_value, normal, moves[-1], turns[-1])
+            error = torch.where(residual < 4 * noise, 0.0, error)
         bent = [move + multiplier * turn for move, turn in zip(moves, turns, strict=True)]
         pull, push = _quasi_newton(moves, bent, torch.stack([gap, normal]))
         wanted = divide(torch.relu(value + dot(normal, pull)), dot(normal, push))
@@ -71,14 +74,23 @@ def follow_curvature(c: Map, slope: Map, x: Tensor) -> tuple[Found, Tensor]:
             move = move * divide(longest, norm(move)).clamp(max=1)
         ahead = point + move
         moves = (*moves, ahead - point)[-_MEMORY:]
-        state = _Descent(ahead, multiplier, normal, moves, turns, kinks)
+        state = _Descent(ahead, multiplier, value, normal, moves, turns, kinks)
         return state, point, torch.where(kinks >= _MOST_KINKS, torch.nan, error)
 
     zero = torch.zeros_like(x[..., :1])
-    start = _Descent(x, zero, x, (), (), zero)
+    start = _Descent(x, zero, zero, x, (), (), zero)
     last, point, error = search.settle(step, start, _SMOOTH_STEPS, _PATIENCE)
     found = Found(point, error, point.unsqueeze(0), norm(x - point).unsqueeze(0))
     return found, (last.kinks >= _MOST_KINKS) & (error > search.acceptable(x.dtype))
+
+
+def _rounding_of_c(rise: Tensor, normal: Tensor, move: Tensor, turn: Tensor) -> Tensor:
+    """The blur of the boundary that a move reveals, if it was so short as to barely turn.
+
+    It is far above ε‖x‖ where the boundary of a large set passes near the origin.
+    """
+    short = (norm(turn) > 0) & (norm(turn) < search.acceptable(turn.dtype) * norm(normal))
+    return torch.where(short, divide((rise - dot(normal, move)).abs(), norm(normal)), 0.0)
 
 
 def _quasi_newton(moves: Sequence[Tensor], images: Sequence[Tensor], v: Tensor) -> Tensor:
