@@ -2,8 +2,40 @@
 
 from torchvi.problems.base import Problem
 from torchvi.problems.block import Block
+from torchvi.problems.consensus import ResourceAllocation
+from torchvi.problems.constrained import ConstrainedVI
+from torchvi.problems.minimum_norm import MinimumNorm
+from torchvi.problems.multiple_sets import ConvexFeasibility, MultipleSetSplitFeasibility
+from torchvi.problems.split_equality import GeneralizedSplitEquality, SplitEquality
 from torchvi.problems.split_feasibility import SplitFeasibility
+from torchvi.problems.split_vi import (
+    CommonVIPoint,
+    MultipleSetSplitVI,
+    SplitMinimization,
+    SplitVI,
+    SplitZeros,
+)
+from torchvi.problems.stacked import StackedBlocks
 from torchvi.problems.structured import StructuredVI
 from torchvi.problems.vi import VI
 
-__all__ = ["VI", "Block", "Problem", "SplitFeasibility", "StructuredVI"]
+__all__ = [
+    "VI",
+    "Block",
+    "CommonVIPoint",
+    "ConstrainedVI",
+    "ConvexFeasibility",
+    "GeneralizedSplitEquality",
+    "MinimumNorm",
+    "MultipleSetSplitFeasibility",
+    "MultipleSetSplitVI",
+    "Problem",
+    "ResourceAllocation",
+    "SplitEquality",
+    "SplitFeasibility",
+    "SplitMinimization",
+    "SplitVI",
+    "SplitZeros",
+    "StackedBlocks",
+    "StructuredVI",
+]

@@ -22,7 +22,10 @@ class Feasibility(Problem):
     unique = False
 
     def structured(self) -> Form[StructuredVI]:
-        """The form of a generalised split equality, Σ Aᵢxᵢ = b with each xᵢ in a set."""
+        """The form of a generalised split equality, Σ Aᵢxᵢ = b with each xᵢ in a set.
+
+        The problem's own unknown makes up the first blocks.
+        """
         raise NotImplementedError
 
     def infeasible(self, point: Iterate, earlier: Iterate) -> Tensor:
@@ -64,14 +67,19 @@ class SplitFeasibility(Feasibility):
 
     def structured(self) -> Form[StructuredVI]:
         """Ax − z = 0 with z in Q: the two blocks of (5.3) in He and Xu."""
-        rows = self.A.shape[0]
-        blocks = [Block(self.A, domain=self.C), Block(Identity(rows, -1.0), domain=self.Q)]
+        second = Block(Identity(self.A.shape[0], -1.0), domain=self.Q)
+        return image_form([Block(self.A, domain=self.C), second])
 
-        def lift(point: Iterate) -> Iterate:
-            x = join([point.x, self.Q.project(self.A.matvec(point.x))])
-            return point._replace(x=x).with_multipliers(rows)
 
-        return Form(StructuredVI(blocks), lift, lambda p: p._replace(x=p.x[..., : self.size]))
+def image_form(blocks: list[Block]) -> Form[StructuredVI]:
+    """The form of a problem in x whose two blocks are x and z, tied by Ax − z = 0."""
+    first, second = blocks
+
+    def lift(point: Iterate) -> Iterate:
+        x = join([point.x, second.domain.project(first.A.matvec(point.x))])
+        return point._replace(x=x).with_multipliers(second.size)
+
+    return Form(StructuredVI(blocks), lift, lambda p: p._replace(x=p.x[..., : first.size]))
 
 
 class _Proximity(Map):

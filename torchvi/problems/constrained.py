@@ -1,0 +1,43 @@
+"""The constrained VI of Censor, Gibali and Reich, "The split variational inequality problem"."""
+
+from torch import Tensor
+
+from torchvi._core.batching import batch_shape, specimen
+from torchvi.operators.maps import MapLike
+from torchvi.problems.base import Condition, Iterate, Problem, Residual
+from torchvi.problems.term import length_of, membership
+from torchvi.problems.vi import VI
+from torchvi.sets.base import Set, as_set
+
+
+class ConstrainedVI(Problem):
+    """Find a solution of `VI(f, domain)` that also lies in `constraint`: problem (3.1).
+
+    This is not the VI on the intersection: the constraint only chooses among the solutions.
+
+    Args:
+        f: a monotone function or module from `(*batch, n)` to the same shape.
+        domain: the set C. None means all of ℝⁿ.
+        constraint: the set Ω.
+    """
+
+    unique = False
+
+    def __init__(self, f: MapLike, domain: Set | None, constraint: Set) -> None:
+        super().__init__()
+        self.vi = VI(f, domain)
+        self.constraint = as_set(constraint, "constraint", self.vi.size, "the VI")
+        self.size = self.constraint.size if self.vi.size is None else self.vi.size
+        batch_shape(self)
+        specimen(self)
+
+    def project(self, x: Tensor) -> Tensor:
+        return self.vi.project(x)
+
+    def measure(self, point: Iterate, anchor: Tensor) -> Residual:
+        inside = membership(self.constraint, point.x, length_of(point.x, anchor))
+        return Residual.of([self.vi.measure(point, anchor), inside])
+
+    def condition(self, point: Iterate, anchor: Tensor) -> Condition:
+        free = self.vi.condition(point, anchor)
+        return free._replace(function=lambda u: free.function(u) + u - self.constraint.project(u))

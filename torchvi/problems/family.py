@@ -1,0 +1,216 @@
+"""Many sets, or many maps, on one space. They act on `(*batch, t, n)`, with a row for each."""
+
+from collections.abc import Hashable, Sequence
+from itertools import chain, groupby
+from typing import TypeVar, cast
+
+import torch
+from torch import Tensor, nn
+
+from torchvi._core.part import Part, shallow_copy
+from torchvi.operators.maps import Map, MapLike, as_map
+from torchvi.sets.base import Reals, Set, as_set
+from torchvi.sets.simple import Box
+from torchvi.sets.stack import Stack
+
+T = TypeVar("T")
+
+Members = Sequence[Set | Stack | None]
+"""A list of sets, in which a `Stack` stands for all of its members, and None for all of ℝⁿ."""
+
+_MODULE_FIELDS = frozenset(vars(Part()))
+
+
+def as_list(value: Sequence[T], name: str, items: str) -> list[T]:
+    """Check that an argument is a list."""
+    if not isinstance(value, Sequence | nn.ModuleList) or isinstance(value, str):
+        raise TypeError(
+            f"{name} must be a list of {items}, but got {type(value).__name__}. "
+            f"For only one, pass [{name}]."
+        )
+    return list(value)
+
+
+def copies(x: Tensor, count: int) -> Tensor:
+    """x as each of `count` rows, without copying it."""
+    return x.unsqueeze(-2).expand(*x.shape[:-1], count, x.shape[-1])
+
+
+class SetFamily(Set):
+    """Projects row i onto set i. Like sets are stacked, so that they cost one call between them.
+
+    Args:
+        members: the sets.
+        name: the argument that they came as, for messages.
+        size: n, if it is known.
+        sized_by: what tells n, for messages.
+    """
+
+    order: Tensor | None
+    """Where the rows must go for like sets to be neighbours, if they are not."""
+
+    def __init__(
+        self, members: Members, name: str, size: int | None = None, sized_by: str = "another"
+    ) -> None:
+        super().__init__()
+        items = [Reals() if m is None else m for m in as_list(members, name, "sets")]
+        plain = [item.members if isinstance(item, Stack) else item for item in items]
+        self.width = next(filter(None, map(_size, plain)), None) if size is None else size
+        self.spans = [item.count if isinstance(item, Stack) else 1 for item in items]
+        self.count = sum(self.spans)
+
+        groups: dict[Hashable, list[Set | Stack]] = {}
+        rows: dict[Hashable, list[int]] = {}
+        first = 0
+        for i, (item, member, span) in enumerate(zip(items, plain, self.spans, strict=True)):
+            as_set(member, f"{name}[{i}]", self.width, sized_by)
+            kind = _kind(item) or i
+            groups.setdefault(kind, []).append(item)
+            rows.setdefault(kind, []).extend(range(first, first := first + span))
+        self.groups = nn.ModuleList(_stacked(group) for group in groups.values())
+        self.counts = [len(group) for group in rows.values()]
+        order = list(chain(*rows.values()))
+        self.register_buffer("order", None if order == sorted(order) else torch.tensor(order))
+
+    @property
+    def size(self) -> int | None:
+        return self.width
+
+    def project(self, x: Tensor) -> Tensor:
+        return self._each("project", x)
+
+    def cut(self, at: Tensor, x: Tensor) -> Tensor:
+        return self._each("cut", at, x)
+
+    def _each(self, method: str, *points: Tensor) -> Tensor:
+        if not self.count:
+            return points[-1]
+        order = None if self.order is None else self.order.to(points[0].device)
+        pieces = [(x if order is None else x[..., order, :]).split(self.counts, -2) for x in points]
+        result = _join_rows(
+            [
+                getattr(group.members, method)(*rows)
+                if isinstance(group, Stack)
+                else getattr(group, method)(*(row.squeeze(-2) for row in rows)).unsqueeze(-2)
+                for group, *rows in zip(self.groups, *pieces, strict=True)
+            ]
+        )
+        return result if order is None else result[..., order.argsort(), :]
+
+
+class MapFamily(Map):
+    """Applies map i to the rows of item i of a `SetFamily`. None stands for zero.
+
+    A map that goes with a `Stack` takes all of that stack's rows at once.
+    """
+
+    def __init__(
+        self, maps: Sequence[MapLike | None], name: str, members: Members, size: int | None
+    ) -> None:
+        super().__init__()
+        if len(maps := as_list(maps, name, "functions")) != len(members):
+            raise ValueError(
+                f"{name} lists {len(maps)} functions, but there are {len(members)} sets. "
+                "Give one for each set or stack, with None where there is none."
+            )
+        pieces: list[_OneRow] = []
+        for i, (f, item) in enumerate(zip(maps, members, strict=True)):
+            checked = None if f is None else as_map(f, f"{name}[{i}]", size, "its set")
+            size = checked.size if size is None and checked is not None else size
+            stacked = isinstance(item, Stack)
+            pieces.append(_ManyRows(checked, item.count) if stacked else _OneRow(checked, 1))
+        merged: list[_OneRow] = []
+        for absent, run in groupby(pieces, lambda piece: piece.f is None):
+            merged += [_ManyRows(None, sum(piece.count for piece in run))] if absent else run
+        self.size, self.pieces = size, cast(Sequence[_OneRow], nn.ModuleList(merged))
+        self.counts = [piece.count for piece in merged]
+
+    @property
+    def is_gradient(self) -> bool:  # type: ignore[override]
+        return all(piece.f is None or piece.f.is_gradient for piece in self.pieces)
+
+    def forward(self, x: Tensor) -> Tensor:
+        pairs = zip(self.pieces, x.split(self.counts, -2), strict=False)
+        return _join_rows([piece(rows) for piece, rows in pairs] or [x])
+
+    def lipschitz(self, like: Tensor) -> Tensor | None:
+        """One constant a row, `(*batch, t, 1)`."""
+        constants = [piece.lipschitz(like) for piece in self.pieces]
+        known = [constant for constant in constants if constant is not None]
+        return _join_rows(known or [like.new_zeros(0, 1)]) if len(known) == len(constants) else None
+
+
+class _OneRow(Part):
+    def __init__(self, f: Map | None, count: int) -> None:
+        super().__init__()
+        self.f, self.count = f, count
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.f is None:
+            return torch.zeros_like(x)
+        return self.f(x) if self._takes_dims else self.f(x.squeeze(-2)).unsqueeze(-2)
+
+    def lipschitz(self, like: Tensor) -> Tensor | None:
+        constant = like.new_zeros(1) if self.f is None else self.f.lipschitz(like)
+        if constant is None:
+            return None
+        constant = constant if self._takes_dims else constant.unsqueeze(-2)
+        return constant.expand(*constant.shape[:-2], self.count, 1)
+
+
+class _ManyRows(_OneRow):
+    _takes_dims = 1
+
+
+def _size(member: object) -> int | None:
+    """The size that a set insists on. A box with one bound a sample fits any."""
+    size = member.size if isinstance(member, Set) else None
+    return None if isinstance(member, Box) and size == 1 else size
+
+
+def _join_rows(parts: Sequence[Tensor]) -> Tensor:
+    if len(parts) == 1:
+        return parts[0]
+    batch = torch.broadcast_shapes(*(part.shape[:-2] for part in parts))
+    return torch.cat([part.expand(*batch, *part.shape[-2:]) for part in parts], -2)
+
+
+def _kind(item: Set | Stack) -> Hashable:
+    """What sets must share to be stacked, or None for one that a copy could not stand for."""
+    if (
+        isinstance(item, Stack)
+        or item._opaque
+        or item._modules
+        or item._buffers.keys() - item._dims
+    ):
+        return None
+    kind: list[Hashable] = [type(item)]
+    for name in item._dims:
+        if not isinstance(value := getattr(item, name), Tensor):
+            kind.append(value is None)
+        elif isinstance(value, nn.Parameter) or (value.requires_grad and value.is_leaf):
+            return None  # An optimiser will change it in place.
+        else:
+            kind.append((value.shape, value.dtype, value.device, name in item._adaptable))
+    others = sorted(vars(item).keys() - _MODULE_FIELDS - item._dims.keys())
+    return (*kind, *(repr(getattr(item, name)) for name in others))
+
+
+def _stacked(group: list[Set | Stack]) -> Set | Stack:
+    """Sets of one kind as one `Stack`."""
+    if len(group) == 1:
+        return group[0]
+    members = cast(Set, shallow_copy(group[0]))
+    members._buffers, members._adaptable = {}, set(members._adaptable)
+    for name, dims in members._dims.items():
+        values = [getattr(member, name) for member in group]
+        if isinstance(values[0], Tensor):
+            stack = torch.stack(values, -1 - min(dims, values[0].ndim))
+        elif len(set(values)) > 1:
+            stack = torch.tensor(values, dtype=torch.float64)
+            members._adaptable.add(name)
+            delattr(members, name)
+        else:
+            continue
+        members.register_buffer(name, stack[(..., *(None,) * (dims + 1 - stack.ndim))])
+    return Stack(members, len(group))
