@@ -18,6 +18,7 @@ from torchvi.problems.vi import VI
 S = TypeVar("S")
 
 _SHRINK, _GROW = 0.5, 1.25
+_LEARNED_REACH = 100.0
 
 
 class Operand(Protocol):
@@ -92,9 +93,9 @@ def first_pace(term: Term, x: Tensor, value: Tensor, rule: Rule) -> Pace:
     step = step.expand_as(length)
     if term.f is not None and term.lipschitz(x) is None:
         return Pace(step, None, True)
-    # Only a gradient is sure to be cocoercive with constant 1/L. A constant f allows any step.
+    # Only a gradient is sure to be cocoercive with constant 1/L.
     search = rule.local is None and term.f is not None and not term.f.is_gradient
-    return Pace(step, divide(1.0, slope, 100 * step), search)
+    return Pace(step, divide(1.0, slope, torch.inf).expand_as(step), search)
 
 
 def forward_backward(
@@ -138,43 +139,50 @@ def forward_backward(
 
 def settled(p: Parameters, pace: Pace, rule: Rule) -> Pace:
     """`pace`, or the parameter "step" in its place if that is given or learned."""
-    below = None if pace.inverse is None else rule.bound * pace.inverse
+    below = None
+    if pace.inverse is not None:  # A constant f allows any step, but learning needs a limit.
+        usual = p.settings.read("step", pace.step) if p.given("step") else pace.step
+        below = (rule.bound * pace.inverse).minimum(_LEARNED_REACH * usual)
     step = p("step", pace.step, below=below)
     return pace if p.chosen("step") else Pace(step, pace.inverse, False)
 
 
-class Stepped(Solver[VI, S]):
-    """A method for a plain VI whose parameter is a step size."""
+def paced_move(
+    operand: Operand,
+    p: Parameters,
+    pace: Pace,
+    rule: Rule,
+    x: Tensor,
+    value: Tensor,
+    start: Tensor | None = None,
+) -> Move:
+    """`forward_backward` with the step that is given, learned or chosen."""
+    move = forward_backward(operand, p, settled(p, pace, rule), rule, x, value, start)
+    return move if p.chosen("step") else move._replace(pace=pace)
 
-    ranges: ClassVar[Mapping[str, Range]] = {"step": Range()}
+
+class Paced(Solver[VI, S]):
+    """A method for a plain VI whose steps follow a `Rule`."""
+
     rule: ClassVar[Rule] = MONOTONE
-
-    def __init__(self, step: Value | None = None, **options: Unpack[Options]) -> None:
-        super().__init__({"step": step}, options)
 
     @classmethod
     def form_of(cls, problem: Problem) -> Form[Any] | None:
         form = super().form_of(problem)
         # A form with more unknowns is a saddle-point problem, whose map is never cocoercive.
-        if form and cls.rule is COCOERCIVE and form.problem.size != problem.size:
-            return None
-        return form
+        wider = form and (form.problem.size or 1) > (problem.size or 1)
+        return None if wider and cls.rule is COCOERCIVE else form
 
     def _begin(self, problem: VI, x: Tensor) -> tuple[Tensor, Pace]:
         """f(x), and the first step size."""
         value = problem.field(x)
         return value, first_pace(problem, x, value, self.rule)
 
-    def _move(
-        self,
-        problem: Operand,
-        p: Parameters,
-        pace: Pace,
-        x: Tensor,
-        value: Tensor,
-        start: Tensor | None = None,
-    ) -> Move:
-        """`forward_backward` with the step that is given, learned or chosen."""
-        used = settled(p, pace, self.rule)
-        move = forward_backward(problem, p, used, self.rule, x, value, start)
-        return move if used is pace else move._replace(pace=pace)
+
+class Stepped(Paced[S]):
+    """Such a method whose only parameter is the step size."""
+
+    ranges: ClassVar[Mapping[str, Range]] = {"step": Range()}
+
+    def __init__(self, step: Value | None = None, **options: Unpack[Options]) -> None:
+        super().__init__({"step": step}, options)

@@ -7,7 +7,7 @@ from torch import Tensor
 from torchvi.engine.parameters import Parameters
 from torchvi.problems.base import Iterate
 from torchvi.problems.vi import VI
-from torchvi.solvers._pace import Pace, Stepped
+from torchvi.solvers._pace import Pace, Stepped, paced_move
 
 
 class State(NamedTuple):
@@ -36,5 +36,5 @@ class Extragradient(Stepped[State]):
         return State(point.x, self._begin(problem, point.x)[1])
 
     def step(self, problem: VI, state: State, p: Parameters) -> State:
-        y = self._move(problem, p, state.pace, state.x, problem.field(state.x))
+        y = paced_move(problem, p, state.pace, self.rule, state.x, problem.field(state.x))
         return State(problem.prox(state.x - y.step * y.value(), y.step), y.pace)

@@ -7,7 +7,7 @@ from torch import Tensor
 from torchvi.engine.parameters import Parameters
 from torchvi.problems.base import Iterate
 from torchvi.problems.vi import VI
-from torchvi.solvers._pace import Pace, Stepped
+from torchvi.solvers._pace import Pace, Stepped, paced_move
 
 
 class State(NamedTuple):
@@ -34,5 +34,5 @@ class ForwardBackwardForward(Stepped[State]):
 
     def step(self, problem: VI, state: State, p: Parameters) -> State:
         value = problem.field(state.corrected)
-        y = self._move(problem, p, state.pace, state.corrected, value)
+        y = paced_move(problem, p, state.pace, self.rule, state.corrected, value)
         return State(y.x, y.x - y.step * (y.value() - value), y.pace)

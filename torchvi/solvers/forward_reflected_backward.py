@@ -9,7 +9,7 @@ from torch import Tensor
 from torchvi.engine.parameters import Parameters
 from torchvi.problems.base import Iterate
 from torchvi.problems.vi import VI
-from torchvi.solvers._pace import Pace, Rule, Stepped
+from torchvi.solvers._pace import Pace, Rule, Stepped, paced_move
 
 
 class State(NamedTuple):
@@ -39,6 +39,6 @@ class ForwardReflectedBackward(Stepped[State]):
 
     def step(self, problem: VI, state: State, p: Parameters) -> State:
         x, before, pace, reflection = state
-        new = self._move(problem, p, pace, x, before, start=x - reflection)
+        new = paced_move(problem, p, pace, self.rule, x, before, start=x - reflection)
         value = new.value()
         return State(new.x, value, new.pace, new.step * (value - before))

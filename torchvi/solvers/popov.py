@@ -7,7 +7,7 @@ from torch import Tensor
 from torchvi.engine.parameters import Parameters
 from torchvi.problems.base import Iterate
 from torchvi.problems.vi import VI
-from torchvi.solvers._pace import Pace, Rule, Stepped
+from torchvi.solvers._pace import Pace, Rule, Stepped, paced_move
 
 
 class State(NamedTuple):
@@ -35,6 +35,6 @@ class Popov(Stepped[State]):
         return State(point.x, point.x, *self._begin(problem, point.x))
 
     def step(self, problem: VI, state: State, p: Parameters) -> State:
-        y = self._move(problem, p, state.pace, state.y, state.value, start=state.x)
+        y = paced_move(problem, p, state.pace, self.rule, state.y, state.value, start=state.x)
         value = y.value()
         return State(problem.prox(state.x - y.step * value, y.step), y.x, value, y.pace)

@@ -11,7 +11,7 @@ from torchvi.engine.options import Options
 from torchvi.engine.parameters import Parameters
 from torchvi.problems.base import Iterate
 from torchvi.problems.vi import VI
-from torchvi.solvers._pace import COCOERCIVE, Pace, Stepped
+from torchvi.solvers._pace import COCOERCIVE, Pace, Stepped, paced_move
 
 
 class State(NamedTuple):
@@ -56,7 +56,7 @@ class ProjectedGradient(Stepped[State]):
         return State(x, x, *self._begin(problem, x), x.new_ones(*x.shape[:-1], 1))
 
     def step(self, problem: VI, state: State, p: Parameters) -> State:
-        x, value, _, pace = self._move(problem, p, state.pace, state.ahead, state.value)
+        x, value, _, pace = paced_move(problem, p, state.pace, self.rule, state.ahead, state.value)
         if not self.accelerate:
             return State(x, x, value(), pace, state.t)
         t = torch.where(dot(state.ahead - x, x - state.x) > 0, 1.0, state.t)

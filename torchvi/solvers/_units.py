@@ -1,0 +1,88 @@
+"""A structured VI in balanced units, for the methods that measure x and λ in one Euclidean norm.
+
+With xᵢ = sᵢxᵢ′ and the constraint multiplied by c, the problem has fᵢ′ = sᵢfᵢ, Aᵢ′ = c sᵢAᵢ and
+λ = cλ′. The factors are powers of two, so the change rounds nothing and has no gradient.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchvi._core.vectors import join, positive_or
+from torchvi.problems.base import Iterate
+from torchvi.problems.block import Block
+from torchvi.problems.structured import StructuredVI
+from torchvi.solvers._coupling import Coupling
+
+
+class Rescaled(NamedTuple):
+    """One block, in the new units."""
+
+    block: Block
+    s: Tensor
+    c: Tensor
+
+    def field(self, x: Tensor) -> Tensor:
+        return self.s * self.block.field(self.s * x)
+
+    def prox(self, x: Tensor, step: Tensor) -> Tensor:
+        return self.block.prox(self.s * x, step * self.s**2) / self.s
+
+    def project(self, x: Tensor) -> Tensor:
+        return self.block.domain.project(self.s * x) / self.s
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return self.c * self.block.A.matvec(self.s * x)
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        return self.s * self.block.A.rmatvec(self.c * y)
+
+
+class Units(NamedTuple):
+    """The factors, and the problem's constants in the new units."""
+
+    s: Tensor
+    """`(*batch, m)`."""
+    c: Tensor
+    slopes: Tensor
+    gains: Tensor
+
+    @classmethod
+    def given(cls, coupling: Coupling) -> "Units":
+        """The user's own units, in which a method runs as it was published."""
+        return cls(torch.ones_like(coupling.gains), torch.ones_like(coupling.beta), *coupling[:2])
+
+    @classmethod
+    def balanced(cls, coupling: Coupling, weight: float) -> "Units":
+        """Units in which Lᵢ + weight · ‖Aᵢ‖² is near 1 for each block, and so is a good penalty."""
+        c = _power_of_two((coupling.beta / weight).sqrt())
+        s = _power_of_two(
+            positive_or(coupling.slopes + weight * c**2 * coupling.gains, 1.0).rsqrt()
+        )
+        return cls(s, c, s**2 * coupling.slopes, (c * s) ** 2 * coupling.gains)
+
+    def each(self, problem: StructuredVI, x: Tensor) -> list[tuple[Rescaled, Tensor]]:
+        """Each block with its part of x."""
+        pairs = zip(problem.each(x), self.s.split(1, -1), strict=True)
+        return [(Rescaled(block, s, self.c), part) for (block, part), s in pairs]
+
+    def violation(self, problem: StructuredVI, pairs: Sequence[tuple[Rescaled, Tensor]]) -> Tensor:
+        """Σ Aᵢxᵢ − b."""
+        return self.c * problem.violation([it.block.A.matvec(it.s * x) for it, x in pairs])
+
+    def enter(self, problem: StructuredVI, point: Iterate) -> Iterate:
+        """A point of the user's, in the new units."""
+        x = join([part / block.s for block, part in self.each(problem, point.x)])
+        return Iterate(x, point.multiplier / self.c)
+
+    def leave(self, problem: StructuredVI, point: Iterate) -> Iterate:
+        """A point in the new units, in the user's."""
+        x = join([part * block.s for block, part in self.each(problem, point.x)])
+        return Iterate(x, point.multiplier * self.c)
+
+
+def _power_of_two(value: Tensor) -> Tensor:
+    # Not plain rounding, whose ties are common values such as √2.
+    return (value.detach().log2() + 0.45).floor().exp2()

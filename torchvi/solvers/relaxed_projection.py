@@ -1,0 +1,80 @@
+"""Dong, Ke, He and Qin, "A new relaxed projection and its applications", Algorithms 1.1 and 4.1."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import ClassVar, Literal, NamedTuple, Unpack
+
+from torch import Tensor
+
+from torchvi._core.tensors import Value, require_choice
+from torchvi._core.vectors import divide, norm, positive_or
+from torchvi.engine.options import Options
+from torchvi.engine.parameters import Parameters, Range
+from torchvi.problems.base import Iterate
+from torchvi.problems.vi import VI
+from torchvi.solvers._pace import COCOERCIVE, Pace, Paced, Pair, forward_backward
+
+
+class State(NamedTuple):
+    x: Tensor
+    value: Tensor
+    """f(x)."""
+    pace: Pace
+    length: Tensor
+    """The default for ρ₀."""
+
+
+class RelaxedProjection(Paced[State]):
+    """x ← P(x − ρₖ f(x)/‖f(x)‖), where P projects onto one linearisation of a `sets.LevelSet`.
+
+    f must be strongly monotone, and is evaluated outside the domain. Any other kind of set is
+    projected onto exactly.
+
+    Args:
+        rho: ρ₀, the length of the first step. The default comes from the data, and also keeps each
+            step as short as a gradient method's, so that an interior solution is reached quickly.
+        cut: where the set is linearised: at the "iterate" (Fukushima's Algorithm 1.1), or at the
+            "trial" point (Algorithm 4.1). On a curved boundary the latter stays about ρₖ from the
+            solution, so it needs a loose rtol, and a decay of 1.
+        decay: ρₖ = ρ₀/(k + 1)^decay, with decay in (0, 1].
+    """
+
+    takes = (VI,)
+    ranges: ClassVar[Mapping[str, Range]] = {"rho": Range()}
+    rule = COCOERCIVE
+
+    def __init__(
+        self,
+        rho: Value | None = None,
+        cut: Literal["trial", "iterate"] = "iterate",
+        decay: float = 0.5,
+        **options: Unpack[Options],
+    ) -> None:
+        require_choice(cut, "cut", ("trial", "iterate"))
+        if not (isinstance(decay, Real) and 0 < decay <= 1):
+            raise ValueError(f"decay must be a number in (0, 1], but got {decay!r}.")
+        super().__init__({"rho": rho}, options)
+        self.cut, self.decay = cut, decay
+
+    @classmethod
+    def suits(cls, problem: VI) -> bool:
+        return not problem.penalised
+
+    def start(self, problem: VI, point: Iterate, p: Parameters) -> State:
+        x, (value, pace) = point.x, self._begin(problem, point.x)
+        reach = norm(problem.project(x - pace.step * value) - x)
+        return State(x, value, pace, positive_or(norm(x) + reach, 1.0))
+
+    def step(self, problem: VI, state: State, p: Parameters) -> State:
+        x, value, pace, length = state
+        rho = p("rho", length) / (p.index + 1) ** self.decay
+        if p.given("rho"):
+            tau = Pace(divide(rho, norm(value)), None, False)
+        else:
+            tau = pace._replace(step=rho / norm(value).maximum(rho / pace.step))
+
+        def onto_cut(u: Tensor, _: Tensor) -> Tensor:
+            return problem.domain.cut(u if self.cut == "trial" else x, u)  # Steps 1 and 2
+
+        new = forward_backward(Pair(problem.field, onto_cut), p, tau, self.rule, x, value)
+        return State(new.x, new.value(), new.pace if tau.search else pace, length)

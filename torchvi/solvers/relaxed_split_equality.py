@@ -1,0 +1,60 @@
+"""Dong, Ke, He and Qin, "A new relaxed projection and its applications", Algorithm 5.8."""
+
+from collections.abc import Mapping
+from typing import ClassVar, Literal, NamedTuple, Unpack
+
+from torch import Tensor
+
+from torchvi._core.tensors import Value, require_choice
+from torchvi._core.vectors import divide, join, square
+from torchvi.engine.options import Options
+from torchvi.engine.parameters import Parameters, Range
+from torchvi.engine.solver import Solver
+from torchvi.problems.base import Iterate
+from torchvi.problems.split_equality import GeneralizedSplitEquality
+
+
+class State(NamedTuple):
+    x: Tensor
+    multiplier: Tensor
+    """It stays as it came: a feasibility problem has no use for one."""
+
+
+class RelaxedSplitEquality(Solver[GeneralizedSplitEquality, State]):
+    """A gradient step on ½‖Ax − By‖² that needs no norms, with half-spaces for level sets.
+
+    It takes any number of blocks. Any set but a `sets.LevelSet` is projected onto exactly. The step
+    assumes that a solution exists.
+
+    Args:
+        sigma: σ in (0, 1) of the step (5.21). The default is 0.5.
+        cut: where the sets are linearised: at the "trial" point, as in the paper, or at the
+            "iterate".
+    """
+
+    takes = (GeneralizedSplitEquality,)
+    ranges: ClassVar[Mapping[str, Range]] = {"sigma": Range(0, 1)}
+
+    def __init__(
+        self,
+        sigma: Value | None = None,
+        cut: Literal["trial", "iterate"] = "trial",
+        **options: Unpack[Options],
+    ) -> None:
+        require_choice(cut, "cut", ("trial", "iterate"))
+        super().__init__({"sigma": sigma}, options)
+        self.cut = cut
+
+    def start(self, problem: GeneralizedSplitEquality, point: Iterate, p: Parameters) -> State:
+        return State(*point)
+
+    def step(self, problem: GeneralizedSplitEquality, state: State, p: Parameters) -> State:
+        gap = problem.violation(problem.images(state.x))
+        gradient = join([block.A.rmatvec(gap) for block in problem.blocks])
+        beta = p("sigma", 0.5) * divide(2 * square(gap), square(gradient))  # (5.21)
+        trial = state.x - beta * gradient
+        places = problem.parts(trial if self.cut == "trial" else state.x)  # (5.19), (5.20)
+        pairs = zip(problem.each(trial), places, strict=True)
+        return state._replace(
+            x=join([block.domain.cut(at, u) for (block, u), at in pairs])
+        )  # (5.18)
