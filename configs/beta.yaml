@@ -11,4 +11,4 @@ data:
   spread: 1000
   batch_size: 64
 trainer:
-  max_steps: 200
+  max_steps: 400

@@ -1,0 +1,1 @@
+"""Train unrolled solvers to recover sparse signals, and then an MRI slice."""
