@@ -6,12 +6,18 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from torchvi._core.krylov import conjugate_gradient
+from torchvi._core.vectors import divide, dot, positive_or, square
 from torchvi.engine.parameters import Parameters, Range
 from torchvi.layers.lasso.base import Recovery, RecoveryMethod, mean_square
+from torchvi.layers.lasso.frame import Frame, Framed
 from torchvi.problems.base import Iterate
 
 _FIRST_DENSITY, _LEAST_DENSITY = 0.15, 1e-3
+_FIRST_RIDGE, _LEAST_RIDGE, _MOST_RIDGE = 0.03, 1e-5, 30.0
+# The limit on the shrinkage's mean slope, at 1 of which Onsager's correction has a pole.
 _STEEPEST = 0.9
+_INNER_STEPS = 4
 
 
 class State(NamedTuple):
@@ -20,6 +26,8 @@ class State(NamedTuple):
     """Where the next step starts: x, less the part that echoes the last trial point's error."""
     density: Tensor
     """The share of the entries that seem not to be zero."""
+    ridge: Tensor
+    """The variance of the noise in y, over that of the error in `origin`."""
 
 
 class Adaptive(RecoveryMethod[State]):
@@ -27,8 +35,8 @@ class Adaptive(RecoveryMethod[State]):
 
     A step on the whitened rows gives a trial point whose error is nearly Gaussian, with a variance
     that the step's own length reveals. Each entry then shrinks to its posterior mean under a
-    Bernoulli–Gaussian prior, whose density is estimated along the way. Onsager's correction keeps
-    the next error independent of this one.
+    Bernoulli–Gaussian prior. Onsager's correction keeps the next error independent of this one.
+    Each sample estimates its own density and noise; the learned parameters multiply the estimates.
     """
 
     ranges: ClassVar[Mapping[str, Range]] = {
@@ -41,18 +49,53 @@ class Adaptive(RecoveryMethod[State]):
     }
 
     def start(self, problem: Recovery, point: Iterate, p: Parameters) -> State:
-        return State(point.x, point.x, point.x.new_full((1,), _FIRST_DENSITY))
+        one = point.x.new_ones(1)
+        return State(point.x, point.x, _FIRST_DENSITY * one, _FIRST_RIDGE * one)
 
     def step(self, problem: Recovery, state: State, p: Parameters) -> State:
-        B, y = problem.system(p("ridge", 0.1))
-        gain = B.mean_gain()
-        move = B.rmatvec((y - B.matvec(state.origin)) * (p("step", 1.0) / gain))
+        B, y = problem.system()
+        residual = y - B.matvec(state.origin)
+        ridge = _refitted(B.frame, residual, state.ridge)
+        whitened, gain = _whiten(B, residual, p("ridge", 1.0) * ridge)
+        move = B.rmatvec(whitened * (p("step", 1.0) / gain))
         trial = state.origin + move
         variance = p("variance", 1.3) * (1 - gain).clamp(min=1e-3) * mean_square(move)
         x, slope, density = _posterior(trial, variance, state.density, p("odds", 1.0))
         echo = p("onsager", 0.9) * slope.clamp(max=_STEEPEST)
-        fresh = torch.lerp(trial, x, 1 / (1 - echo))
-        return State(x, torch.lerp(state.origin, fresh, p("relaxation", 0.9)), density)
+        fresh = torch.lerp(trial, x, 1 / (1 - echo))  # (x − echo · trial) / (1 − echo)
+        return State(x, torch.lerp(state.origin, fresh, p("relaxation", 0.9)), density, ridge)
+
+
+def _whiten(B: Framed, residual: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
+    """(BBᵀ + ridge)⁻¹ residual, and the mean of the diagonal of Bᵀ(BBᵀ + ridge)⁻¹B."""
+    if B.frame.basis is None:  # The residual itself is the probe that estimates the mean.
+        z = conjugate_gradient(
+            lambda v: B.matvec(B.rmatvec(v)) + ridge * v,
+            residual,
+            rtol=1e-3,
+            max_steps=_INNER_STEPS,
+        )
+        return z, positive_or(divide(dot(z, residual), square(residual)), 1.0)
+    resolvent = B.frame.resolvent(ridge)
+    gain = dot(resolvent, B.frame.gains) / B.shape[1]
+    return B.frame.resolve(resolvent, residual), positive_or(gain, 1.0)
+
+
+def _refitted(frame: Frame, residual: Tensor, ridge: Tensor) -> Tensor:
+    """One step of Fisher scoring on the ratio of noise to error, where the frame allows it.
+
+    Row i of the residual has the variance error · gainᵢ + noise. Divided by gainᵢ + ridge, that is
+    a line in shareᵢ = ridge / (gainᵢ + ridge), from error at 0 to noise / ridge at 1.
+    """
+    if frame.basis is None:
+        return ridge
+    resolvent = frame.resolvent(ridge)
+    z, share = frame.resolve(resolvent, residual), ridge * resolvent
+    centre = share.mean(-1, keepdim=True)
+    spread = square(share) / share.shape[-1] - centre**2 + 1e-3
+    slope = (divide(ridge * square(z), dot(z, residual), centre) - centre) / spread
+    error, noise = (1 - slope * centre).clamp(min=0.2), (1 + slope * (1 - centre)).clamp(min=0.2)
+    return (ridge * noise / error).clamp(_LEAST_RIDGE, _MOST_RIDGE)
 
 
 def _posterior(
@@ -66,8 +109,8 @@ def _posterior(
     density = density.clamp(_LEAST_DENSITY, 1 - _LEAST_DENSITY)
     kept = 1 / (1 + density * variance)
     prior = torch.logit(density) + odds.log() + (density * variance * kept).log() / 2
-    evidence = trial * trial * (kept / (2 * variance))
+    evidence = trial.square() * (kept / (2 * variance))
     active = torch.sigmoid(evidence + prior)
     share = active.mean(-1, keepdim=True)
-    bend = (evidence * torch.addcmul(active, active, active, value=-1)).mean(-1, keepdim=True)
+    bend = dot(evidence, active * (1 - active)) / trial.shape[-1]
     return kept * active * trial, kept * (share + 2 * bend), share

@@ -39,7 +39,7 @@ class ISTA(RecoveryMethod[State]):
 
     def step(self, problem: Recovery, state: State, p: Parameters) -> State:
         B, y = problem.system()
-        x, step = self._origin(state, p), p("step", 1.0) / B.norm() ** 2
+        x, step = self._origin(state, p), p("step", 1.0) / B.frame.gains
         trial = x + step * self._back(B, y - B.matvec(x))
         new = soft_threshold(trial, step * p("penalty", 0.05) * state.peak)
         return State(new, state.x, state.peak)
@@ -82,7 +82,7 @@ class LISTA(ISTA):
 class ALISTAState(NamedTuple):
     x: Tensor
     reach: Tensor
-    """1 / bᵢᵀ(BBᵀ)⁻¹bᵢ for each column."""
+    """1 / bᵢᵀ(BBᵀ)⁻¹bᵢ for each column. A frame that is not rotated takes ISTA's step."""
 
 
 class ALISTA(RecoveryMethod[ALISTAState]):
@@ -96,12 +96,15 @@ class ALISTA(RecoveryMethod[ALISTAState]):
 
     def start(self, problem: Recovery, point: Iterate, p: Parameters) -> ALISTAState:
         B, _ = problem.system(point.x.new_zeros(1))
-        return ALISTAState(point.x, divide(1.0, B.column_gains()))
+        if B.frame.matrix is None:
+            return ALISTAState(point.x, point.x.new_ones(1))
+        lengths = B.weigh(B.frame.matrix.mT).square().sum(-1)
+        return ALISTAState(point.x, divide(1.0, lengths))
 
     def step(self, problem: Recovery, state: ALISTAState, p: Parameters) -> ALISTAState:
         B, y = problem.system(state.x.new_zeros(1))
         trial = state.x + p("step", 1.0) * state.reach * B.rmatvec(y - B.matvec(state.x))
-        threshold = p("threshold", max(0.75**p.index, 1e-3))
+        threshold = p("threshold", max(1.35 * 0.75**p.index, 1e-3))
         count = int(problem.size * min(_TRUST_GROWTH * (p.index + 1), _MOST_TRUST) / 100)
         sizes = trial.detach().abs()
         cut = sizes.topk(count + 1, sorted=False).values.amin(-1, keepdim=True)

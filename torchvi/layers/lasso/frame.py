@@ -8,10 +8,14 @@ from torch import Tensor
 from torchvi._core.vectors import positive_or, scattered, times
 from torchvi.operators.base import LinearOperator
 from torchvi.operators.dense import Dense
+from torchvi.operators.diagonal import Diagonal
+from torchvi.operators.sparse import Sparse
 
 # Rotating takes the eigenvectors of AAᵀ and a dense copy of A.
 _MOST_ROWS, _MOST_ENTRIES = 2048, 2**24
 _PROBES = 8
+# A column counts as at least this long, beside the others, so that it does not amplify noise.
+_FAINTEST = 0.01
 # It keeps the rounding in rows that A does not reach from being amplified.
 _LEAST_RIDGE = 1e-6
 
@@ -20,6 +24,7 @@ class Frame(NamedTuple):
     """B = UᵀA / unit, where U is orthogonal and the columns of B have a mean square length of 1."""
 
     unit: Tensor
+    """One number, or one for each column."""
     gains: Tensor
     """The eigenvalues of BBᵀ, which is diagonal. If U = I, just their bound ‖B‖²."""
     basis: Tensor | None = None
@@ -29,13 +34,27 @@ class Frame(NamedTuple):
     drift: Tensor | None = None
     """Zeros, with the gradient of the entries of BBᵀ off its diagonal. None if A needs none."""
 
+    def resolvent(self, ridge: Tensor) -> Tensor:
+        """The diagonal of (BBᵀ + ridge)⁻¹. The ridge may differ by sample."""
+        return 1 / (self.gains + (ridge + _LEAST_RIDGE))
 
-def frame_of(A: LinearOperator, like: Tensor, rotate: bool) -> Frame:
-    """The frame of A in the dtype of `like`. It is rotated if that is asked for and affordable."""
+    def resolve(self, resolvent: Tensor, v: Tensor) -> Tensor:
+        """(BBᵀ + ridge)⁻¹v, from that diagonal."""
+        z = resolvent * v
+        return z if self.drift is None else z - resolvent * times(self.drift, z)
+
+
+def frame_of(A: LinearOperator, like: Tensor, whiten: bool) -> Frame:
+    """The frame of A in the dtype of `like`.
+
+    To `whiten`, each column gets its own unit and the rows are rotated, as far as A's size allows.
+    """
     m, n = A.shape
-    rotate = rotate and m <= _MOST_ROWS and (isinstance(A, Dense) or m * n <= _MOST_ENTRIES)
-    build = _rotated if rotate else _plain
-    return A.derived(("frame", rotate, like.dtype, like.device), lambda: build(A, like))
+    small = m <= _MOST_ROWS and (isinstance(A, Dense) or m * n <= _MOST_ENTRIES)
+    return A.derived(
+        ("frame", whiten, like.dtype, like.device),
+        lambda: _rotated(A, like) if whiten and small else _plain(A, like, whiten),
+    )
 
 
 def root_mean_square(x: Tensor, count: int) -> Tensor:
@@ -44,8 +63,11 @@ def root_mean_square(x: Tensor, count: int) -> Tensor:
     return peak * (torch.linalg.vector_norm(x / peak, dim=-1, keepdim=True) / count**0.5)
 
 
-def _plain(A: LinearOperator, like: Tensor) -> Frame:
+def _plain(A: LinearOperator, like: Tensor, by_column: bool) -> Frame:
     m, n = A.shape
+    if by_column and isinstance(A, Dense | Sparse):
+        unit = _column_units(A, like)
+        return Frame(unit, positive_or((A @ Diagonal(1 / unit)).norm(like) ** 2, 1.0))
     probes = scattered(_PROBES * m, like).view(_PROBES, m)
     images = A.rmatvec((probes - probes.mean()).sign())  # Hutchinson's estimate of tr AAᵀ.
     unit = positive_or(root_mean_square(images.flatten(), _PROBES * n), 1.0)
@@ -53,10 +75,9 @@ def _plain(A: LinearOperator, like: Tensor) -> Frame:
 
 
 def _rotated(A: LinearOperator, like: Tensor) -> Frame:
-    m, n = A.shape
-    eye = torch.eye(m, dtype=like.dtype, device=like.device)
-    matrix = A.to_dense(like) if isinstance(A, Dense) else A.rmatvec(eye)
-    unit = positive_or(root_mean_square(matrix.flatten(), n), 1.0)
+    eye = torch.eye(A.shape[0], dtype=like.dtype, device=like.device)
+    matrix = A.to_dense(like) if isinstance(A, Dense | Sparse) else A.rmatvec(eye)
+    unit = _column_units(Dense(matrix), like)
     matrix = matrix / unit
     # Eigenvectors have no derivative where eigenvalues tie, as they do for orthonormal rows.
     # So U is held fixed, and `drift` carries what that leaves out.
@@ -69,6 +90,18 @@ def _rotated(A: LinearOperator, like: Tensor) -> Frame:
     return Frame(unit, matrix.square().sum(-1), basis, matrix, drift)
 
 
+def _column_units(A: Dense | Sparse, like: Tensor) -> Tensor:
+    """The length of each column."""
+    n, entries = A.shape[1], A.read("matrix" if isinstance(A, Dense) else "values", like)
+    mean = positive_or(root_mean_square(entries.flatten(), n), 1.0)
+    squares = (entries / mean).square()
+    if isinstance(A, Dense):
+        totals = squares.sum(0)
+    else:
+        totals = like.new_zeros(n).index_add(0, A.columns, squares)
+    return mean * totals.clamp(min=_FAINTEST**2).sqrt()
+
+
 class Framed(LinearOperator):
     """WB, for the B of a frame. W is (BBᵀ + ridge)^(−1/2), or the identity if there is no ridge.
 
@@ -78,7 +111,7 @@ class Framed(LinearOperator):
     def __init__(self, A: LinearOperator, frame: Frame, ridge: Tensor | None = None) -> None:
         super().__init__(A.shape)
         self.A, self.frame = A, frame
-        self.weights = None if ridge is None else (frame.gains + ridge + _LEAST_RIDGE).rsqrt()
+        self.weights = None if ridge is None else frame.resolvent(ridge).sqrt()
         self.bend = None
         if self.weights is not None and frame.drift is not None:
             # The derivative of a matrix function is its divided differences times the change.
@@ -92,24 +125,8 @@ class Framed(LinearOperator):
 
     def matvec(self, x: Tensor) -> Tensor:
         B = self.frame.matrix
-        return self.weigh(self.A.matvec(x) / self.frame.unit if B is None else times(B, x))
+        return self.weigh(self.A.matvec(x / self.frame.unit) if B is None else times(B, x))
 
     def rmatvec(self, y: Tensor) -> Tensor:
         B, y = self.frame.matrix, self.weigh(y)
-        return self.A.rmatvec(y / self.frame.unit) if B is None else times(B.mT, y)
-
-    def mean_gain(self) -> Tensor:
-        """The mean square length of the columns. After full whitening it is rank / n."""
-        if self.frame.matrix is None:
-            return self.weigh(torch.ones_like(self.frame.unit)) ** 2
-        lengths = self.frame.gains if self.weights is None else self.frame.gains * self.weights**2
-        return positive_or(lengths.sum(-1, keepdim=True) / self.shape[1], 1.0)
-
-    def column_gains(self) -> Tensor:
-        """The square length of each column, or their mean if the frame is not rotated."""
-        B = self.frame.matrix
-        return self.mean_gain() if B is None else self.weigh(B.mT).square().sum(-1)
-
-    def norm(self, like: Tensor | None = None) -> Tensor:
-        top = self.frame.gains.amax()
-        return top.sqrt() if self.weights is None else torch.ones_like(top)
+        return self.A.rmatvec(y) / self.frame.unit if B is None else times(B.mT, y)

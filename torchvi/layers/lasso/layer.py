@@ -18,6 +18,7 @@ from torchvi._core.tensors import (
     widened,
 )
 from torchvi._core.vectors import positive_or
+from torchvi.auto.lasso import lasso
 from torchvi.engine.options import Options
 from torchvi.engine.run import Run
 from torchvi.engine.solution import Solution
@@ -127,8 +128,6 @@ class UnrolledLasso(nn.Module):
         The answer is that of the convex problem, however the layer was trained. With none of
         `radius`, `penalty` and `noise`, it is the x of least ℓ1 norm with Ax = y.
         """
-        from torchvi.auto.lasso import lasso
-
         if radius is None and penalty is None and noise is None:
             noise = 0.0
         with torch.no_grad():

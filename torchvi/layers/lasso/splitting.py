@@ -40,7 +40,8 @@ class LearnedProjSM(RecoveryMethod[projsm.State]):
 
     def step(self, problem: Recovery, state: projsm.State, p: Parameters) -> projsm.State:
         B, y = problem.system(p("ridge", 0.1))
-        penalty = L1(p("penalty", max(0.8**p.index, 0.01)).squeeze(-1))
+        penalty = L1()  # Its constructor would read the weight on the host, to check the sign.
+        penalty.weight = p("penalty", max(0.8**p.index, 0.01)).squeeze(-1)
         return self.projsm.step(StructuredVI([Block(B, penalty=penalty)], y), state, p)
 
 
@@ -68,8 +69,8 @@ class LearnedCQ(RecoveryMethod[CQState]):
 
     def step(self, problem: Recovery, state: CQState, p: Parameters) -> CQState:
         B, y = problem.system(p("ridge", 0.1))
-        ahead = state.x + p("momentum", 0.3) * (state.x - state.previous)
-        posed = SplitFeasibility(B, _EstimatedBall(ahead, p("margin", 1.0)), Point(y))
+        ahead = state.x + p("momentum", 0.6) * (state.x - state.previous)
+        posed = SplitFeasibility(B, _EstimatedBall(ahead, p("margin", 1.5)), Point(y))
         return CQState(self.cq.step(posed, cq.State(ahead, ahead.new_ones(1)), p).x, state.x)
 
 

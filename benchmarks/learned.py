@@ -1,0 +1,147 @@
+"""The methods of UnrolledLasso, trained by one loop on the field's benchmark.
+
+Trained layers are kept in outputs/learned/. Delete that folder to train afresh.
+"""
+
+import math
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import nn
+
+from benchmarks.harness import parser, report, timed
+from torchvi.layers import UnrolledLasso
+
+ROWS, COLUMNS, UPDATES, BATCH, TESTS = 250, 500, 900, 128, 1000
+CACHE = Path("outputs/learned")
+
+
+class Setting(NamedTuple):
+    snr: float = 40
+    condition: float | None = None
+    density: float = 0.1
+    size: float = 1.0
+
+
+SETTINGS = {
+    "noiseless": Setting(snr=math.inf),
+    "40 dB": Setting(),
+    "30 dB": Setting(snr=30),
+    "20 dB": Setting(snr=20),
+    "ill-conditioned": Setting(condition=100),
+}
+# These are met only in the test, by the layer that was trained at 40 dB.
+SURPRISES = {"2× as dense": Setting(density=0.2), "10× as large": Setting(size=10)}
+TRAINED_IN = {
+    "adaptive": list(SETTINGS),
+    "alista": list(SETTINGS),
+    **{method: ["40 dB"] for method in ("projsm", "cq", "lista", "fista", "ista")},
+}
+# A falling rate is worth over 10 dB to ALISTA on noiseless data, so the baselines get one.
+BASELINES = ("alista", "lista", "fista", "ista")
+
+
+def matrix(setting, device):
+    """Gaussian with unit columns. With a condition number, its spectrum is first made geometric."""
+    A = torch.randn(ROWS, COLUMNS, generator=torch.Generator().manual_seed(0))
+    if setting.condition:
+        U, _, V = torch.linalg.svd(A, full_matrices=False)
+        A = U * torch.logspace(0, -math.log10(setting.condition), ROWS) @ V
+    return nn.functional.normalize(A, dim=0).to(device)
+
+
+def draw(A, setting, count, generator):
+    """Bernoulli–Gaussian signals and their noisy measurements."""
+    x, noise = (torch.randn(count, size, generator=generator) for size in (COLUMNS, ROWS))
+    x = setting.size * x * (torch.rand(x.shape, generator=generator) < setting.density)
+    y = x.to(A) @ A.T
+    return x.to(A), y + y.std(-1, keepdim=True) * 10 ** (-setting.snr / 20) * noise.to(A)
+
+
+def trained(method, name, device):
+    """A layer trained in the setting `name`, now or by an earlier run."""
+    A, path = matrix(SETTINGS[name], device), CACHE / f"{method} {name}.pt"
+    layer = UnrolledLasso(A, method=method)
+    if path.exists():
+        layer.load_state_dict(torch.load(path, map_location=device, weights_only=True))
+        return layer
+    optimiser = torch.optim.Adam(layer.parameters(), 0.03)
+    decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, UPDATES)
+    generator, start = torch.Generator().manual_seed(1), time.process_time()
+    for _ in range(UPDATES):
+        x, y = draw(A, SETTINGS[name], BATCH, generator)
+        optimiser.zero_grad()
+        (layer(y) - x).square().sum().log().backward()
+        nn.utils.clip_grad_norm_(layer.parameters(), 1.0)
+        optimiser.step()
+        if method in BASELINES:
+            decay.step()
+    CACHE.mkdir(parents=True, exist_ok=True)
+    torch.save(layer.state_dict(), path)
+    seconds, found = time.process_time() - start, score(layer, A, SETTINGS[name])
+    print(f"{method}, {name}: {found} dB after {seconds:.0f} s of processor time", flush=True)
+    return layer
+
+
+def test_set(A, setting):
+    return draw(A, setting, TESTS, torch.Generator().manual_seed(2))
+
+
+def nmse(estimate, x):
+    return f"{10 * ((estimate - x).square().sum() / x.square().sum()).log10():.1f}"
+
+
+@torch.no_grad()
+def score(layer, A, setting):
+    x, y = test_set(A, setting)
+    return nmse(layer(y), x)
+
+
+def oracle(A, setting):
+    """The NMSE of least squares on the true support."""
+    x, y = test_set(A, setting)
+    estimate = torch.zeros_like(x)
+    for row, support, measured in zip(estimate, x != 0, y, strict=True):
+        fit = torch.linalg.lstsq(A[:, support].double(), measured[:, None].double())
+        row[support] = fit.solution[:, 0].float()
+    return nmse(estimate, x)
+
+
+def table_row(label, layers, matrices):
+    """One method's scores and its time, from its layer for each setting that has one."""
+    usual, A = layers["40 dB"], matrices["40 dB"]
+    scores = [
+        score(layers[name], matrices[name], setting) if name in layers else ""
+        for name, setting in SETTINGS.items()
+    ]
+    y = test_set(A, Setting())[1]
+    with torch.no_grad():
+        seconds, _ = timed(lambda: usual(y), repeats=5)
+    surprises = [score(usual, A, setting) for setting in SURPRISES.values()]
+    return [label, *scores, *surprises, f"{1e6 * seconds / TESTS:.0f}"]
+
+
+def main():
+    flags = parser(__doc__)
+    flags.add_argument("--train", nargs=2, metavar=("METHOD", "SETTING"), help="train just one")
+    args = flags.parse_args()
+    if args.train:
+        trained(*args.train, args.device)
+        return
+    matrices = {name: matrix(setting, args.device) for name, setting in SETTINGS.items()}
+    rows = []
+    for method, names in TRAINED_IN.items():
+        layers = {name: trained(method, name, args.device) for name in names}
+        rows.append(table_row(f"`{method}`", layers, matrices))
+    for method in ("adaptive", "fista"):
+        layers = {name: UnrolledLasso(A, method=method) for name, A in matrices.items()}
+        rows.append(table_row(f"`{method}`, untrained", layers, matrices))
+    limits = [oracle(matrix(s, args.device), s) for s in (SETTINGS | SURPRISES).values()]
+    rows.append(["oracle", *limits, ""])
+    report("learned", ["method", *SETTINGS, *SURPRISES, "µs a signal"], rows, args.write)
+
+
+if __name__ == "__main__":
+    main()
