@@ -1,7 +1,6 @@
 """The traffic equilibrium: what the user calls, and what comes back."""
 
 from dataclasses import dataclass, field
-from functools import partial
 from numbers import Real
 from typing import Literal
 
@@ -139,7 +138,7 @@ def equilibrium(
     if torch.is_grad_enabled() and not failed.all():
         costs = blank(costs, failed) if failed.any() else costs
         if costs(flow).requires_grad or table.requires_grad or limits.requires_grad:
-            point = linked(scenarios, costs, limits, found, failed, partial(report, on_failure))
+            point = linked(scenarios, costs, limits, found, on_failure)
             pairs = zip(values, _outputs(costs, *point), strict=True)
             values = [_where(failed, value, with_gradient) for value, with_gradient in pairs]
 

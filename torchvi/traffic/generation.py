@@ -20,8 +20,11 @@ _MAX_ROUNDS = 500
 _ROUND_STEPS = 500
 # Each round cuts the gap on its own routes to this share. More is wasted while routes are missing.
 _REDUCTION = 0.1
-# An unused route is kept while it is within this many gaps of the shortest.
-_NEAR = 10.0
+# A round moves the pairs that could save most: this many, or this share if that is more. Moving
+# all of a large network's at once takes far more memory, and is no faster.
+_MOVING_PAIRS, _MOVING_SHARE = 20_000, 0.3
+# An unused route is kept while it is within the gap, and this share, of the shortest.
+_NEAR = 1e-3
 # Sums of the same costs in another order differ by less than this share.
 _ROUNDING = 1e-14
 
@@ -42,9 +45,14 @@ class _Survey(NamedTuple):
     gap: float
     total: float
     """The cost of all trips."""
+    moving: Mask
+    """The pairs to move next."""
+    movable_gap: float
+    """Their part of the gap."""
+    shorter: Routes
+    """The routes that they lack."""
     promising: Mask
     """Which routes are nearly shortest."""
-    shorter: Routes
 
 
 def first_routes(scenarios: Scenarios, earlier: Routes | None) -> Routes:
@@ -58,13 +66,13 @@ def first_routes(scenarios: Scenarios, earlier: Routes | None) -> Routes:
         np.add.at(placed, (slice(None), index), earlier.flow)
         growth = np.divide(demand, placed, out=np.zeros_like(demand), where=placed > 0)
         parts.append(earlier._replace(flow=earlier.flow * growth[:, index]))
-    for scenario, cost in enumerate(scenarios.free_flow):
-        if len(index := np.flatnonzero((demand[scenario] > 0) & (placed[scenario] == 0))):
+    for k, cost in enumerate(scenarios.free_flow):
+        if len(index := np.flatnonzero((demand[k] > 0) & (placed[k] == 0))):
             # Nobody stays at home yet: an inverse demand may be infinite where all do.
             shortest = graph.search(np.where(np.arange(len(cost)) < graph.links, cost, np.inf))
             shortest.require_routes(index)
             parts.append(Routes.empty(shortest.routes(index), graph.pairs[index], count))
-            parts[-1].flow[scenario] = demand[scenario, index]
+            parts[-1].flow[k] = demand[k, index]
     return Routes.union(parts)
 
 
@@ -72,75 +80,80 @@ def generate(
     scenarios: Scenarios, routes: Routes, charge: Floats, goal: float, max_steps: int
 ) -> Assignment:
     """Go on until each scenario's gap, and the error in its limits, are at most `goal`."""
-    bad = scenarios.bad
-    status, steps = np.where(bad, Status.NOT_FINITE, RUNNING), np.zeros(len(bad), np.intp)
-    gap, total = np.full(len(bad), np.nan), np.zeros(len(bad))
-    running, flow = ~bad, routes.link_flow()
-    charges = Charges(scenarios, flow, charge)
+    running, flow = ~scenarios.bad, routes.link_flow()
+    status, steps = np.where(running, RUNNING, Status.NOT_FINITE), np.zeros(len(flow), np.intp)
+    gap, charges = np.full(len(flow), np.nan), Charges(scenarios, flow, charge)
     for rounds in range(_MAX_ROUNDS + 1):
         cost = scenarios.array(scenarios.costs(scenarios.tensor(flow))) + charges.charge
-        error, kept, found = charges.error(flow), routes.flow.any(0), []
+        error, allowed, surveys = charges.error(flow), np.full(len(flow), np.inf), []
         for k in np.flatnonzero(running):
             if not np.isfinite(cost[k]).all():
                 status[k], gap[k] = Status.DIVERGED if rounds else Status.NOT_FINITE, np.nan
                 continue
-            gap[k], total[k], promising, shorter = _survey(scenarios, routes, k, flow[k], cost[k])
-            kept, found = kept | promising, [*found, shorter]
-            if gap[k] <= goal and error[k] <= goal:
+            survey = _survey(scenarios, routes, k, flow[k], cost[k])
+            gap[k], within = survey.gap, error[k] <= goal
+            if within and gap[k] <= goal:
                 status[k] = Status.CONVERGED
-            elif error[k] > goal and charges.infeasible(k):
+            elif not within and charges.infeasible(k):
                 status[k] = Status.INFEASIBLE
-        running &= (status == RUNNING) & (steps < max_steps)
-        if not running.any() or rounds == _MAX_ROUNDS:
+            elif steps[k] < max_steps:
+                surveys.append(survey)
+                enough = goal / 2 if within else _REDUCTION * error[k]
+                target = max(_REDUCTION * gap[k], enough)
+                allowed[k] = target * survey.total * (survey.movable_gap / gap[k] if gap[k] else 1)
+        running = np.isfinite(allowed)
+        if not surveys or rounds == _MAX_ROUNDS:
             break
 
-        routes = Routes.union([routes.where(kept), *found])
+        kept = np.any([*routes.flow, *(survey.promising for survey in surveys)], 0)
+        routes = Routes.union([routes.where(kept), *(survey.shorter for survey in surveys)])
+        moving = np.any([survey.moving for survey in surveys], 0)
         charges.retune(error, gap)
-        target = np.maximum(_REDUCTION * gap, np.where(error > goal, _REDUCTION * error, goal / 2))
-        allowed = np.where(running, target * total, np.inf)
         budget = min(_ROUND_STEPS, int(max_steps - steps[running].max()))
-        steps += _equilibrate(scenarios, routes, charges, flow, allowed, budget)
+        steps += _equilibrate(scenarios, routes, moving, charges, allowed, budget)
         flow = routes.link_flow()
         charges.update(flow, running)
     return Assignment(routes, charges.charge, gap, status, steps)
 
 
 def _survey(scenarios: Scenarios, routes: Routes, k: int, flow: Floats, cost: Floats) -> _Survey:
-    graph = scenarios.graph
+    graph, starts = scenarios.graph, routes.starts
     shortest, route_cost = graph.search(cost), routes.matrix @ cost
     least = np.repeat(shortest.least, routes.sizes)
-    used = routes.flow[k] > 0
-    excess = max(routes.flow[k, used] @ (route_cost - least)[used], 0.0)
+    saving = np.add.reduceat(routes.flow[k] * (route_cost - least).clip(min=0), starts)
     total = flow[: graph.links] @ abs(cost[: graph.links])
-    gap = excess / total if total > 0 else float(excess > 0)
+    # Where trips cost nothing, any saving is infinitely large. Call that a gap of 1.
+    total = total or saving.sum() or 1.0
+    gap = saving.sum() / total
 
-    best = np.minimum.reduceat(route_cost, routes.starts)
-    beaten = shortest.least < best - _ROUNDING * abs(best)
-    index = np.flatnonzero(beaten & (scenarios.demand[k] > 0))
+    moving = np.zeros(len(saving), bool)
+    moving[np.argsort(-saving)[: max(_MOVING_PAIRS, int(_MOVING_SHARE * len(saving)))]] = True
+    best = np.minimum.reduceat(route_cost, starts)
+    index = np.flatnonzero(moving & (saving > 0) & (shortest.least < best - _ROUNDING * abs(best)))
     shorter = Routes.empty(shortest.routes(index), graph.pairs[index], scenarios.count)
-    promising = route_cost <= least + (_NEAR * gap + _ROUNDING) * abs(least)
-    return _Survey(gap, total, promising, shorter)
+    promising = route_cost <= least + (min(gap, _NEAR) + _ROUNDING) * abs(least)
+    return _Survey(gap, total, moving, saving[moving].sum() / total, shorter, promising)
 
 
 def _equilibrate(
     scenarios: Scenarios,
     routes: Routes,
+    moving: Mask,
     charges: Charges,
-    link_flow: Floats,
     allowed: Floats,
     max_steps: int,
 ) -> Indices:
-    """Move the flows of `routes` until drivers could save at most `allowed`. Return the steps."""
+    """Shift flow until the `moving` pairs could save at most `allowed`. Return the steps taken."""
     sizes = routes.sizes
-    free = np.flatnonzero(np.repeat(sizes > 1, sizes))  # A pair with one route has no choice.
-    if not len(free):
+    moving = moving & (sizes > 1)  # A pair with one route has no choice.
+    if not len(free := np.flatnonzero(np.repeat(moving, sizes))):
         return np.zeros(scenarios.count, np.intp)
     detours = routes.matrix[free] - routes.matrix[np.repeat(routes.busiest(), sizes)[free]]
-    route_flow, flow = scenarios.tensor(routes.flow[:, free]), scenarios.tensor(link_flow)
+    route_flow, flow = scenarios.tensor(routes.flow[:, free]), scenarios.tensor(routes.link_flow())
     problem = RouteChoice(
         charges.costs(),
         scenarios.operator(detours),
-        sizes[sizes > 1],
+        sizes[moving],
         route_flow,
         flow,
         scenarios.costs.nudge(flow),

@@ -7,7 +7,9 @@ routes that tie for shortest, whether or not the solver happened to use them. So
     v = v* + R (demand − demand*) + Z u,    Zᵀ(cost(v) + charge) = 0,
 
 and v = limit wherever there is a charge. Cycles may depend on each other. That makes the system
-in u singular, but leaves it solvable, and every solution gives the same v.
+in u singular, but leaves it solvable, and every solution gives the same v. Where even v or the
+charges are not unique, as on tied routes of constant cost or under limits that imply one another,
+the gradient is that of the smallest change.
 """
 
 from collections.abc import Callable
@@ -17,8 +19,11 @@ import torch
 from scipy.sparse import block_diag, csr_array, vstack
 from torch import Tensor
 
+from torchvi._core.errors import name_samples
 from torchvi._core.implicit import attach
-from torchvi._core.vectors import join, positive_or
+from torchvi._core.krylov import conjugate_gradient
+from torchvi._core.vectors import divide, join, norm, positive_or
+from torchvi.engine.failure import report
 from torchvi.engine.solution import Status
 from torchvi.operators.sparse import Sparse
 from torchvi.traffic.costs import Costs, slopes
@@ -29,24 +34,20 @@ from torchvi.traffic.scenarios import Scenarios, between_zones
 
 # Routes tie if their costs differ by ten gaps, but within these shares.
 _TIES = 1e-12, 1e-5
+_RTOL = 1e-8
+_MAX_STEPS = 10_000
 
 
 def linked(
-    scenarios: Scenarios,
-    costs: Costs,
-    limits: Tensor,
-    found: Assignment,
-    failed: Tensor,
-    report: Callable[[str], None],
+    scenarios: Scenarios, costs: Costs, limits: Tensor, found: Assignment, on_failure: str
 ) -> tuple[Tensor, Tensor]:
     """The flows and charges that were `found`, differentiable in what `costs` and `limits` read.
 
-    The `failed` scenarios, which must be blank in `costs`, get zeros.
+    Scenarios without a solution, which must be blank in `costs`, get zeros.
     """
-    flow, charge = (
-        scenarios.tensor(a).masked_fill(failed.unsqueeze(-1), 0.0)
-        for a in (found.routes.link_flow(), found.charge)
-    )
+    failed = (found.status > Status.MAX_STEPS)[:, None]
+    flow = scenarios.tensor(np.where(failed, 0.0, found.routes.link_flow()))
+    charge = scenarios.tensor(np.where(failed, 0.0, found.charge))
     binds, graph = charge > 0, scenarios.graph
     if costs.demand.requires_grad:  # A pair with no demand has a derivative too.
         graph = Graph(scenarios.network, between_zones(np.ones(graph.zones**2, bool), graph.zones))
@@ -54,28 +55,74 @@ def linked(
         slope = slopes(costs, flow, costs.nudge(flow))
         cost, resists = scenarios.array(costs(flow) + charge), scenarios.array(slope + binds)
         routes, cycles = _directions(scenarios, graph, found, cost, resists)
-        # Units in which the system's diagonal, and that of its Schur complement, are near 1.
-        crosses = cycles.with_values(cycles.values.abs())
-        steepness = _apply(crosses.rmatvec, slope)
-        cycle_unit = positive_or(steepness, positive_or(slope.amax(-1, keepdim=True), 1.0)).rsqrt()
-        charge_unit = binds * positive_or(_apply(crosses.matvec, cycle_unit**2), 1.0).rsqrt()
+        moves = _Moves(cycles, slope, binds)
 
     change = (costs.demand - costs.demand.detach()).expand(*scenarios.batch, -1)
-    shifted = flow + _apply(routes.matvec, change)
+    flow = flow + _apply(routes.matvec, change)
     limit = torch.where(binds, torch.nn.functional.pad(limits, (0, costs.size - costs.links)), 0.0)
-    sizes = [cycle_unit.shape[-1], costs.size]
 
     def decode(u: Tensor) -> tuple[Tensor, Tensor]:
-        along, extra = u.split(sizes, -1)
-        return shifted + _apply(cycles.matvec, cycle_unit * along), charge + charge_unit * extra
+        along, extra = u.split(moves.sizes, -1)
+        return flow + moves.to_links(along), charge + moves.charge_unit * extra
 
     def condition(u: Tensor) -> Tensor:
         flow, charge = decode(u)
-        imbalance = _apply(cycles.rmatvec, costs(flow) + charge)
-        return join([cycle_unit * imbalance, charge_unit * (limit - flow)])
+        return join([moves.to_cycles(costs(flow) + charge), moves.charge_unit * (limit - flow)])
 
-    root = flow.new_zeros(*scenarios.batch, sum(sizes))
-    return decode(attach(condition, root, rtol=1e-9, report=report))
+    def complain(message: str) -> None:
+        finding = message.partition(". ")[0]  # The advice after it is not for traffic.
+        report(on_failure, f"{finding}. Some costs may be nearly flat; try a smaller gap.")
+
+    zeros = flow.new_zeros(*scenarios.batch, sum(moves.sizes))
+    root = attach(condition, zeros, rtol=_RTOL, report=complain)
+    if root.requires_grad and moves.ambiguous:
+        root.register_hook(lambda grad: grad if grad is None else moves.determined(grad, complain))
+    return decode(root)
+
+
+class _Moves:
+    """Flows round cycles, then charges: the unknowns, in units that put the slopes near 1."""
+
+    def __init__(self, cycles: Sparse, slope: Tensor, binds: Tensor) -> None:
+        crosses = cycles.with_values(cycles.values.abs())
+        steepest = positive_or(slope.amax(-1, keepdim=True), 1.0)
+        self.cycles = cycles
+        self.cycle_unit = positive_or(_apply(crosses.rmatvec, slope), steepest).rsqrt()
+        give = _apply(crosses.matvec, self.cycle_unit**2)
+        self.charge_unit = binds * positive_or(give, 1.0).rsqrt()
+        self.firmness = slope.sqrt() + self.charge_unit
+        self.sizes = [self.cycle_unit.shape[-1], slope.shape[-1]]
+        self.ambiguous = bool((binds | ((give > 0) & (slope == 0))).any())
+
+    def to_links(self, along: Tensor) -> Tensor:
+        """The link flows of flows round the cycles."""
+        return _apply(self.cycles.matvec, self.cycle_unit * along)
+
+    def to_cycles(self, cost: Tensor) -> Tensor:
+        """The transpose of that."""
+        return self.cycle_unit * _apply(self.cycles.rmatvec, cost)
+
+    def determined(self, grad: Tensor, complain: Callable[[str], None]) -> Tensor:
+        """Project a gradient onto the range of `matrix`: the moves that the condition fixes."""
+
+        def matrix(y: Tensor) -> Tensor:
+            cost, along = y.split(self.sizes[::-1], -1)
+            pushed = self.to_cycles(self.firmness * cost)
+            return join([pushed, self.charge_unit * self.to_links(along)])
+
+        def transposed(u: Tensor) -> Tensor:
+            along, extra = u.split(self.sizes, -1)
+            pushed = self.to_cycles(self.charge_unit * extra)
+            return join([self.firmness * self.to_links(along), pushed])
+
+        size = grad.abs().amax(-1, keepdim=True)
+        unit = divide(grad, size)
+        y = conjugate_gradient(
+            lambda y: transposed(matrix(y)), transposed(unit), rtol=1e-11, max_steps=_MAX_STEPS
+        )
+        if (missed := norm(transposed(unit - matrix(y))).squeeze(-1) > 100 * _RTOL).any():
+            complain(f"The implicit gradient is inexact for {name_samples(missed)}")
+        return size * matrix(y)
 
 
 def _directions(

@@ -1,0 +1,89 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchvi as tv
+from tests.traffic.networks import beckmann, distances, grid, public, true_gap, two_roads
+from torchvi.traffic import equilibrium
+
+pytestmark = pytest.mark.usefixtures("float64")
+INF = torch.inf
+
+
+def check_charges(network, limits, result):
+    """The charges are the tolls under which drivers keep the limits, and fall on no slack link."""
+    flow, charge = result.link_flow, result.charge
+    assert (flow <= limits * (1 + 1e-9)).all()
+    assert (charge >= 0).all()
+    assert (charge[flow < limits * (1 - 1e-9)] == 0).all()
+    assert true_gap(network, flow, result.link_cost + charge) <= 1e-10
+    assert_close(equilibrium(network, tolls=charge, gap=1e-10).link_flow, flow, rtol=1e-6, atol=0)
+
+
+def test_braess(data):
+    network, limits = public(data, "Braess"), torch.tensor([INF, INF, INF, 1, INF])
+    result = equilibrium(network, limits=limits, gap=1e-10)
+    assert_close(result.link_flow, torch.tensor([3.5, 2.5, 2.5, 1, 3.5]))
+    assert_close(result.charge, torch.tensor([0, 0, 0, 6.5, 0]))
+    check_charges(network, limits, result)
+
+
+def test_sioux_falls(data):
+    network = public(data, "SiouxFalls")
+    limits = 2 * network.capacity
+    result = equilibrium(network, limits=limits, gap=1e-10)
+    assert beckmann(network, result.link_flow) == pytest.approx(4327638.6, abs=0.1)
+    assert (result.link_flow > limits * (1 - 1e-9)).sum() == 14
+    check_charges(network, limits, result)
+    assert equilibrium(network, limits=limits, init=result).steps == 0
+
+
+def test_sioux_falls_on_both_sides_of_feasibility(data):
+    network = public(data, "SiouxFalls")
+    limits = torch.tensor([[1.8], [1.91], [1.912]]) * network.capacity
+    with pytest.warns(tv.ConvergenceWarning, match=r"2 of 3 samples \(0, 1\) proved infeasible"):
+        result = equilibrium(network, limits=limits)
+    assert result.status.tolist() == [tv.Status.INFEASIBLE] * 2 + [tv.Status.CONVERGED]
+    for charge, limit in zip(result.charge[:2], limits, strict=False):
+        assert (network.demand * distances(network, charge)).sum() > charge @ limit
+
+
+def test_against_a_conic_solver():
+    network = grid(power=1)
+    limits = torch.full((24,), 0.85 * equilibrium(network).link_flow.max())
+    incidence = (np.eye(9)[network.head] - np.eye(9)[network.tail]).T
+    demand, time = network.demand.numpy(), network.free_flow_time.numpy()
+    by_origin = cp.Variable((24, 9), nonneg=True)
+    flow = cp.sum(by_origin, 1)
+    cp.Problem(
+        cp.Minimize(time @ flow + (0.075 * time / network.capacity.numpy()) @ cp.square(flow)),
+        [incidence @ by_origin == demand.T - np.diag(demand.sum(1)), flow <= limits.numpy()],
+    ).solve("CLARABEL")
+    result = equilibrium(network, limits=limits, gap=1e-10)
+    assert result.charge.any()
+    assert_close(result.link_flow, torch.from_numpy(flow.value), rtol=1e-4, atol=0)
+    check_charges(network, limits, result)
+
+
+def test_closed_slack_exact_and_impossible_limits():
+    limits = [[0, INF], [9, 9], [1, 2], [1, 1.999], [torch.nan, 1]]
+    result = equilibrium(two_roads(), limits=limits, gap=1e-10, on_failure="ignore")
+    assert result.status.tolist() == [0, 0, 0, tv.Status.INFEASIBLE, tv.Status.NOT_FINITE]
+    assert_close(result.link_flow[:3], torch.tensor([[0.0, 3], [2, 1], [1, 2]]))
+    assert not result.charge[1].any()
+
+
+def test_constant_costs_are_held_by_their_limits():
+    network = two_roads()
+    network.b = torch.zeros(2)
+    result = equilibrium(network, limits=[2, INF], gap=1e-10)
+    assert_close(
+        (result.link_flow, result.charge), (torch.tensor([2.0, 1]), torch.tensor([1.0, 0]))
+    )
+
+
+def test_elastic_demand_yields_to_any_limit():
+    result = equilibrium(two_roads(9.0), limits=1, inverse_demand=lambda q: 9 - q, gap=1e-10)
+    assert_close((result.link_flow, result.charge), (torch.ones(2), torch.tensor([5.0, 4.0])))

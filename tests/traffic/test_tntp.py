@@ -1,0 +1,170 @@
+import random
+import re
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests.traffic.networks import public, public_file
+from torchvi.traffic import equilibrium, read_flows, read_nodes, read_tntp, write_flows
+
+FILES = {
+    "net": """<NUMBER OF ZONES> 2
+<NUMBER OF NODES> 3
+<FIRST THRU NODE> 3
+<NUMBER OF LINKS> 4
+<END OF METADATA>
+
+~\tinit_node\tterm_node\tcapacity\tlength\tfree_flow_time\tb\tpower\tspeed\ttoll\tlink_type\t;
+\t1\t3\t1\t2\t0\t0\t0\t0\t0\t1.0\t;
+\t3\t2\t1\t0\t1\t1\t1\t0\t10\t1\t;
+\t3\t2\t2\t0\t2\t1.0E+00\t1\t0\t0\t1\t;
+\t2\t3\t0\t0\t1\t0\t4\t0\t0\t1\t;
+""",
+    "trips": """<NUMBER OF ZONES> 2
+<TOTAL OD FLOW> 3.5
+<END OF METADATA>
+
+Origin\t1
+    1 :\t0.5;    2 :\t3.0;
+Origin\t2
+""",
+    "flow": "From\tTo\tVolume\tCost\n3\t2\t2\t3\n1\t3\t3\t0\n3\t2\t1\t3\n2\t3\t0\t1\n",
+    "node": "Node\tX\tY\t;\n2\t1.5\t-2\t;\n1\t0\t0\t;\n3\t1\t1\t;\n",
+}
+
+
+def read_all(folder, contents, **factors):
+    for name, content in contents.items():
+        (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    network = read_tntp(folder / "net", folder / "trips", **factors)
+    return network, read_flows(folder / "flow", network), read_nodes(folder / "node", network)
+
+
+def test_clean_files(tmp_path):
+    network, flow, places = read_all(tmp_path, FILES)
+    assert (network.tail.tolist(), network.head.tolist()) == ([0, 2, 2, 1], [2, 1, 1, 2])
+    assert (network.first_thru_node, network.demand.tolist()) == (2, [[0.5, 3], [0, 0]])
+    assert (flow.tolist(), places.tolist()) == ([3, 2, 1, 0], [[0, 0], [1.5, -2], [1, 1]])
+    result = equilibrium(network, gap=1e-12)
+    assert_close(result.link_flow, flow)
+    assert_close(result.link_cost, flow.new_tensor([0, 3, 3, 1]))
+
+
+def test_toll_and_distance_factors(tmp_path):
+    network, *_ = read_all(tmp_path, FILES, toll_factor=0.1, distance_factor=2)
+    cost = equilibrium(network, gap=1e-12).link_cost
+    assert_close(cost, cost.new_tensor([4, 3.5, 3.5, 1]))
+
+
+SAVED = {
+    "byte-order mark": lambda text: text.encode("utf-8-sig"),
+    "UTF-16": lambda text: text.encode("utf-16"),
+    "UTF-16 without a mark": lambda text: text.encode("utf-16-be"),
+    "code page": lambda text: ("~ Straße\n" + text).encode("cp1252"),
+    "CRLF": lambda text: text.replace("\n", "\r\n"),
+    "CR": lambda text: text.replace("\n", "\r"),
+    "spaces": lambda text: text.replace("\t", "  "),
+    "no-break spaces": lambda text: text.replace(" ", "\xa0"),
+    "lower case": str.lower,
+    "upper case": str.upper,
+    "blank lines": lambda text: text.replace("\n", "\n \t\n"),
+    "comments": lambda text: "# 2020\n" + text.replace("\n", " ~ 1 : 2;\n"),
+    "no last semicolon": lambda text: text.replace(";\n", "\n").rstrip(),
+    "no end of metadata": lambda text: text.replace("<END OF METADATA>", ""),
+}
+
+
+@pytest.mark.parametrize("save", SAVED.values(), ids=SAVED)
+def test_files_as_people_save_them(tmp_path, save):
+    clean, *expected = read_all(tmp_path, FILES)
+    network, *found = read_all(tmp_path, {name: save(text) for name, text in FILES.items()})
+    assert_close((network.state_dict(), found), (clean.state_dict(), expected), rtol=0, atol=0)
+    assert network.first_thru_node == clean.first_thru_node
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "message"),
+    [
+        ("net", "\t1\t1\t1\t0\t10\t1\t;", "", "line 9: the row has 4 value.*needs 7"),
+        ("net", "\t0\t10\t1\t;", "\t10\t1", "line 9: the row has 9 values, but line 8 has 10"),
+        ("net", "\t1\t3\t", "\t1\t4\t", "line 8: a node is 4, but <NUMBER OF NODES> is 3"),
+        ("net", "\t1\t3\t", "\t0\t3\t", "line 8: a node is 0, but must be at least 1"),
+        ("net", "\t1\t3\t", "\t1.5\t3\t", "line 8: a node is 1.5, but must be a whole number"),
+        ("net", "LINKS> 4", "LINKS> 5", "line 4: <NUMBER OF LINKS> is 5, but the file has 4"),
+        ("net", "ZONES> 2", "ZONES> 4", "line 1: <NUMBER OF ZONES> is 4, but <NUMBER OF NODES>"),
+        ("net", "ZONES> 2", "ZONES> 99999", "line 1: .* the limit is 10,000"),
+        ("net", "NODES> 3", "NODES> 1e12", "line 2: .* the limit is 10,000,000"),
+        ("net", "LINKS> 4", "LINKS> 99999999999", "line 4: .* the limit is 10,000,000"),
+        ("net", "<NUMBER OF LINKS> 4", "", "it has no line <NUMBER OF LINKS>"),
+        ("net", "<END OF METADATA>", "<NUMBER OF LINKS> 3", "line 5: .* disagrees with line 4"),
+        ("net", "1.0E+00", "0,15", "line 10: B is '0,15'.* Use a decimal point"),
+        ("net", "1.0E+00", "nan", "line 10: B is 'nan', which is not a finite number"),
+        ("net", "\t3\t2\t2\t", "\t3\t2\t0\t", "line 10: capacity is 0"),
+        ("trips", "3.0", "-3.0", "line 6: a demand is -3.0, but must be at least 0"),
+        ("trips", "3.0", "2.0", "line 2: <TOTAL OD FLOW> is 3.5, but the trips add up to 2.5"),
+        ("trips", "2 :", "3 :", "line 6: a destination is 3, but <NUMBER OF ZONES> is 2"),
+        ("trips", "2 :", "1 :", "line 6: the trips from 1 to 1 were given on line 6"),
+        ("trips", "2 :", "2", "line 6: .* is neither"),
+        ("trips", "Origin\t1", "", "line 6: trips come before"),
+        ("trips", "ZONES> 2", "ZONES> 3", "line 1: <NUMBER OF ZONES> is 3, but the network has 2"),
+        ("trips", "1 :\t0.5;    2 :\t3.0;\nOrigin\t2", "\nOrigin 2\n1 : 3.5", "line 8: no route"),
+        ("flow", "2\t3\t0", "3\t2\t0", "line 5: the network has no link 3 → 2, or no more"),
+        ("flow", "2\t3\t0\t1\n", "", "it has no row for the link 2 → 3"),
+        ("node", "3\t1\t1", "1\t1\t1", "line 4: node 1 is listed twice"),
+        ("node", "3\t1\t1\t;", "", "it has no row for node 3"),
+    ],
+)
+def test_faults_are_named_with_file_and_line(tmp_path, name, old, new, message):
+    assert old in FILES[name]
+    with pytest.raises(ValueError, match=f"{re.escape(str(tmp_path / name))}: {message}"):
+        read_all(tmp_path, FILES | {name: FILES[name].replace(old, new)})
+
+
+def damaged(content, rng):
+    scraps = [b"-", b"0", b"9" * 400, b"1e999", b"1e-999", b"nan", b";", b":", b"<", b">", b"~"]
+    scraps += [b"\n", b"\0", b"\xff\xfe", b"Origin", "²".encode(), b"."]
+    for _ in range(rng.randint(1, 3)):
+        start = rng.randrange(len(content) + 1)
+        end = start + rng.choice([0, 0, 1, 1, 5, 30, len(content)])
+        patch = rng.choice([b"", rng.choice(scraps), rng.randbytes(2), content[start - 20 : start]])
+        content = content[:start] + patch + content[end:]
+    return content
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", FILES)
+def test_damaged_files_give_a_sound_network_or_a_clear_error(tmp_path, name):
+    rng, messages = random.Random(0), []
+    for _ in range(200):
+        content = damaged(FILES[name].encode(rng.choice(["utf-8"] * 5 + ["utf-16"])), rng)
+        try:
+            network, flow, _ = read_all(tmp_path, FILES | {name: content})
+        except ValueError as error:
+            messages.append(str(error))
+        else:
+            assert all(tensor.isfinite().all() for tensor in (*network.buffers(), flow))
+    clear = re.compile(rf"Cannot read {re.escape(str(tmp_path))}.\w+: (line \d+:|it) .{{,200}}\.")
+    assert len(messages) > 100
+    assert [message for message in messages if not clear.fullmatch(message)] == []
+
+
+def test_written_flows_read_back_exactly(tmp_path):
+    network, *_ = read_all(tmp_path, FILES)
+    result = equilibrium(network, tolls=[0, 1 / 3, 0, 0])
+    write_flows(tmp_path / "new" / "flow", network, result)
+    assert torch.equal(read_flows(tmp_path / "new" / "flow", network), result.link_flow)
+    with pytest.raises(ValueError, match="a file holds one scenario"):
+        write_flows(tmp_path / "flow", network, equilibrium(network, tolls=torch.zeros(2, 4)))
+
+
+@pytest.mark.parametrize("name", ["SiouxFalls", "Anaheim"])
+def test_older_flow_formats(data, name):
+    network = public(data, name)
+    older = read_flows(data / "tntp" / "older-flow-formats" / f"{name}_flow.tntp", network)
+    assert torch.equal(older, read_flows(public_file(data, name, "flow"), network))
+
+
+def test_public_nodes(data):
+    places = read_nodes(public_file(data, "Berlin", "node"), public(data, "Berlin"))
+    assert (places.shape, places[0].tolist()) == ((224, 2), [0.974312, 1.85107])
