@@ -33,8 +33,14 @@ def train(device: str) -> tuple[LearnedSolver, Allocations]:
 
 @torch.no_grad()
 def steps_needed(layer: tv.Unrolled, problem: Problem) -> Tensor:
-    """The quantiles, over the problems, of the first step whose residual meets the tolerance."""
-    met = layer(problem).history <= TOLERANCE
+    """The quantiles, over the problems, of the first step whose residual meets the tolerance.
+
+    A layer shorter than MOST_STEPS runs again from its own answer.
+    """
+    solutions = [layer(problem)]
+    while len(solutions) * layer.steps < MOST_STEPS:
+        solutions.append(layer(problem, init=solutions[-1]))
+    met = torch.cat([solution.history for solution in solutions], -1) <= TOLERANCE
     steps = torch.where(met.any(-1), met.int().argmax(-1) + 1, torch.inf).sort(-1).values
     return steps[..., [round(share * PROBLEMS) - 1 for share in STATISTICS.values()]]
 
@@ -60,8 +66,7 @@ def main() -> None:
     ours, (betas, theirs) = steps_needed(learned, problem), best_single(problem)
 
     rows = [
-        [name, f"{b:.0f} (β = {beta:.3f})"]
-        + ([f"{a:.0f}", f"{a / b:.2f}"] if a.isfinite() else [f"over {learned.steps}", "–"])
+        [name, f"{b:.0f} (β = {beta:.3f})", f"{a:.0f}", f"{a / b:.2f}"]
         for name, a, b, beta in zip(STATISTICS, ours, theirs, betas, strict=True)
     ]
     header = [f"Steps, of {PROBLEMS} problems", "Best single β", "Learned β", "Ratio"]

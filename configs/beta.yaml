@@ -2,7 +2,7 @@
 task: solver
 model:
   solver: ProjSM
-  steps: 100
+  steps: 80
   learn: [beta]
   loss: residual
   learning_rate: 0.15
