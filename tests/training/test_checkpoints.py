@@ -50,6 +50,15 @@ def test_a_finished_run_can_be_extended_with_its_own_command(torchvi):
     assert_same_run(longer, torchvi(f"{fit} --trainer.max_steps 5"))
 
 
+def test_the_saved_config_repeats_a_run_and_does_not_drop_the_checkpoint(torchvi):
+    first = torchvi(f"fit {SMALL} --data.snr null --trainer.max_steps 2")
+    config = "--config lightning_logs/version_0/config.yaml"
+    assert_same_run(torchvi(f"fit {config}"), first)
+    torch.save(torch.load(first) | {"SparseSignals": {"drawn": 100}}, "marked.ckpt")
+    longer = torchvi(f"fit --ckpt_path marked.ckpt {config} --trainer.max_steps 3")
+    assert torch.load(longer)["SparseSignals"] == {"drawn": 101}
+
+
 def test_a_failed_write_leaves_the_last_checkpoint_as_it_was(torchvi, monkeypatch):
     save, saved = torch.save, []
 

@@ -71,8 +71,8 @@ class Command(LightningCLI):
     def __init__(self, args: list[str]) -> None:
         if args[:1] not in (["-h"], ["--help"]):
             require_choice(" ".join(args[:1]), "the first argument", tuple(self.subcommands()))
-        task, path = _peek(args)
-        self.checkpoint = read_checkpoint(path) if path else None
+        task, self.path = _peek(args)
+        self.checkpoint = read_checkpoint(self.path) if self.path else None
         self.saved: dict[str, Any] = {}
         if self.checkpoint is not None:
             self.saved = _settings_of(self.checkpoint)
@@ -117,8 +117,11 @@ class Command(LightningCLI):
 
     def _parse_ckpt_path(self) -> None:
         """Refuse what contradicts the checkpoint, where Lightning would silently overrule it."""
-        given = self.config[self.config.subcommand]
-        fixed = {f"model.{key}": value for key, value in self.saved.get("model", {}).items()}
+        if self.checkpoint is None:
+            return
+        given = self.config[self.args[0]]
+        given.ckpt_path = self.path  # Or a later config's `ckpt_path: null` would drop the weights.
+        fixed = {f"model.{key}": value for key, value in self.saved["model"].items()}
         for key, value in {"task": self.task, **fixed}.items():
             require(
                 given[key] == value,
@@ -159,7 +162,7 @@ class Command(LightningCLI):
 
 
 def _peek(args: list[str]) -> tuple[str, str | None]:
-    """The task and the checkpoint, which decide what the parser takes. It reports any fault."""
+    """The task and the checkpoint, which decide what the parser takes. Faults are left to it."""
     flags = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
     flags.add_argument("-c", "--config", action="append", default=[])
     flags.add_argument("--task", default=argparse.SUPPRESS)
