@@ -121,7 +121,8 @@ class MapFamily(Map):
             pieces.append(_ManyRows(checked, item.count) if stacked else _OneRow(checked, 1))
         merged: list[_OneRow] = []
         for absent, run in groupby(pieces, lambda piece: piece.f is None):
-            merged += [_ManyRows(None, sum(piece.count for piece in run))] if absent else run
+            like = list(run)
+            merged += [_ManyRows(None, sum(piece.count for piece in like))] if absent else like
         self.size, self.pieces = size, cast(Sequence[_OneRow], nn.ModuleList(merged))
         self.counts = [piece.count for piece in merged]
 

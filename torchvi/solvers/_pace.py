@@ -126,7 +126,8 @@ def forward_backward(
         pull = operand.field(trial)
         with torch.no_grad():
             noise = precision.eps * (norm(x) + step * norm(value)) + precision.tiny**0.4
-            return (trial, pull), rule.accepts(step * (pull - value), trial - x, noise)
+            hopeless = ~noise.isfinite()  # No shorter step mends a start that is not finite.
+            return (trial, pull), hopeless | rule.accepts(step * (pull - value), trial - x, noise)
 
     step, (new, there) = p.backtrack(pace.step, _SHRINK, attempt)
     with torch.no_grad():

@@ -19,6 +19,8 @@ from torchvi.solvers._units import Units
 
 # The proof needs β strictly below β_U.
 _MARGIN = 0.99
+# With no constraint it needs no bound, and β may grow by this factor.
+_UNCONSTRAINED = 1e6
 
 
 class State(NamedTuple):
@@ -89,6 +91,7 @@ class DescentADM(Solver[StructuredVI, State]):
         gain = state.units.gains.amax(-1, keepdim=True)
         beta_u = 1 / (problem.count * gain / (3 * (1 - delta))).maximum(4 * delta)
         first = p("beta", _MARGIN * beta_u, below=beta_u)
+        ceiling = _MARGIN * beta_u if problem.multipliers else _UNCONSTRAINED * first
         x, lam = state.w
         blocks = state.units.each(problem, x)
         violation = state.units.violation(problem, blocks)
@@ -104,7 +107,7 @@ class DescentADM(Solver[StructuredVI, State]):
             ratio = divide(beta * sum(map(norm, changes)), norm(join([*r, beta * violation])))
             return Trial(r, join(changes), ratio), ratio <= delta  # (31)
 
-        beta, trial = p.backtrack((state.share * first).minimum(_MARGIN * beta_u), mu, attempt)
+        beta, trial = p.backtrack((state.share * first).minimum(ceiling), mu, attempt)
         r = join(trial.r)
         moved = sum(block.matvec(part) for (block, _), part in zip(blocks, trial.r, strict=True))
         dx, dlam = r + beta * trial.change, beta * (violation - moved)  # (20)

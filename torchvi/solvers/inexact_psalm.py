@@ -17,9 +17,8 @@ from torchvi.operators.convert import Matrix
 from torchvi.problems.base import Iterate
 from torchvi.problems.structured import StructuredVI
 from torchvi.solvers._augmented import as_penalty, fitted
-from torchvi.solvers._coupling import measure_coupling
+from torchvi.solvers._coupling import measure_coupling, one_a_block
 from torchvi.solvers._units import Rescaled, Units
-from torchvi.solvers.projsm import _one_a_block
 
 # A line search that chooses its own start stays above these shares of Remark 3.1's two terms.
 _LEAST_OF_SLOPE, _LEAST_OF_GAIN = 1e-6, 0.25
@@ -163,8 +162,8 @@ class InexactPSALM(Solver[StructuredVI, State]):
         """(16) for every block. With m blocks, c = m/2 weighs the terms in H: it is 1 in print."""
         nu, mu, c, slopes = p("nu", 0.95), p("mu", 1.8), problem.count / 2, state.units.slopes
         bound = positive_or((slopes + c * beta * state.gains) / nu, 1.0)  # Remark 3.1
-        least = (_LEAST_OF_SLOPE + _LEAST_OF_GAIN * c * beta * state.gains / bound).detach()
-        starts = _one_a_block(p("r", state.shares * bound), problem).split(1, -1)
+        least = _LEAST_OF_SLOPE + _LEAST_OF_GAIN * c * beta * state.gains / bound
+        starts = one_a_block(p("r", state.shares * bound), problem).split(1, -1)
 
         def weighted(v: Tensor) -> Tensor:
             return c * beta * state.H.matvec(v)
@@ -192,5 +191,5 @@ class InexactPSALM(Solver[StructuredVI, State]):
         found = [p.backtrack(r, mu, attempts(*block)) for r, block in pairs]
         shares = state.shares
         if p.chosen("r"):
-            shares = (join([r for r, _ in found]) / (mu**0.5 * bound)).maximum(least).detach()
+            shares = (join([r for r, _ in found]) / (mu**0.5 * bound)).maximum(least)
         return [prediction for _, prediction in found], shares

@@ -14,6 +14,9 @@ from torchvi.problems.base import Iterate
 from torchvi.problems.vi import VI
 from torchvi.solvers._pace import COCOERCIVE, Pace, Paced, Pair, forward_backward
 
+# The cuts that bring a gradient step near enough to the domain to tell the problem's size.
+_FIRST_CUTS = 8
+
 
 class State(NamedTuple):
     x: Tensor
@@ -34,8 +37,8 @@ class RelaxedProjection(Paced[State]):
         rho: ρ₀, the length of the first step. The default comes from the data, and also keeps each
             step as short as a gradient method's, so that an interior solution is reached quickly.
         cut: where the set is linearised: at the "iterate" (Fukushima's Algorithm 1.1), or at the
-            "trial" point (Algorithm 4.1). On a curved boundary the latter stays about ρₖ from the
-            solution, so it needs a loose rtol, and a decay of 1.
+            "trial" point (Algorithm 4.1). On a curved boundary the latter can stay about ρₖ from
+            the solution, as both do at a corner. Then use a loose rtol, and a decay of 1.
         decay: ρₖ = ρ₀/(k + 1)^decay, with decay in (0, 1].
     """
 
@@ -62,8 +65,10 @@ class RelaxedProjection(Paced[State]):
 
     def start(self, problem: VI, point: Iterate, p: Parameters) -> State:
         x, (value, pace) = point.x, self._begin(problem, point.x)
-        reach = norm(problem.project(x - pace.step * value) - x)
-        return State(x, value, pace, positive_or(norm(x) + reach, 1.0))
+        reached = x - pace.step * value
+        for _ in range(_FIRST_CUTS):
+            reached = problem.domain.cut(reached, reached)
+        return State(x, value, pace, positive_or(norm(x) + norm(reached - x), 1.0))
 
     def step(self, problem: VI, state: State, p: Parameters) -> State:
         x, value, pace, length = state
