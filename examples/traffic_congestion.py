@@ -26,7 +26,7 @@ def town(side=12):
     network = traffic.Network(
         tail[built],
         head[built],
-        demand=4 * torch.exp(-torch.cdist(places, places) / 6),
+        demand=2.5 * torch.exp(-torch.cdist(places, places) / 6),
         free_flow_time=torch.where(wide, 0.7, 1.0)[built],
         capacity=torch.where(wide, 700.0, 200.0)[built],
     )

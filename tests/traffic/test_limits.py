@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 import torchvi as tv
 from tests.traffic.networks import beckmann, distances, grid, public, true_gap, two_roads
-from torchvi.traffic import equilibrium
+from torchvi.traffic import Network, equilibrium
 
 pytestmark = pytest.mark.usefixtures("float64")
 INF = torch.inf
@@ -87,3 +87,31 @@ def test_constant_costs_are_held_by_their_limits():
 def test_elastic_demand_yields_to_any_limit():
     result = equilibrium(two_roads(9.0), limits=1, inverse_demand=lambda q: 9 - q, gap=1e-10)
     assert_close((result.link_flow, result.charge), (torch.ones(2), torch.tensor([5.0, 4.0])))
+
+
+@pytest.mark.parametrize("seed", [3, 5, 7, 21, 29, 77, 129])
+def test_irregular_networks_end_with_a_solution_or_a_proof(seed):
+    """A ring with random chords, whose links are free, flat, concave or steep."""
+    rng = np.random.default_rng(seed)
+    nodes = rng.integers(3, 12)
+    chords, zones = rng.integers(nodes, 4 * nodes), rng.integers(2, nodes + 1)
+    ring, links = np.arange(nodes), nodes + chords
+    network = Network(
+        np.append(ring, rng.integers(0, nodes, chords)),
+        np.append(np.roll(ring, 1), rng.integers(0, nodes, chords)),
+        10 ** rng.uniform(-3, 1, (zones, zones)) * (rng.random((zones, zones)) < 0.7),
+        free_flow_time=rng.integers(0, 4, links),
+        capacity=10 ** rng.uniform(-0.5, 1, links),
+        b=rng.choice([0, 0.15, 1], links),
+        power=rng.choice([0, 0.5, 1, 4, 8], links),
+    )
+    limited = torch.rand(links, generator=torch.Generator().manual_seed(seed)) < 0.2
+    limits = torch.where(limited, 0.7 * equilibrium(network).link_flow, INF)
+    result = equilibrium(network, limits=limits, on_failure="ignore")
+    flow, charge = result.link_flow, result.charge
+    if result.status == tv.Status.INFEASIBLE:
+        assert (network.demand * distances(network, charge)).sum() > (charge * limits).nansum()
+    else:
+        assert result.converged
+        assert (flow <= limits + 1e-6 * flow.max()).all()
+        assert true_gap(network, flow, result.link_cost + charge) <= 1e-6

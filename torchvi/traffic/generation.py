@@ -20,6 +20,7 @@ _MAX_ROUNDS = 500
 _ROUND_STEPS = 500
 # Each round cuts the gap on its own routes to this share. More is wasted while routes are missing.
 _REDUCTION = 0.1
+_PROGRESS = 0.99
 # A round moves the pairs that could save most: this many, or this share if that is more. Moving
 # all of a large network's at once takes far more memory, and is no faster.
 _MOVING_PAIRS, _MOVING_SHARE = 20_000, 0.3
@@ -47,12 +48,17 @@ class _Survey(NamedTuple):
     """The cost of all trips."""
     moving: Mask
     """The pairs to move next."""
-    movable_gap: float
-    """Their part of the gap."""
+    share: float
+    """Their share of the gap."""
     shorter: Routes
     """The routes that they lack."""
     promising: Mask
     """Which routes are nearly shortest."""
+
+    def allowance(self, error: float, goal: float) -> float:
+        """How much the moving pairs may still be able to save after the next round."""
+        enough = goal / 2 if error <= goal else _REDUCTION * min(error, 1.0)
+        return max(_REDUCTION * self.gap, enough) * self.share * self.total
 
 
 def first_routes(scenarios: Scenarios, earlier: Routes | None) -> Routes:
@@ -82,7 +88,8 @@ def generate(
     """Go on until each scenario's gap, and the error in its limits, are at most `goal`."""
     running, flow = ~scenarios.bad, routes.link_flow()
     status, steps = np.where(running, RUNNING, Status.NOT_FINITE), np.zeros(len(flow), np.intp)
-    gap, charges = np.full(len(flow), np.nan), Charges(scenarios, flow, charge)
+    gap, record = np.full(len(flow), np.nan), np.full(len(flow), np.inf)
+    charges = Charges(scenarios, flow, charge)
     for rounds in range(_MAX_ROUNDS + 1):
         cost = scenarios.array(scenarios.costs(scenarios.tensor(flow))) + charges.charge
         error, allowed, surveys = charges.error(flow), np.full(len(flow), np.inf), []
@@ -91,22 +98,23 @@ def generate(
                 status[k], gap[k] = Status.DIVERGED if rounds else Status.NOT_FINITE, np.nan
                 continue
             survey = _survey(scenarios, routes, k, flow[k], cost[k])
-            gap[k], within = survey.gap, error[k] <= goal
-            if within and gap[k] <= goal:
+            gap[k] = survey.gap
+            if max(gap[k], error[k]) <= goal:
                 status[k] = Status.CONVERGED
-            elif not within and charges.infeasible(k):
+            elif error[k] > goal and charges.infeasible(k):
                 status[k] = Status.INFEASIBLE
             elif steps[k] < max_steps:
+                allowed[k] = survey.allowance(error[k], goal)
                 surveys.append(survey)
-                enough = goal / 2 if within else _REDUCTION * error[k]
-                target = max(_REDUCTION * gap[k], enough)
-                allowed[k] = target * survey.total * (survey.movable_gap / gap[k] if gap[k] else 1)
         running = np.isfinite(allowed)
         if not surveys or rounds == _MAX_ROUNDS:
             break
 
-        kept = np.any([*routes.flow, *(survey.promising for survey in surveys)], 0)
-        routes = Routes.union([routes.where(kept), *(survey.shorter for survey in surveys)])
+        # Routes are dropped only on progress. Or they could come and go for ever as charges swing.
+        if (np.maximum(gap, error) < record)[running].all():
+            routes = routes.where(np.any([*routes.flow, *(s.promising for s in surveys)], 0))
+        record = np.minimum(record, _PROGRESS * np.maximum(gap, error))
+        routes = Routes.union([routes, *(survey.shorter for survey in surveys)])
         moving = np.any([survey.moving for survey in surveys], 0)
         charges.retune(error, gap)
         budget = min(_ROUND_STEPS, int(max_steps - steps[running].max()))
@@ -132,7 +140,8 @@ def _survey(scenarios: Scenarios, routes: Routes, k: int, flow: Floats, cost: Fl
     index = np.flatnonzero(moving & (saving > 0) & (shortest.least < best - _ROUNDING * abs(best)))
     shorter = Routes.empty(shortest.routes(index), graph.pairs[index], scenarios.count)
     promising = route_cost <= least + (min(gap, _NEAR) + _ROUNDING) * abs(least)
-    return _Survey(gap, total, moving, saving[moving].sum() / total, shorter, promising)
+    share = saving[moving].sum() / saving.sum() if gap else 1.0
+    return _Survey(gap, total, moving, share, shorter, promising)
 
 
 def _equilibrate(

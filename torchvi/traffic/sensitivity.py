@@ -34,6 +34,8 @@ from torchvi.traffic.scenarios import Scenarios, between_zones
 
 # Routes tie if their costs differ by ten gaps, but within these shares.
 _TIES = 1e-12, 1e-5
+# Secants this much shorter than the solver's are 0 where the derivative is, as on an empty link.
+_TANGENT = 1e-4
 _RTOL = 1e-8
 _MAX_STEPS = 10_000
 
@@ -52,7 +54,7 @@ def linked(
     if costs.demand.requires_grad:  # A pair with no demand has a derivative too.
         graph = Graph(scenarios.network, between_zones(np.ones(graph.zones**2, bool), graph.zones))
     with torch.no_grad():
-        slope = slopes(costs, flow, costs.nudge(flow))
+        slope = slopes(costs, flow, _TANGENT * costs.nudge(flow))
         cost, resists = scenarios.array(costs(flow) + charge), scenarios.array(slope + binds)
         routes, cycles = _directions(scenarios, graph, found, cost, resists)
         moves = _Moves(cycles, slope, binds)

@@ -68,8 +68,8 @@ class Sheet(NamedTuple):
     def table(self, names: tuple[str, ...]) -> list[list[Cell]]:
         """The rows below any headings. All are equally long, and hold at least `names`."""
         rows = [row.fields() for row in self.rows]
-        headings = (k for k, row in enumerate(rows) if any(_NUMBER.match(c.text) for c in row))
-        rows = rows[next(headings, len(rows)) :]
+        numeric = (k for k, row in enumerate(rows) if any(_NUMBER.match(c.text) for c in row[:2]))
+        rows = rows[next(numeric, len(rows)) :]
         if not rows:
             raise UnreadableError("it holds no rows of numbers.")
         for row in rows:
