@@ -30,7 +30,10 @@ def held(module: nn.Module, prefix: str = "", taken: int = 0) -> Iterator[Held]:
     if isinstance(module, Part):
         for name, dims in module._dims.items():
             if isinstance(tensor := getattr(module, name), Tensor):
-                yield Held(prefix + name, tensor, dims + taken, name in module._adaptable)
+                known_as = (prefix + name).removesuffix(
+                    ".matrix"
+                )  # The user passed A, not Dense(A).
+                yield Held(known_as, tensor, dims + taken, name in module._adaptable)
         taken += module._takes_dims
     for name, child in _children(module):
         yield from held(child, f"{prefix}{name}.", taken)
@@ -61,7 +64,7 @@ def specimen(part: Part, *others: tuple[str, Tensor]) -> Tensor | None:
     """
     named = [(item.name, item.tensor) for item in held(part) if not item.adaptable] + [*others]
     if not named:  # A user's module inside may know.
-        named = [(name, tensor) for name, tensor in part.named_parameters() if tensor.ndim > 0][:1]
+        named.extend([item for item in part.named_parameters() if item[1].ndim > 0][:1])
     if not named:
         return None
     first_name, first = next((item for item in named if item[1].dtype not in HALF), named[0])
@@ -118,11 +121,10 @@ def _mapped(
             tensor = getattr(module, name)
             if isinstance(tensor, Tensor) and tensor.ndim > dims + taken:
                 tensors[name] = on_tensor(tensor, dims + taken)
-    children = {
-        name: new
-        for name, child in _children(module)
-        if (new := _mapped(child, on_tensor, on_part, below)) is not child
-    }
+    children = {}
+    for name, child in _children(module):
+        if (new := _mapped(child, on_tensor, on_part, below)) is not child:
+            children[name] = new
     if tensors or children:
         module = shallow_copy(module)
         module.__dict__.update(

@@ -1,7 +1,7 @@
 """A user's callable as a part, with its output checked."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import NoReturn, Self
 
 import torch
 from torch import Tensor
@@ -35,8 +35,9 @@ class Function(Part):
         if not isinstance(value, Tensor):
             raise TypeError(f"{self.name} must return a tensor, but gave {type(value).__name__}.")
         result = value.unsqueeze(-1) if self.scalar else value
-        if result.shape != (wanted := (*x.shape[:-1], 1 if self.scalar else x.shape[-1])):
-            self._require_wider(x, value, result.shape, wanted)
+        wanted = (*x.shape[:-1], 1 if self.scalar else x.shape[-1])
+        if result.shape != wanted and not _covers(result.shape, wanted):
+            self._refuse(x, value)
         if result.dtype != x.dtype or result.device != x.device:
             require_alike(f"the value of {self.name}", result, "its input", x)
             result = result.to(x.dtype)
@@ -46,26 +47,20 @@ class Function(Part):
         """The gradient of a scalar function for each sample. It works in inference mode too."""
         value, pull = torch.func.vjp(self, x)[:2]
         if value.shape[:-1] != x.shape[:-1]:  # Or the gradients of several samples would add up.
-            return self.gradient(x.expand(*value.shape[:-1], x.shape[-1]))
+            x = x.expand(*value.shape[:-1], x.shape[-1])
+            value, pull = torch.func.vjp(self, x)[:2]
+            if value.shape[:-1] != x.shape[:-1]:
+                self._refuse(x, value.squeeze(-1))
         return pull(torch.ones_like(value))[0]
 
-    def _require_wider(
-        self, x: Tensor, value: Tensor, shape: torch.Size, wanted: tuple[int, ...]
-    ) -> None:
-        """Let a result differ from the shape wanted only by a batch that broadcasts over it."""
-        pairs = zip(shape[-2::-1], wanted[-2::-1], strict=False)
-        if (
-            len(shape) < len(wanted)
-            or shape[-1] != wanted[-1]
-            or any(w not in (1, s) for s, w in pairs)
-        ):
-            needs = "one number a sample" if self.scalar else "a vector of the same size"
-            shown = wanted[:-1] if self.scalar else wanted
-            raise ValueError(
-                f"{self.name} returned shape {tuple(value.shape)} for an input of shape "
-                f"{tuple(x.shape)}, but must return {needs}, {shown}. "
-                "Index and reduce along the last dimension: x[..., i], x.sum(-1)."
-            )
+    def _refuse(self, x: Tensor, value: Tensor) -> NoReturn:
+        needs = "one number a sample" if self.scalar else "a vector of the same size"
+        raise ValueError(
+            f"{self.name} returned shape {tuple(value.shape)} for an input of shape "
+            f"{tuple(x.shape)}, but must return {needs}. "
+            "Work along the last dimension, as x[..., i] and x.sum(-1) do, and give a constant "
+            "the batch with c.expand_as(x)."
+        )
 
     @property
     def _opaque(self) -> bool:
@@ -75,3 +70,11 @@ class Function(Part):
         twin = shallow_copy(self)
         twin.bad = bad if self.bad is None else self.bad | bad
         return twin
+
+
+def _covers(shape: torch.Size, wanted: tuple[int, ...]) -> bool:
+    """Whether `shape` is the one wanted, but for a batch that broadcasts over it."""
+    pairs = zip(shape[-2::-1], wanted[-2::-1], strict=False)
+    return (
+        len(shape) >= len(wanted) and shape[-1] == wanted[-1] and all(w in (1, s) for s, w in pairs)
+    )

@@ -36,7 +36,7 @@ def attach(
         report: called with a message if the backward solve fails for some sample.
     """
     root = root.detach()
-    if not torch.is_grad_enabled() or root.numel() == 0:
+    if not torch.is_grad_enabled():
         return root
     value = condition(root)
     if not value.requires_grad:
@@ -49,7 +49,7 @@ def attach(
         return torch.autograd.grad(around, point, v, retain_graph=True, materialize_grads=True)[0]
 
     def solve(grad: Tensor) -> Tensor:
-        if not concrete(grad):
+        if not concrete(grad) or grad.numel() == 0:
             return transposed(grad)
         with full_precision(grad.device):
             v, error = gmres(transposed, -grad, rtol=goal, max_steps=_MAX_STEPS, guess=guess)

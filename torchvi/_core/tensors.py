@@ -1,8 +1,9 @@
 """Taking arrays from the user, and knowing when a tensor's value may be read."""
 
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 import torch
@@ -14,6 +15,9 @@ Array: TypeAlias = Tensor | NDArray[Any] | Sequence[Any]
 
 Value: TypeAlias = Array | float
 """An array, or one number that stands for every entry."""
+
+Arguments = ParamSpec("Arguments")
+T = TypeVar("T")
 
 HALF = (torch.float16, torch.bfloat16)
 
@@ -88,6 +92,20 @@ def tracing() -> bool:
         or torch._C._len_torch_dispatch_stack() > 0
         or torch._C._functorch.peek_interpreter_stack() is not None
     )
+
+
+def uncompiled(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
+    """Keep a solve, whose length depends on the data, out of a compiled graph.
+
+    Unlike `torch.compiler.disable` as a decorator, this does not import the compiler at start-up.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> T:
+        run = torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+        return run(*args, **kwargs)
+
+    return call
 
 
 def concrete(x: Tensor) -> bool:

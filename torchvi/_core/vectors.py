@@ -78,11 +78,12 @@ def times(matrix: Tensor, x: Tensor) -> Tensor:
 def _suits_onednn(matrix: Tensor, x: Tensor) -> bool:
     return (
         _ONEDNN
+        and x.dtype == matrix.dtype == torch.float32
+        and not torch.compiler.is_compiling()  # The next line would pin a dynamic batch.
+        and x.numel() * matrix.shape[0] > _SMALL_PRODUCT
+        and x.ndim > 1
         and on_host(x)
         and on_host(matrix)
-        and x.dtype == matrix.dtype == torch.float32
-        and x.ndim > 1
-        and x.numel() * matrix.shape[0] > _SMALL_PRODUCT
         and torch._C._get_mkldnn_enabled()
     )
 

@@ -19,7 +19,7 @@ class Anderson(NamedTuple):
     """T(u), `(*batch, memory, n)`."""
     moves: Tensor
     """T(u) − u in the method's own metric, `(*batch, memory, k)`."""
-    count: Tensor
+    rounds: Tensor
     """How many of those rounds belong to the present map."""
     leapt: Tensor
     """Whether the last round started from an extrapolated point."""
@@ -28,12 +28,12 @@ class Anderson(NamedTuple):
     def begin(cls, point: Tensor, move: Tensor) -> "Anderson":
         memory = min(max(_NUMBERS // max(point.shape[-1], 1), _FEWEST), _MOST)
         images, moves = (t.new_zeros(*t.shape[:-1], memory, t.shape[-1]) for t in (point, move))
-        count = torch.zeros_like(point[..., :1])
-        return cls(images, moves, count, count > 0)
+        rounds = torch.zeros_like(point[..., :1])
+        return cls(images, moves, rounds, rounds > 0)
 
     def forget(self, changed: Tensor) -> "Anderson":
         """Start afresh for the samples whose map has changed."""
-        return self._replace(count=torch.where(changed, 0.0, self.count))
+        return self._replace(rounds=torch.where(changed, 0.0, self.rounds))
 
     def next(self, image: Tensor, move: Tensor) -> tuple[Tensor, "Anderson"]:
         """Record a round, and return the point to start the next one from.
@@ -44,22 +44,22 @@ class Anderson(NamedTuple):
         failed = self.leapt & ~(norm(move) < norm(self.moves[..., -1, :]))
         image = torch.where(failed, self.images[..., -1, :], image)
         move = torch.where(failed, self.moves[..., -1, :], move)
-        count = torch.where(failed, 1.0, self.count + 1)
+        rounds = torch.where(failed, 1.0, self.rounds + 1)
         images, moves = (
             torch.cat([old[..., 1:, :], new.unsqueeze(-2)], -2)
             for old, new in ((self.images, image), (self.moves, move))
         )
-        weights = _weights(moves, count)
+        weights = _weights(moves, rounds)
         leap = (weights.unsqueeze(-2) @ (images[..., :-1, :] - image.unsqueeze(-2))).squeeze(-2)
-        leapt = (count > 1) & norm(leap).isfinite()
-        return torch.where(leapt, image + leap, image), Anderson(images, moves, count, leapt)
+        leapt = (rounds > 1) & norm(leap).isfinite()
+        return torch.where(leapt, image + leap, image), Anderson(images, moves, rounds, leapt)
 
 
-def _weights(moves: Tensor, count: Tensor) -> Tensor:
+def _weights(moves: Tensor, rounds: Tensor) -> Tensor:
     """The weights of the older rounds in the affine combination whose move is shortest."""
     newest = moves[..., -1:, :]
     age = torch.arange(moves.shape[-2] - 1, 0, -1, device=moves.device)
-    differences = torch.where((age < count).unsqueeze(-1), moves[..., :-1, :] - newest, 0.0)
+    differences = torch.where((age < rounds).unsqueeze(-1), moves[..., :-1, :] - newest, 0.0)
     unit = norm(newest)
     differences, newest = divide(differences, unit).double(), divide(newest, unit).double()
     gram = differences @ differences.mT

@@ -35,7 +35,7 @@ class Cursor(NamedTuple):
     x: Tensor
     multiplier: Tensor
     reflection: Tensor
-    """The last step's change in f, times its step size."""
+    """The last step's change in f."""
     value: Tensor
     violation: Tensor
 
@@ -137,17 +137,17 @@ def _move(
     stiffness: Tensor,
 ) -> tuple[Tensor, ...]:
     """One block's step, shortened until its slope bounds the secant of f along it."""
-    pull, rounding = value - block.A.rmatvec(multiplier), 4 * torch.finfo(x.dtype).eps
+    pull, rounding = value + reflection - block.A.rmatvec(multiplier), 4 * torch.finfo(x.dtype).eps
 
     def attempt(slope: Tensor) -> tuple[tuple[Tensor, ...], Tensor]:
         step = 1 / (_MARGIN * (2 * slope + stiffness))
-        new = block.prox(x - reflection - step * pull, step)
+        new = block.prox(x - step * pull, step)
         new_value = block.field(new)
         change = new_value - value
         with torch.no_grad():
             noise = rounding * (norm(value) + slope * norm(x))
             secant = divide((norm(change) - noise).relu(), norm(new - x))
-        return (new, new_value, step * change, slope, secant), secant <= _MARGIN * slope
+        return (new, new_value, change, slope, secant), secant <= _MARGIN * slope
 
     return attempt(slope)[0] if block.f is None else p.backtrack(slope, 1.5, attempt)[1]
 
@@ -179,7 +179,8 @@ def _retuned(problem: StructuredVI, state: State, step: int) -> State:
     better = retuned(beta, divide(norm(way.multiplier), norm(way.x)), state.first_beta, step)
     beta = torch.where(better.maximum(beta) > _RETUNING * better.minimum(beta), better, beta)
     flattened = (3 * state.steepest < slopes) & (slopes > 0.1 * beta * gains)
-    slopes = torch.where(flattened, (1.2 * state.steepest).maximum(slopes / 10), slopes)
+    gentler = torch.where(state.steepest > 0, 1.2 * state.steepest, slopes / 10)
+    slopes = torch.where(flattened, gentler.maximum(slopes / 1e4), slopes)
     tuning = Tuning(beta, slopes)
     return state._replace(
         tuning=tuning,

@@ -2,14 +2,20 @@
 
 from typing import Any, Unpack
 
-from torchvi._core.tensors import Array
+from torchvi._core.tensors import Array, uncompiled
 from torchvi.auto.primal_dual import PrimalDual
 from torchvi.engine.options import Options
 from torchvi.engine.solution import Solution
 from torchvi.engine.solver import Solver
+from torchvi.operators.maps import Map
 from torchvi.problems.base import Problem
+from torchvi.solvers import ProjectedGradient, ProjSM, SubgradientExtragradient
+
+# In order of preference.
+_GENERAL: tuple[type[Any], ...] = (PrimalDual, ProjSM, SubgradientExtragradient)
 
 
+@uncompiled
 def solve(
     problem: Problem, init: Array | Solution | None = None, **options: Unpack[Options]
 ) -> Solution:
@@ -35,4 +41,10 @@ def solve(
 
 def choose(problem: Problem, options: Options) -> Solver[Any, Any]:
     """The solver that `solve` runs on a problem."""
-    return PrimalDual(**options)
+    if not isinstance(problem, Problem):
+        return PrimalDual(**options)  # Which will say what is wrong.
+    form = ProjectedGradient.form_of(problem)
+    # Momentum steps outside the domain, where only a map with a global constant is sure to exist.
+    if form and form.problem.f.is_gradient and type(form.problem.f).lipschitz is not Map.lipschitz:
+        return ProjectedGradient(accelerate=True, **options)
+    return next((kind for kind in _GENERAL if kind.form_of(problem)), PrimalDual)(**options)

@@ -27,7 +27,7 @@ def differentiable(method: Method[Any, Any], problem: Problem, outset: Outset) -
     with torch.no_grad():
         outcome = iterate(method, problem, outset)
     failed = outcome.verdict.status > Status.MAX_STEPS
-    if not torch.is_grad_enabled() or failed.numel() == 0 or not _needs_gradient(problem):
+    if not torch.is_grad_enabled() or not _needs_gradient(problem):
         return outcome
 
     found, anchor = outcome.point, outcome.anchor

@@ -34,6 +34,9 @@ class Method(nn.Module, Generic[P, S]):
     certifies_always: ClassVar[bool] = False
     """Whether steps are so dear that every stopping test should also seek a certificate."""
 
+    distributed: ClassVar[bool] = False
+    """Whether every sum over blocks goes through `problem.total`, as it must across processes."""
+
     def __init__(self, settings: Mapping[str, Value | None], options: Options) -> None:
         super().__init__()
         self.settings = Settings(settings, self.ranges)
@@ -64,6 +67,8 @@ class Method(nn.Module, Generic[P, S]):
     @classmethod
     def form_of(cls, problem: Problem) -> Form[Any] | None:
         """The form in which this method takes a problem, if it does."""
+        if problem.distributed and not cls.distributed:
+            return None
         forms: Any = (problem.posed_as(kind) for kind in cls.takes)
         return next((form for form in forms if form and cls.suits(form.problem)), None)
 

@@ -2,9 +2,7 @@
 
 from typing import TypeVar
 
-import torch
-
-from torchvi._core.tensors import Array, full_precision
+from torchvi._core.tensors import Array, full_precision, uncompiled
 from torchvi.engine.backward import differentiable
 from torchvi.engine.failure import describe, report
 from torchvi.engine.method import Method
@@ -23,13 +21,9 @@ class Solver(Method[P, S]):
     unrolling, learning and the backward modes come with the base class.
     """
 
+    @uncompiled
     def forward(self, problem: Problem, init: Array | Solution | None = None) -> Solution:
         """Solve `problem`, from a point shaped like x or from an earlier `Solution`."""
-        if torch.compiler.is_compiling():  # The number of steps depends on the data.
-            return torch.compiler.disable(self._solve)(problem, init)
-        return self._solve(problem, init)
-
-    def _solve(self, problem: Problem, init: Array | Solution | None) -> Solution:
         solution = self.attempt(problem, init)
         if message := describe(solution, type(self).__name__):
             report(self.options.on_failure, message, solution)

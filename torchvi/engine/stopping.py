@@ -28,11 +28,11 @@ def judge(problem: Problem, point: Iterate, anchor: Tensor, options: Controls) -
     residual = problem.measure(point, anchor)
     met = _within(residual, options)
     finite = (residual.value + residual.scale).isfinite().all(-1)
-    # One process's failure is every process's. On one process these sums change nothing.
-    flags = torch.stack([~met, ~(finite & square(point.x).squeeze(-1).isfinite())], -1)
-    missed, broken = (problem.total(flags.to(anchor.dtype)) > 0).unbind(-1)
-    status = torch.where(broken, _DIVERGED, torch.where(missed, RUNNING, _CONVERGED))
-    return Verdict(status, residual.value.amax(-1))
+    finite = finite & square(point.x).squeeze(-1).isfinite()
+    own = torch.stack([(~met).to(anchor), (~finite).to(anchor), residual.value.amax(-1)], -1)
+    missed, broken, worst = problem.largest(own).unbind(-1)  # One process's failure is everyone's.
+    status = torch.where(broken > 0, _DIVERGED, torch.where(missed > 0, RUNNING, _CONVERGED))
+    return Verdict(status, worst)
 
 
 def refute(problem: Problem, point: Iterate, earlier: Iterate, status: Tensor) -> Tensor:

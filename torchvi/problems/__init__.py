@@ -4,6 +4,7 @@ from torchvi.problems.base import Problem
 from torchvi.problems.block import Block
 from torchvi.problems.consensus import ResourceAllocation
 from torchvi.problems.constrained import ConstrainedVI
+from torchvi.problems.distributed import DistributedVI
 from torchvi.problems.minimum_norm import MinimumNorm
 from torchvi.problems.multiple_sets import ConvexFeasibility, MultipleSetSplitFeasibility
 from torchvi.problems.split_equality import GeneralizedSplitEquality, SplitEquality
@@ -25,6 +26,7 @@ __all__ = [
     "CommonVIPoint",
     "ConstrainedVI",
     "ConvexFeasibility",
+    "DistributedVI",
     "GeneralizedSplitEquality",
     "MinimumNorm",
     "MultipleSetSplitFeasibility",

@@ -1,7 +1,7 @@
 """What every problem can do."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Generic, NamedTuple, Self, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -92,6 +92,9 @@ class Problem(Part):
     unique: bool = True
     """False for feasibility problems, whose answer depends on the start and on the method."""
 
+    distributed: ClassVar[bool] = False
+    """Whether other processes hold some of the blocks."""
+
     def residual(self, x: Array, multiplier: Array | None = None) -> Tensor:
         """How far each sample is from solving the problem, `(*batch,)`. It is differentiable."""
         point = self.as_iterate(x, multiplier, "x")
@@ -127,6 +130,10 @@ class Problem(Part):
 
     def total(self, share: Tensor) -> Tensor:
         """The sum over all processes of what each has computed from its own blocks."""
+        return share
+
+    def largest(self, share: Tensor) -> Tensor:
+        """Like `total`, but the maximum."""
         return share
 
     def forms(self) -> Forms:

@@ -86,28 +86,28 @@ class Term(Part):
         nudge = reach * scattered(x.shape[-1], x).abs()  # Upward, so as to stay in an orthant.
         return positive_or(norm(self.field(x + nudge) - self.field(x)) / reach, 0.0)
 
-    @torch.no_grad()
     def force(self, x: Tensor, value: Tensor, anchor: Tensor) -> Tensor:
         """The size of the terms that make up `value` = f(x), which may cancel at a solution.
 
         For f(x) = Mx + q it is near max(‖Mx‖, ‖q‖).
         """
-        force = norm(value)
-        if self.f is not None:
-            delta = torch.finfo(x.dtype).eps ** 0.4
-            nearby = x + delta * (anchor * (1 + _unit_entries(x) / 2) - x)
-            force = force.maximum(positive_or(norm(self.f(nearby) - value) / delta, 0.0))
-        if self.penalty is not None:
-            far = torch.where(norm(x) < norm(anchor), anchor, x)
-            force = force.maximum(divide(self.penalty.value(far), norm(far)))
+        with torch.no_grad():
+            force = norm(value)
+            if self.f is not None:
+                delta = torch.finfo(x.dtype).eps ** 0.4
+                nearby = x + delta * (anchor * (1 + _unit_entries(x) / 2) - x)
+                force = force.maximum(positive_or(norm(self.f(nearby) - value) / delta, 0.0))
+            if self.penalty is not None:
+                far = torch.where(norm(x) < norm(anchor), anchor, x)
+                force = force.maximum(divide(self.penalty.value(far), norm(far)))
         return force
 
-    @torch.no_grad()
     def step_length(self, x: Tensor, pull: Tensor, force: Tensor, length: Tensor) -> Tensor:
         """`length`, or where that is zero, how far the domain lets x move from zero, up to 1."""
         if on_host(x) and (length > 0).all():
             return length
-        reach = norm(self.prox(x - pull / force, 1 / force))
+        with torch.no_grad():
+            reach = norm(self.prox(x - pull / force, 1 / force))
         return positive_or(length, positive_or(reach, 1.0))
 
     def stationarity(self, x: Tensor, pull: Tensor, force: Tensor, length: Tensor) -> Residual:

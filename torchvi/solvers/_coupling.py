@@ -42,3 +42,14 @@ def measure_coupling(problem: StructuredVI, x: Tensor) -> Coupling:
     beta = positive_or(divide(stiffness, costly_gain), divide(1.0, gain, 1.0))
     known_slopes = join([slope * sure for slope, sure in zip(slopes, known, strict=True)])
     return Coupling(join(slopes), join(gains), known_slopes, tuple(known), beta)
+
+
+def one_a_block(r: Tensor, problem: StructuredVI) -> Tensor:
+    """r with one entry for each block, or an error if the user listed too few or too many."""
+    count = len(problem.blocks)
+    if r.shape[-1] not in (1, count):
+        raise ValueError(
+            f"r lists {r.shape[-1]} values, but this problem has {count} blocks in its structured "
+            "form. Give one number, or one for each block."
+        )
+    return r.expand(*r.shape[:-1], count)

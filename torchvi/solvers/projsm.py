@@ -14,7 +14,7 @@ from torchvi.engine.solver import Solver
 from torchvi.problems.base import Iterate
 from torchvi.problems.block import Block
 from torchvi.problems.structured import StructuredVI
-from torchvi.solvers._coupling import Coupling, measure_coupling
+from torchvi.solvers._coupling import Coupling, measure_coupling, one_a_block
 
 # A line search tries a smaller r during its first steps only, so that the norm in which
 # Theorem 4.4 contracts changes finitely often.
@@ -65,6 +65,7 @@ class ProjSM(Solver[StructuredVI, State]):
     """
 
     takes = (StructuredVI,)
+    distributed = True
     ranges: ClassVar[Mapping[str, Range]] = {
         "beta": Range(),
         "gamma": Range(0, 2),
@@ -95,9 +96,10 @@ class ProjSM(Solver[StructuredVI, State]):
             slope, gain = (problem.total(t.sum(-1, keepdim=True)) for t in coupling[:2])
             beta = divide(2.0, slope + (slope**2 + (problem.count + 2) * gain + 1e-30).sqrt(), 1.0)
         if p.given("r"):  # The largest β for which that r meets the bound.
-            r = _one_a_block(p.settings.read("r", point.x), problem)
+            r = one_a_block(p.settings.read("r", point.x), problem)
             room = divide(p("nu", 0.95) * r - coupling.known_slopes, coupling.gains, torch.inf)
-            beta = positive_or(room.amin(-1, keepdim=True) * 4 / (problem.count + 2), beta)
+            least = -problem.largest(-room.amin(-1, keepdim=True))
+            beta = positive_or(least * 4 / (problem.count + 2), beta)
         return State(*point, point, coupling._replace(beta=beta), torch.ones_like(coupling.gains))
 
     def step(self, problem: StructuredVI, state: State, p: Parameters) -> State:
@@ -134,7 +136,7 @@ class ProjSM(Solver[StructuredVI, State]):
         nu, weight, coupling = p("nu", 0.95), beta * (problem.count + 2) / 4, state.coupling
         bound = positive_or((coupling.slopes + weight * coupling.gains) / nu, 1.0)
         rs = p("r", bound, above=coupling.known_slopes + weight * coupling.gains)
-        rs, shares = _one_a_block(rs, problem).split(1, -1), list(state.shares.split(1, -1))
+        rs, shares = one_a_block(rs, problem).split(1, -1), list(state.shares.split(1, -1))
 
         def predict(i: int, block: Block, x: Tensor) -> Prediction:
             value = block.field(x)
@@ -166,13 +168,3 @@ class ProjSM(Solver[StructuredVI, State]):
 
         pairs = problem.each(state.corrected.x)
         return [predict(i, block, x) for i, (block, x) in enumerate(pairs)], join(shares)
-
-
-def _one_a_block(r: Tensor, problem: StructuredVI) -> Tensor:
-    count = len(problem.blocks)
-    if r.shape[-1] not in (1, count):
-        raise ValueError(
-            f"r lists {r.shape[-1]} values, but this problem has {count} blocks in its structured "
-            "form. Give one number, or one for each block."
-        )
-    return r.expand(*r.shape[:-1], count)

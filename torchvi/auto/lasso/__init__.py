@@ -3,7 +3,7 @@
 from typing import Any, Unpack
 
 from torchvi._core.batching import batch_shape, can_select
-from torchvi._core.tensors import Array, Value
+from torchvi._core.tensors import Array, Value, uncompiled
 from torchvi.auto.lasso.problem import BasisPursuit, ConstrainedLasso, Lasso, PenalisedLasso
 from torchvi.auto.lasso.splitting import LeastSquaresSplitting, PursuitSplitting
 from torchvi.auto.solve import choose
@@ -19,6 +19,7 @@ _FACTORING_WORK = 2**35
 _ENTRIES_TO_DENSIFY = 2**20
 
 
+@uncompiled
 def lasso(
     A: Matrix,
     y: Array,

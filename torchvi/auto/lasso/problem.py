@@ -9,7 +9,7 @@ from torchvi._core.vectors import divide, dot, join, norm, scattered, square
 from torchvi.operators.convert import Matrix, as_operator
 from torchvi.operators.diagonal import Identity
 from torchvi.operators.maps import Map
-from torchvi.penalties.entrywise import L1, soft_threshold
+from torchvi.penalties.entrywise import L1
 from torchvi.problems.base import Form, Forms, Iterate, Problem, Residual
 from torchvi.problems.block import Block
 from torchvi.problems.structured import StructuredVI
@@ -34,6 +34,8 @@ class Misfit(Map):
                 f"y has shape {shape}, but A has {rows} rows: y must be (*batch, {rows}).{turned}"
             )
         self.hold("y", y, dims=1)
+        batch_shape(self)
+        specimen(self)
 
     def remainder(self, x: Tensor) -> Tensor:
         """y − Ax."""
@@ -90,7 +92,7 @@ class PenalisedLasso(Lasso):
         super().__init__(A, y, "penalty", penalty)
 
     def shrink(self, x: Tensor, step: Tensor) -> Tensor:
-        return soft_threshold(x, step * self.read("penalty", x))
+        return _shrunk(x, step * self.read("penalty", x))
 
     def measure(self, point: Iterate, anchor: Tensor) -> Residual:
         x, penalty = point.x, self.read("penalty", point.x)
@@ -141,7 +143,7 @@ class BasisPursuit(Lasso):
         self.multipliers = self.data.A.shape[0]
 
     def shrink(self, x: Tensor, step: Tensor) -> Tensor:
-        return soft_threshold(x, step)
+        return _shrunk(x, step)
 
     def measure(self, point: Iterate, anchor: Tensor) -> Residual:
         (x, nu), noise, y = point, self.read("noise", point.x), self.data.read("y", point.x)
@@ -167,6 +169,11 @@ class BasisPursuit(Lasso):
             lambda p: p._replace(x=join([p.x, ball.project(self.data.remainder(p.x))])),
             lambda p: p._replace(x=p.x[..., : self.size]),
         )
+
+
+def _shrunk(x: Tensor, threshold: Tensor) -> Tensor:
+    """The soft threshold in two passes. It is never differentiated, so ties need no care."""
+    return x - x.clamp(-threshold, threshold)
 
 
 def _l1(x: Tensor) -> Tensor:
