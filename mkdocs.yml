@@ -1,0 +1,30 @@
+site_name: torchvi
+theme: readthedocs
+nav:
+  - index.md
+  - solvers.md
+  - convergence.md
+  - gradients.md
+  - sets.md
+  - operators.md
+  - recovery.md
+  - qp.md
+  - training.md
+  - files.md
+  - traffic.md
+  - deployment.md
+  - performance.md
+  - papers.md
+  - limits.md
+  - reference.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            merge_init_into_class: true
+            docstring_options: { warn_unknown_params: false, warn_missing_types: false }
+            filters: ["!^_"]
