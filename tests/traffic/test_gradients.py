@@ -149,3 +149,11 @@ def test_learned_tolls_remove_braess_paradox():
     times = learn_tolls(braess()).times
     assert times[0] == pytest.approx(552, rel=1e-5)
     assert times[-1] == pytest.approx(498, rel=1e-3)
+
+
+def test_inside_a_compiled_function():
+    network, tolls = two_roads(), torch.zeros(2, requires_grad=True)
+    first_road = torch.compile(
+        lambda t: equilibrium(network, tolls=2 * t).link_flow[0], backend="eager"
+    )
+    assert_close(torch.autograd.grad(first_road(tolls), tolls)[0], torch.tensor([-1.0, 1.0]))

@@ -109,7 +109,18 @@ def equilibrium(
     tensor([2.0000, 0.0000], dtype=torch.float64)
     """
     if torch.compiler.is_compiling():  # Routes depend on the data, and SciPy finds them.
-        return torch.compiler.disable(equilibrium)(**locals())
+        return torch.compiler.disable(equilibrium)(
+            network,
+            demand=demand,
+            tolls=tolls,
+            limits=limits,
+            gap=gap,
+            cost=cost,
+            inverse_demand=inverse_demand,
+            init=init,
+            max_steps=max_steps,
+            on_failure=on_failure,
+        )
     _require_arguments(network, gap, max_steps, on_failure)
     table = as_demand(network.demand if demand is None else demand, network.zones)
     table = table.to(network.demand.device, torch.float64).flatten(-2)

@@ -69,7 +69,7 @@ def first_routes(scenarios: Scenarios, earlier: Routes | None) -> Routes:
     if earlier is not None:
         earlier = earlier.where(np.isin(earlier.pair, graph.pairs))
         index = np.searchsorted(graph.pairs, earlier.pair)
-        np.add.at(placed, (slice(None), index), earlier.flow)
+        np.add.at(placed.T, index, earlier.flow.T)
         growth = np.divide(demand, placed, out=np.zeros_like(demand), where=placed > 0)
         parts.append(earlier._replace(flow=earlier.flow * growth[:, index]))
     for k, cost in enumerate(scenarios.free_flow):
@@ -93,7 +93,7 @@ def generate(
     for rounds in range(_MAX_ROUNDS + 1):
         cost = scenarios.array(scenarios.costs(scenarios.tensor(flow))) + charges.charge
         error, allowed, surveys = charges.error(flow), np.full(len(flow), np.inf), []
-        for k in np.flatnonzero(running):
+        for k in np.flatnonzero(running).tolist():
             if not np.isfinite(cost[k]).all():
                 status[k], gap[k] = Status.DIVERGED if rounds else Status.NOT_FINITE, np.nan
                 continue
@@ -129,7 +129,7 @@ def _survey(scenarios: Scenarios, routes: Routes, k: int, flow: Floats, cost: Fl
     shortest, route_cost = graph.search(cost), routes.matrix @ cost
     least = np.repeat(shortest.least, routes.sizes)
     saving = np.add.reduceat(routes.flow[k] * (route_cost - least).clip(min=0), starts)
-    total = flow[: graph.links] @ abs(cost[: graph.links])
+    total = float(flow[: graph.links] @ abs(cost[: graph.links]))
     # Where trips cost nothing, any saving is infinitely large. Call that a gap of 1.
     total = total or saving.sum() or 1.0
     gap = saving.sum() / total

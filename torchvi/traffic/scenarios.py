@@ -41,7 +41,7 @@ class Scenarios:
         self.limits = self.array(limits.masked_fill(bad.unsqueeze(-1), torch.inf))
 
         table = self.array(self.costs.demand)
-        self.graph = Graph(network, between_zones(table.any(0), network.zones))
+        self.graph = Graph(network, between_zones(table.sum(0) > 0, network.zones))
         self.demand = table[:, self.graph.pairs]
 
     def array(self, tensor: Tensor) -> Floats:

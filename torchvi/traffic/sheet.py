@@ -42,7 +42,7 @@ class Cell(NamedTuple):
             raise self.fault(f"{name} is {self.text}, but must be at least {least:g}.")
         return value
 
-    def count(self, name: str, most: int, why: str, least: int = 1) -> int:
+    def whole(self, name: str, most: int, why: str, least: int = 1) -> int:
         """The text as a whole number from `least` to `most`. `why` says what sets the latter."""
         if not (value := self.number(name, least)).is_integer():
             raise self.fault(f"{name} is {self.text}, but must be a whole number.")
@@ -99,8 +99,8 @@ def reading(path: PathLike) -> Iterator[Sheet]:
 
 def _parse(text: str) -> Sheet:
     sheet = Sheet({}, [])
-    for line, whole in enumerate(text.split("\n"), 1):
-        content = _COMMENT.sub("", whole).strip()
+    for line, raw in enumerate(text.split("\n"), 1):
+        content = _COMMENT.sub("", raw).strip()
         if match := _METADATA.fullmatch(content):
             name, value = " ".join(match[1].upper().split()), Cell(line, match[2].strip(" \t\xa0;"))
             if (first := sheet.metadata.setdefault(name, value)).text != value.text:

@@ -42,14 +42,15 @@ def read_tntp(
     with reading(net) as sheet:
         nodes = _claimed(sheet, "NUMBER OF NODES", MAX_NODES)
         zones = _claimed(sheet, "NUMBER OF ZONES", MAX_ZONES)
-        sheet.required("NUMBER OF ZONES").count("<NUMBER OF ZONES>", nodes, "<NUMBER OF NODES> is")
+        sheet.required("NUMBER OF ZONES").whole("<NUMBER OF ZONES>", nodes, "<NUMBER OF NODES> is")
         first = sheet.metadata.get("FIRST THRU NODE", Cell(0, "1"))
-        first_thru = first.count("<FIRST THRU NODE>", nodes + 1, "the nodes allow at most", least=0)
-        ends, (capacity, length, time, b, power, toll) = _links(sheet, nodes)
+        first_thru = first.whole("<FIRST THRU NODE>", nodes + 1, "the nodes allow at most", least=0)
+        (tail, head), (capacity, length, time, b, power, toll) = _links(sheet, nodes)
     with reading(trips) as sheet:
         demand, lines = _demand(sheet, zones)
         network = Network(
-            *ends,
+            tail,
+            head,
             demand,
             free_flow_time=time,
             capacity=capacity,
@@ -67,7 +68,7 @@ def read_flows(path: PathLike, network: Network) -> Tensor:
 
     Rows may come in any order, but those of parallel links keep theirs.
     """
-    waiting = defaultdict(deque[int])
+    waiting: dict[tuple[int, int], deque[int]] = defaultdict(deque)
     for link, ends in enumerate(_ends(network)):
         waiting[ends].append(link)
     flow = np.zeros(network.links)
@@ -119,11 +120,11 @@ def _ends(network: Network) -> list[tuple[int, int]]:
 
 
 def _claimed(sheet: Sheet, name: str, most: int) -> int:
-    return sheet.required(name).count(f"<{name}>", most, "the limit is")
+    return sheet.required(name).whole(f"<{name}>", most, "the limit is")
 
 
 def _node(cell: Cell, nodes: int, why: str = "<NUMBER OF NODES> is") -> int:
-    return cell.count("a node", nodes, why)
+    return cell.whole("a node", nodes, why)
 
 
 def _links(sheet: Sheet, nodes: int) -> tuple[Indices, Floats]:
@@ -156,12 +157,12 @@ def _demand(sheet: Sheet, zones: int) -> tuple[Floats, dict[int, int]]:
     lines: dict[int, int] = {}
     for row in sheet.rows:
         if match := _ORIGIN.match(row.text):
-            origin = Cell(row.line, match[1].rstrip(":;")).count("the origin", zones, why)
+            origin = Cell(row.line, match[1].rstrip(":;")).whole("the origin", zones, why)
             row = Cell(row.line, match[2])
         for destination, trips in _entries(row):
             if origin is None:
                 raise row.fault("trips come before the first line 'Origin'.")
-            pair = (origin - 1) * zones + destination.count("a destination", zones, why) - 1
+            pair = (origin - 1) * zones + destination.whole("a destination", zones, why) - 1
             if pair in lines:
                 raise row.fault(
                     f"the trips from {origin} to {destination.text} were given on line "
