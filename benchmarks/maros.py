@@ -1,0 +1,108 @@
+"""The small convex QPs of Maros and Mészáros: how many `tv.qp` gets right, beside OSQP."""
+
+import csv
+from typing import NamedTuple
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+import torch
+
+from benchmarks.harness import data_folder, parser, report, timed
+from torchvi.auto.qp import qp
+from torchvi.operators import as_operator
+
+TOLERANCE, STEPS, RIGHT = 1e-6, 20_000, 1e-4
+
+
+class Instance(NamedTuple):
+    """Minimise ½xᵀPx + qᵀx + r subject to lower ≤ Cx ≤ upper, whose last n rows are bounds."""
+
+    P: sp.csc_matrix
+    q: np.ndarray
+    r: float
+    C: sp.csr_matrix
+    lower: np.ndarray
+    upper: np.ndarray
+    optimum: float
+
+    def arguments(self):
+        """The arguments of `qp`."""
+        n = len(self.q)
+        C, lower, upper = self.C[:-n], self.lower[:-n], self.upper[:-n]
+        equal = lower == upper
+        above, below = np.isfinite(upper) & ~equal, np.isfinite(lower) & ~equal
+        G, h = sp.vstack([C[above], -C[below]]), np.concatenate([upper[above], -lower[below]])
+        return self.P, self.q, G, h, C[equal], upper[equal], self.lower[-n:], self.upper[-n:]
+
+    def error(self, x):
+        """The objective's error or the worst row's violation, each over its size or over 1."""
+        value, image = x @ (self.P @ x) / 2 + self.q @ x + self.r, self.C @ x
+        nearest = image.clip(self.lower, self.upper)
+        violation = abs(image - nearest) / np.maximum(abs(nearest), 1)
+        return max(abs(value - self.optimum) / max(abs(self.optimum), 1), violation.max())
+
+
+def optima(folder):
+    with open(folder / "optimal_values.csv") as file:
+        return {row["name"]: float(row["published_opt"]) for row in csv.DictReader(file)}
+
+
+def load(folder, name):
+    file = scipy.io.loadmat(folder / f"{name}.mat")
+    q, r, lower, upper = (file[key].astype(float).ravel() for key in "qrlu")
+    lower, upper = (np.where(abs(v) > 9e19, np.copysign(np.inf, v), v) for v in (lower, upper))
+    P, C = sp.csc_matrix(file["P"], dtype=float), sp.csr_matrix(file["A"], dtype=float)
+    return Instance(P, q, r[0], C, lower, upper, optima(folder)[name])
+
+
+def with_torchvi(instance, device):
+    def moved(value):
+        if not sp.issparse(value):
+            return torch.tensor(value, device=device)
+        return as_operator(value).to(device)
+
+    options = {"rtol": TOLERANCE, "max_steps": STEPS, "on_failure": "ignore"}
+    solution = qp(*map(moved, instance.arguments()), **options)
+    return solution.x.cpu().numpy(), bool(solution.converged)
+
+
+def with_osqp(instance, polish):
+    import osqp
+
+    solver = osqp.OSQP()
+    data = sp.triu(instance.P, format="csc"), instance.q, instance.C.tocsc(), *instance[4:6]
+    solver.setup(
+        *data, eps_abs=TOLERANCE, eps_rel=TOLERANCE, max_iter=STEPS, polishing=polish, verbose=False
+    )
+    result = solver.solve(raise_error=False)
+    return result.x, result.info.status == "solved"
+
+
+def main():
+    flags, folder = parser(__doc__).parse_args(), data_folder() / "maros"
+    instances = {name: load(folder, name) for name in optima(folder)}
+    solvers = {
+        "torchvi": lambda instance: with_torchvi(instance, flags.device),
+        "OSQP": lambda instance: with_osqp(instance, polish=False),
+        "OSQP, polished": lambda instance: with_osqp(instance, polish=True),
+    }
+    rows = []
+    for label, solver in solvers.items():
+        times, right, wrongly = [], 0, 0
+        for name, instance in instances.items():
+            seconds, (x, converged) = timed(lambda s=solver, i=instance: s(i), repeats=1)
+            error = instance.error(x)
+            if not (error <= RIGHT and converged):
+                print(f"{label}, {name}: error {error:.1e}, converged: {converged}")
+            times.append(seconds)
+            right += error <= RIGHT
+            wrongly += converged and not error <= RIGHT
+        timing = f"{1e3 * np.median(times):.0f} ms", f"{sum(times):.1f} s"
+        rows.append([label, f"{right} of {len(instances)}", wrongly, *timing])
+    header = ["Solver", "Right", "Wrongly called converged", "Median time", "Total time"]
+    report("maros", header, rows, flags.write)
+
+
+if __name__ == "__main__":
+    main()

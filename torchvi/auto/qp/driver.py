@@ -1,0 +1,125 @@
+"""Choosing the methods for a quadratic program, and running them in turn."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchvi._core.batching import batch_shape, blank
+from torchvi._core.tensors import Array, Value, full_precision, widened
+from torchvi.auto.qp.interior import InteriorPoint
+from torchvi.auto.qp.matrices import Matrices
+from torchvi.auto.qp.problem import QuadraticProgram
+from torchvi.auto.qp.spectrum import patience
+from torchvi.auto.qp.splitting import Splitting
+from torchvi.auto.solve import choose
+from torchvi.engine.failure import describe, report
+from torchvi.engine.options import Controls, Options
+from torchvi.engine.solution import Solution, Status
+from torchvi.problems.base import Iterate
+
+Init: TypeAlias = Array | Solution | None
+
+# An interior-point method that has not converged in so many steps never will.
+_INTERIOR_STEPS = 150
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class QPSolution(Solution):
+    """A `Solution` whose multipliers have names: Px + q = Aᵀ·equality + Gᵀ·inequality + bound.
+
+    Each is the derivative of the optimal value in its constraint's right side. `multiplier` is the
+    first two joined.
+    """
+
+    equality: Tensor = field(repr=False)
+    """The multipliers of Ax = b, `(*batch, p)`."""
+    inequality: Tensor = field(repr=False)
+    """Those of Gx ≤ h, `(*batch, m)`. They are at most 0."""
+    bound: Tensor = field(repr=False)
+    """Those of the bounds, `(*batch, n)`: at least 0 on lb, at most 0 on ub, and 0 between."""
+
+
+def run(
+    matrices: Matrices, vectors: Sequence[Value | None], init: Init, options: Options
+) -> QPSolution:
+    """Solve with the vectors q, h, b, lb and ub, and report once the samples that failed."""
+    if torch.compiler.is_compiling():  # The methods and their steps depend on the data.
+        return torch.compiler.disable(run)(matrices, vectors, init, options)
+    controls, problem = Controls.of(options), QuadraticProgram(matrices, *vectors)
+    problem.accuracy = min(controls.relative(problem.like.dtype), 1e-5)
+    with full_precision(problem.like.device):
+        solution = _named(problem, _confirmed(problem, _attempt(problem, init, options), options))
+    if message := describe(solution, "qp"):
+        report(controls.on_failure, message, solution)
+    return solution
+
+
+def _attempt(problem: QuadraticProgram, init: Init, options: Options) -> Solution:
+    """Run the splitting if it pays, and the interior-point method on the samples that are left."""
+    # Factorisations are made outside autograd, so their steps cannot be unrolled.
+    if not problem.system.factorable or options.get("backward") not in (None, "implicit"):
+        return choose(problem, options).attempt(problem, init)
+    limit = options.get("max_steps", _INTERIOR_STEPS)
+    steps = patience(problem.system, batch_shape(problem))
+    if "max_steps" in options:
+        steps = min(steps, limit - min(limit // 2, _INTERIOR_STEPS))
+        limit -= steps
+    if steps == 0:
+        return InteriorPoint(**_limited(options, limit)).attempt(problem, init)
+    with torch.no_grad():
+        first = Splitting(**_limited(options, steps)).attempt(problem, init)
+    x, multiplier = _sound(first)
+    start = replace(first, x=x, multiplier=multiplier)
+    second = InteriorPoint(**_limited(options, limit)).attempt(problem, start)
+    return replace(second, steps=first.steps + second.steps, history=_joined(first, second))
+
+
+def _limited(options: Options, steps: int) -> Options:
+    return {**options, "max_steps": steps}
+
+
+def _sound(solution: Solution) -> Iterate:
+    """The point found, with zeros for the samples that have none."""
+    multiplier = solution.x[..., :0] if solution.multiplier is None else solution.multiplier
+    lost = (solution.status > Status.MAX_STEPS).unsqueeze(-1)
+    return Iterate(*(t.masked_fill(lost, 0.0) for t in (solution.x, multiplier)))
+
+
+def _joined(first: Solution, second: Solution) -> Tensor | None:
+    """Each sample's residuals in one solve and then in the other, the last repeated."""
+    if first.history is None or second.history is None or first.steps.numel() == 0:
+        return first.history
+    both = torch.cat([first.history, second.history, second.residual.unsqueeze(-1)], -1)
+    step = torch.arange(int((first.steps + second.steps).max()), device=both.device)
+    later = step - first.steps.unsqueeze(-1)
+    place = torch.where(later < 0, step, first.history.shape[-1] + later)
+    return both.gather(-1, place.clamp(max=both.shape[-1] - 1))
+
+
+@torch.no_grad()
+def _confirmed(problem: QuadraticProgram, solution: Solution, options: Options) -> Solution:
+    """A ray proves a sample unbounded only if it has a feasible point. Look for one."""
+    if not (unbounded := solution.status == Status.UNBOUNDED).any():
+        return solution
+    status = _attempt(problem.least_norm(), None, {**options, "history": False}).status
+    doubtful = unbounded & (status != Status.CONVERGED)
+    return replace(solution, status=torch.where(doubtful, status, solution.status))
+
+
+def _named(problem: QuadraticProgram, solution: Solution) -> QPSolution:
+    """Split the multiplier, and add that of the bounds, which is what the others leave over."""
+    lost = solution.status > Status.MAX_STEPS
+    if lost.any():  # They must not reach the gradient of a shared matrix.
+        problem = blank(problem, lost)
+    matrices, (x, y) = problem.matrices, map(widened, _sound(solution))
+    gradient = matrices.curvature(x) + problem.read("q", x)
+    # Where the objective is flat, the stopping test took the multiplier to be zero.
+    y = y - y.detach() * (gradient.abs().amax(-1, keepdim=True) == 0)
+    bound = (gradient - matrices.push(y)) * (problem.boxed & ~lost).unsqueeze(-1)
+    y, bound = y.to(solution.x.dtype), bound.to(solution.x.dtype)
+    equality, inequality = y.split(matrices.heights, -1)
+    fields = vars(solution) | {"multiplier": None if solution.multiplier is None else y}
+    return QPSolution(**fields, equality=equality, inequality=inequality, bound=bound)

@@ -1,0 +1,93 @@
+"""Entry-by-entry work on a matrix that is either dense or sparse."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchvi._core.vectors import join
+from torchvi.operators.dense import Dense
+from torchvi.operators.sparse import Sparse
+
+Explicit: TypeAlias = Dense | Sparse
+
+
+def entrywise(M: Explicit, function: Callable[[Tensor], Tensor], like: Tensor) -> Explicit:
+    """M with a function that keeps zeros applied to each entry, in the dtype of `like`."""
+    if isinstance(M, Dense):
+        return Dense(function(M.read("matrix", like)))
+    return M.with_values(function(M.read("values", like)))
+
+
+def scaled(M: Explicit, left: Tensor, right: Tensor) -> Explicit:
+    """diag(left) M diag(right)."""
+    if isinstance(M, Dense):
+        return Dense(M.matrix * left.unsqueeze(-1) * right.unsqueeze(-2))
+    return M.with_values(M.values * left[..., M.rows] * right[..., M.columns])
+
+
+def largest(M: Explicit) -> tuple[Tensor, Tensor]:
+    """The largest entry of each row and of each column of a nonnegative M."""
+    if isinstance(M, Dense):
+        return M.matrix.amax(-1), M.matrix.amax(-2)
+    by_row = _gathered(M.values, M.rows, M.shape[0], "amax")
+    return by_row, _gathered(M.values, M.columns, M.shape[1], "amax")
+
+
+def diagonal_matrix(entries: Tensor) -> Sparse:
+    """The sparse matrix with that diagonal."""
+    each = torch.arange(size := entries.shape[-1], device=entries.device)
+    return _assembled((size, size), each, each, entries)
+
+
+def diagonal(M: Explicit) -> Tensor:
+    """The diagonal of a square M."""
+    if isinstance(M, Dense):
+        return M.matrix.diagonal(dim1=-2, dim2=-1)
+    return _gathered(M.values * (M.rows == M.columns), M.rows, M.shape[0], "sum")
+
+
+def symmetrised(M: Explicit) -> Explicit:
+    """(M + Mᵀ) / 2."""
+    if isinstance(M, Dense):
+        return Dense((M.matrix + M.matrix.mT) / 2)
+    rows, columns = torch.cat([M.rows, M.columns]), torch.cat([M.columns, M.rows])
+    return _assembled(M.shape, rows, columns, join([M.values, M.values]) / 2)
+
+
+def stacked(blocks: Sequence[Explicit]) -> Explicit:
+    """The blocks one above the other. The result is dense if all of them are."""
+    shape = sum(M.shape[0] for M in blocks), blocks[0].shape[1]
+    if all(isinstance(M, Dense) for M in blocks):
+        return Dense(join([M.to_dense().flatten(-2) for M in blocks]).unflatten(-1, shape))
+    parts, above = [], 0
+    for M in blocks:
+        rows, columns, values = _coordinates(M)
+        parts.append((rows + above, columns, values))
+        above += M.shape[0]
+    return _assembled(shape, *map(join, zip(*parts, strict=True)))
+
+
+def sparse(M: Explicit) -> Sparse:
+    """M without the entries that are zero in every sample."""
+    return M if isinstance(M, Sparse) else _assembled(M.shape, *_coordinates(M))
+
+
+def _coordinates(M: Explicit) -> tuple[Tensor, Tensor, Tensor]:
+    if isinstance(M, Sparse):
+        return M.rows, M.columns, M.values
+    rows, columns = (M.matrix != 0).unsqueeze(0).flatten(0, -3).any(0).nonzero().T
+    return rows, columns, M.matrix[..., rows, columns]
+
+
+def _assembled(shape: tuple[int, int], rows: Tensor, columns: Tensor, values: Tensor) -> Sparse:
+    places, slots = (rows * shape[1] + columns).unique(return_inverse=True)
+    indices = torch.stack([places // shape[1], places % shape[1]])
+    pattern = torch.sparse_coo_tensor(indices, places, shape, check_invariants=False)
+    return Sparse(pattern).with_values(_gathered(values, slots, len(places), "sum"))
+
+
+def _gathered(values: Tensor, index: Tensor, size: int, how: str) -> Tensor:
+    zeros = values.new_zeros(*values.shape[:-1], size)
+    return zeros.scatter_reduce(-1, index.expand_as(values), values, how)

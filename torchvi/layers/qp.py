@@ -1,0 +1,87 @@
+"""A quadratic program as a layer."""
+
+from typing import Unpack
+
+import torch
+from torch import Tensor
+
+from torchvi._core.batching import specimen
+from torchvi._core.part import Part
+from torchvi._core.tensors import Array, Value
+from torchvi.auto.qp.driver import QPSolution, run
+from torchvi.auto.qp.matrices import Matrices
+from torchvi.engine.options import Controls, Options
+from torchvi.engine.solution import Solution
+from torchvi.operators.convert import Matrix
+
+_VECTORS = ("h", "b", "lb", "ub")
+
+
+class QPLayer(Part):
+    """q ↦ argmin ½xᵀPx + qᵀx subject to Gx ≤ h, Ax = b and lb ≤ x ≤ ub.
+
+    The arguments are those of `tv.qp`. An `nn.Parameter` among them is trained. The scaling and
+    the shared factorisation are kept from call to call, until a matrix changes. A call may replace
+    h, b, lb or ub. For matrices that a network computes, call `tv.qp` in its `forward`.
+
+    >>> import torch
+    >>> sparsemax = QPLayer(torch.eye(3), A=torch.ones(1, 3), b=1.0, lb=0.0)
+    >>> sparsemax(-torch.tensor([1.0, 0.5, -2.0]))
+    tensor([0.7500, 0.2500, 0.0000])
+    """
+
+    def __init__(
+        self,
+        P: Matrix | None,
+        G: Matrix | None = None,
+        h: Value | None = None,
+        A: Matrix | None = None,
+        b: Value | None = None,
+        lb: Value | None = None,
+        ub: Value | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__()
+        Controls.of(options)
+        self.matrices, self.options = Matrices(P, G, A, [lb, ub]), options
+        for name, value in zip(_VECTORS, (h, b, lb, ub), strict=True):
+            self.hold(name, value, dims=1)
+
+    def forward(
+        self,
+        q: Array,
+        *,
+        h: Value | None = None,
+        b: Value | None = None,
+        lb: Value | None = None,
+        ub: Value | None = None,
+    ) -> Tensor:
+        """The minimiser for each sample of q, `(*batch, n)`."""
+        return self.solve(q, h=h, b=b, lb=lb, ub=ub).x
+
+    def solve(
+        self,
+        q: Array,
+        *,
+        h: Value | None = None,
+        b: Value | None = None,
+        lb: Value | None = None,
+        ub: Value | None = None,
+        init: Array | Solution | None = None,
+    ) -> QPSolution:
+        """The whole solution, with each sample's status and multipliers."""
+        like = specimen(
+            self, *([("q", q)] if isinstance(q, Tensor) and q.is_floating_point() else [])
+        )
+        vectors = [
+            self._own(name, like) if given is None else given
+            for name, given in zip(_VECTORS, (h, b, lb, ub), strict=True)
+        ]
+        return run(self.matrices, [q, *vectors], init, self.options)
+
+    def _own(self, name: str, like: Tensor | None) -> Value | None:
+        """A held vector. One that came as a list or as integers takes the others' dtype."""
+        value = getattr(self, name)
+        if name not in self._adaptable:
+            return value
+        return value.to(torch.get_default_dtype()) if like is None else value.to(like)
