@@ -1,8 +1,9 @@
 """Batched, differentiable variational inequalities for PyTorch."""
 
-from torchvi import layers, operators, penalties, problems, sets, solvers
+from torchvi import layers, operators, penalties, problems, sets, solvers, traffic
 from torchvi._core.errors import ConvergenceWarning
 from torchvi.auto.lasso import lasso
+from torchvi.auto.qp import qp
 from torchvi.auto.solve import solve
 from torchvi.engine.failure import ConvergenceError
 from torchvi.engine.solution import Solution, Status
@@ -20,7 +21,9 @@ __all__ = [
     "operators",
     "penalties",
     "problems",
+    "qp",
     "sets",
     "solve",
     "solvers",
+    "traffic",
 ]

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchvi._core.batching import blank
 from torchvi._core.errors import name_samples
-from torchvi._core.tensors import Array, Value, require, require_choice, require_count
+from torchvi._core.tensors import Array, Value, require, require_choice, require_count, uncompiled
 from torchvi.engine.failure import report
 from torchvi.engine.solution import Status
 from torchvi.traffic.costs import Costs, Curve
@@ -67,6 +67,7 @@ class Equilibrium:
         return self.status == Status.CONVERGED.value
 
 
+@uncompiled
 def equilibrium(
     network: Network,
     *,
@@ -108,19 +109,6 @@ def equilibrium(
     >>> equilibrium(two_roads, limits=[1, torch.inf]).charge
     tensor([2.0000, 0.0000], dtype=torch.float64)
     """
-    if torch.compiler.is_compiling():  # Routes depend on the data, and SciPy finds them.
-        return torch.compiler.disable(equilibrium)(
-            network,
-            demand=demand,
-            tolls=tolls,
-            limits=limits,
-            gap=gap,
-            cost=cost,
-            inverse_demand=inverse_demand,
-            init=init,
-            max_steps=max_steps,
-            on_failure=on_failure,
-        )
     _require_arguments(network, gap, max_steps, on_failure)
     table = as_demand(network.demand if demand is None else demand, network.zones)
     table = table.to(network.demand.device, torch.float64).flatten(-2)
