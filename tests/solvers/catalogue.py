@@ -1,7 +1,7 @@
 """Every solver, and a small instance of every problem with an independent check of its answer.
 
 An instance is built from `y`, `(*batch, 3)`, which is all that differs between its samples. The
-other data follow the dtype and device of `y`. `unit` is the size of x, and `cost` that of f's slope.
+other data follow its dtype and device. `unit` is the size of x, and `cost` that of f's slope.
 """
 
 from collections.abc import Callable
