@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchvi._core.part import Part, require_alike, shallow_copy
+from torchvi._core.tensors import full_precision
 
 
 class Function(Part):
@@ -45,13 +46,16 @@ class Function(Part):
 
     def gradient(self, x: Tensor) -> Tensor:
         """The gradient of a scalar function for each sample. It works in inference mode too."""
-        value, pull = torch.func.vjp(self, x)[:2]
-        if value.shape[:-1] != x.shape[:-1]:  # Or the gradients of several samples would add up.
-            x = x.expand(*value.shape[:-1], x.shape[-1])
+        with full_precision(x.device):
             value, pull = torch.func.vjp(self, x)[:2]
-            if value.shape[:-1] != x.shape[:-1]:
-                self._refuse(x, value.squeeze(-1))
-        return pull(torch.ones_like(value))[0]
+            if (
+                value.shape[:-1] != x.shape[:-1]
+            ):  # Or the gradients of several samples would add up.
+                x = x.expand(*value.shape[:-1], x.shape[-1])
+                value, pull = torch.func.vjp(self, x)[:2]
+                if value.shape[:-1] != x.shape[:-1]:
+                    self._refuse(x, value.squeeze(-1))
+            return pull(torch.ones_like(value))[0]
 
     def _refuse(self, x: Tensor, value: Tensor) -> NoReturn:
         needs = "one number a sample" if self.scalar else "a vector of the same size"

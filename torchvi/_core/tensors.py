@@ -77,8 +77,15 @@ def widened(x: Tensor) -> Tensor:
 
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """Suspend autocast, which would round every matrix product to three digits."""
-    if device.type in ("cpu", "cuda") and torch.is_autocast_enabled(device.type):
+    """Suspend two modes of the caller's that would spoil an iteration.
+
+    Autocast rounds every matrix product to three digits. In inference mode, older versions of
+    torch answer `torch.func.grad` with zeros, so `no_grad` takes its place.
+    """
+    if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
+        with torch.inference_mode(False), torch.no_grad(), full_precision(device):
+            yield
+    elif device.type in ("cpu", "cuda") and torch.is_autocast_enabled(device.type):
         with torch.autocast(device.type, enabled=False):
             yield
     else:

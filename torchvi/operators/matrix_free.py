@@ -1,13 +1,12 @@
 """A user's linear function as an operator."""
 
-import copy
 from typing import Self
 
 import torch
 from torch import Tensor, nn
 
 from torchvi._core.krylov import Linear
-from torchvi._core.part import require_alike
+from torchvi._core.part import require_alike, shallow_copy
 from torchvi._core.tensors import concrete, full_precision, require, require_count, widened
 from torchvi._core.vectors import dot, norm, scattered, square
 from torchvi.operators.base import LinearOperator
@@ -135,6 +134,6 @@ class MatrixFree(LinearOperator):
     def _blanked(self, bad: Tensor) -> Self:
         if self._sample.ndim == 1:  # All samples share the function, so it is not what spoilt one.
             return self
-        twin = copy.copy(self)
+        twin = shallow_copy(self)
         twin.bad = bad if self.bad is None else self.bad | bad
         return twin

@@ -10,7 +10,15 @@ from torch import Tensor
 
 from torchvi._core.batching import blank
 from torchvi._core.errors import name_samples
-from torchvi._core.tensors import Array, Value, require, require_choice, require_count, uncompiled
+from torchvi._core.tensors import (
+    Array,
+    Value,
+    full_precision,
+    require,
+    require_choice,
+    require_count,
+    uncompiled,
+)
 from torchvi.engine.failure import report
 from torchvi.engine.solution import Status
 from torchvi.traffic.costs import Costs, Curve
@@ -125,7 +133,7 @@ def equilibrium(
     )
     _require_start(init, layout)
 
-    with torch.no_grad():
+    with full_precision(table.device), torch.no_grad():
         scenarios = Scenarios(network, costs, limits, () if init is None else init.status.shape)
         earlier, charge = _warm_start(scenarios, init)
         found = generate(scenarios, first_routes(scenarios, earlier), charge, gap, max_steps)
