@@ -42,9 +42,7 @@ def main():
     welfare = sum(utility(flow)(solution.x) for flow in range(4))
     (worth,) = torch.autograd.grad(welfare.sum(), middle)
     middle, rates = middle.detach(), solution.x.detach()
-    print(
-        f"{solution.converged.sum()} of {len(middle)} solved in at most {solution.steps.max()} steps"
-    )
+    print(f"{solution.converged.sum()} networks solved in at most {solution.steps.max()} steps")
     print(f"rates at a middle capacity of {middle[23]:g}: {rates[23].numpy().round(2)}")
 
     figure = Figure(figsize=(9, 3.5), layout="constrained")

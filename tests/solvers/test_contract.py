@@ -9,8 +9,14 @@ from torchvi import problems
 
 PAIRS = pairs()
 each_pair = pytest.mark.parametrize(("solver", "name"), PAIRS)
-# Each solver on the last instance that it takes, which has the most parts.
-each_solver = pytest.mark.parametrize(("solver", "name"), dict(PAIRS).items())
+PROBLEMS = {name: case.build(torch.tensor(Y)) for name, case in CASES.items()}
+# Each solver on an instance in the form that its steps work on, and each instance with one solver.
+OWN = {s: n for s, n in reversed(PAIRS) if isinstance(PROBLEMS[n], SOLVERS[s]().takes)}
+QUICK = {n: s for s, n in PAIRS if s in ("ProjSM", "FISTA", "SubgradientExtragradient")}
+each_solver = pytest.mark.parametrize(("solver", "name"), OWN.items())
+each_once = pytest.mark.parametrize(
+    ("solver", "name"), sorted({*OWN.items(), *((s, n) for n, s in QUICK.items())})
+)
 
 
 def assert_solved(case, solution, samples, tolerance, unit=1.0):
@@ -32,9 +38,9 @@ def assert_gradient(function, point):
 
 
 def test_the_catalogue_has_every_solver_and_problem():
-    assert {solver for solver, _ in PAIRS} == set(SOLVERS)
-    assert {name for _, name in PAIRS} == set(CASES)
-    kinds = {type(case.build(torch.tensor(Y))).__name__ for case in CASES.values()}
+    assert set(OWN) == set(SOLVERS)
+    assert set(QUICK) == set(CASES)
+    kinds = {type(problem).__name__ for problem in PROBLEMS.values()}
     parts = {"Problem", "Block", "StackedBlocks", "DistributedVI"}
     assert kinds == set(problems.__all__) - parts
 
@@ -62,7 +68,7 @@ def test_unrolled_steps_match_a_loop_and_finite_differences(solver, name):
     assert_gradient(lambda y: layer(case.build(y), init).x, y)
 
 
-@each_solver
+@each_once
 def test_a_batch_stops_as_a_loop_does(solver, name):
     case, y, solve = CASES[name], torch.tensor(Y), SOLVERS[solver](rtol=1e-4)
     batch = solve(case.build(y.unsqueeze(1)), case.init(y))
@@ -84,7 +90,7 @@ def test_learned_parameters_get_their_gradients(solver, name):
     assert_gradient(run, 0.1 * torch.randn(len(method.ranges), 3, dtype=torch.float64))
 
 
-@each_solver
+@each_once
 def test_a_nan_spoils_only_its_own_sample(solver, name):
     case, y = CASES[name], torch.tensor(Y)
     y[0, 0] = torch.nan
@@ -93,22 +99,15 @@ def test_a_nan_spoils_only_its_own_sample(solver, name):
     assert max(map(case.error, Y[1:], solution.x[1:].numpy())) < 5e-3
 
 
-def own_instance(solver):
-    """An instance in the form that the solver's steps work on."""
-    takes = SOLVERS[solver]().takes
-    names = [name for taker, name in PAIRS if taker == solver]
-    return next(name for name in names if isinstance(CASES[name].build(torch.tensor(Y)), takes))
-
-
-@pytest.mark.parametrize("solver", SOLVERS)
+@each_solver
 @pytest.mark.parametrize(("unit", "cost"), [(1e6, 1e-6), (1e-6, 1.0), (1.0, 1e6)])
-def test_defaults_suit_any_scale(solver, unit, cost):
-    case, y = CASES[own_instance(solver)], torch.tensor(Y[0], dtype=torch.float32)
+def test_defaults_suit_any_scale(solver, name, unit, cost):
+    case, y = CASES[name], torch.tensor(Y[0], dtype=torch.float32)
     solution = SOLVERS[solver](max_steps=1000)(case.build(y, unit, cost), case.init(y))
     assert_solved(case, solution, Y[:1], 5e-4, unit)
 
 
-@pytest.mark.parametrize("name", [n for n, c in CASES.items() if c.build(torch.tensor(Y)).unique])
+@pytest.mark.parametrize("name", [name for name, problem in PROBLEMS.items() if problem.unique])
 def test_implicit_gradients_match_finite_differences(name):
     case, y = CASES[name], torch.tensor(Y[0])
     solve = SOLVERS["ProjSM"](rtol=1e-13)

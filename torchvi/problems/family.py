@@ -117,8 +117,9 @@ class MapFamily(Map):
         for i, (f, item) in enumerate(zip(maps, members, strict=True)):
             checked = None if f is None else as_map(f, f"{name}[{i}]", size, "its set")
             size = checked.size if size is None and checked is not None else size
-            stacked = isinstance(item, Stack)
-            pieces.append(_ManyRows(checked, item.count) if stacked else _OneRow(checked, 1))
+            pieces.append(
+                _ManyRows(checked, item.count) if isinstance(item, Stack) else _OneRow(checked, 1)
+            )
         merged: list[_OneRow] = []
         for absent, run in groupby(pieces, lambda piece: piece.f is None):
             like = list(run)

@@ -1,8 +1,9 @@
 """The split equality problem, and He and Xu's generalisation of it."""
 
 from collections.abc import Sequence
+from typing import cast
 
-from torchvi._core.tensors import Value
+from torchvi._core.tensors import Array, Value
 from torchvi.operators.algebra import hstack
 from torchvi.operators.convert import Matrix, as_operator
 from torchvi.problems.base import Form, Forms, Iterate
@@ -85,7 +86,7 @@ def _block(i: int, A: Matrix, item: Set | Stack | None) -> Block:
     if not isinstance(item, Stack):
         A = as_operator(A, name)
         return Block(A, domain=as_set(item, f"sets[{i}]", A.shape[1], f"the input of {name}"))
-    if (block := StackedBlocks(A, domain=item.members)).count != item.count:
+    if (block := StackedBlocks(cast(Array, A), domain=item.members)).count != item.count:
         raise ValueError(
             f"sets[{i}] stacks {item.count} sets, but {name} holds {block.count} matrices."
         )

@@ -18,6 +18,8 @@ from torchvi.problems.vi import VI
 S = TypeVar("S")
 
 _SHRINK, _GROW = 0.5, 1.25
+# A guess at L can be exact, and rounding would then decide the line search's first verdict.
+_CAUTION = 0.93
 _LEARNED_REACH = 100.0
 
 
@@ -92,7 +94,7 @@ def first_pace(term: Term, x: Tensor, value: Tensor, rule: Rule) -> Pace:
     step = rule.usual / positive_or(slope, positive_or(norm(value) / length, 1.0))
     step = step.expand_as(length)
     if term.f is not None and term.lipschitz(x) is None:
-        return Pace(step, None, True)
+        return Pace(_CAUTION * step, None, True)
     # Only a gradient is sure to be cocoercive with constant 1/L.
     search = rule.local is None and term.f is not None and not term.f.is_gradient
     return Pace(step, divide(1.0, slope, torch.inf).expand_as(step), search)

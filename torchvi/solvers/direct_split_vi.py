@@ -70,8 +70,8 @@ class DirectSplitVI(_Split[SplitVI]):
 class ParallelSplitVI(_Split[MultipleSetSplitVI]):
     """x ← x + γ(Σ αᵢ(Uᵢ − I)x + Σ βⱼAᵀ(Tⱼ − I)Ax): Algorithm 5.4, for many VIs on each side.
 
-    Uᵢ is P(I − λfᵢ), and Tⱼ is P(I − λgⱼ).
-    The maps must be cocoercive. The weights α and β belong to the problem.
+    Uᵢ is P(I − λfᵢ), and Tⱼ is P(I − λgⱼ). The maps must be cocoercive. The weights α and β belong
+    to the problem.
 
     Args:
         step: λ, at most twice the least constant of cocoercivity. By default each map has its

@@ -57,7 +57,8 @@ class RelaxedProjection(Paced[State]):
         if not (isinstance(decay, Real) and 0 < decay <= 1):
             raise ValueError(f"decay must be a number in (0, 1], but got {decay!r}.")
         super().__init__({"rho": rho}, options)
-        self.cut, self.decay = cut, decay
+        self.cut: str = cut
+        self.decay: float = decay
 
     @classmethod
     def suits(cls, problem: VI) -> bool:
