@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import torch
 
 from benchmarks.harness import data_folder, parser, report, timed
-from torchvi.auto.qp import qp
+from torchvi import qp
 from torchvi.operators import as_operator
 
 TOLERANCE, STEPS, RIGHT = 1e-6, 20_000, 1e-4

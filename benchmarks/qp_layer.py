@@ -10,9 +10,9 @@ import scipy.sparse as sp
 import torch
 
 from benchmarks.harness import parser, report, timed
-from torchvi.auto.qp import qp
+from torchvi import qp
 
-# Unknowns, samples, and the samples that the slower peers are timed on.
+# Unknowns, samples, and the samples that the slower solvers are timed on.
 SIZES = [(100, 128, 128), (500, 128, 16), (10, 1, 1)]
 X_ERROR, GRADIENT_ERROR = 1e-4, 1e-3
 
@@ -45,6 +45,10 @@ def exact(P, q, A, b, w):
 def with_torchvi(P, q, A, b, device, dtype, rtol):
     P, q, A, b = (t.to(device, dtype) for t in (P, q, A, b))
     return qp(P, q, A=A, b=b, lb=0.0, rtol=rtol).x.to("cpu", torch.float64)
+
+
+def apart(P, q, A, b, device):
+    return with_torchvi(P.expand(len(q), -1, -1), q, A, b, device, torch.float64, 1e-6)
 
 
 def with_qpth(P, q, A, b):
@@ -99,9 +103,10 @@ def main():
     flags = flags.parse_args()
     warnings.filterwarnings("ignore", module="qpth|cvxpy|moreau")
     ours = partial(with_torchvi, device=flags.device)
-    solvers = {  # Each with whether it is one of the slower peers.
+    solvers = {  # Each with whether it is one of the slower ones.
         "torchvi": (partial(ours, dtype=torch.float64, rtol=1e-6), False),
         "torchvi, float32": (partial(ours, dtype=torch.float32, rtol=3e-6), False),
+        "torchvi, a P for each sample": (partial(apart, device=flags.device), True),
         "Moreau, active set": (partial(with_moreau, method="active_set"), False),
         "Moreau, interior point": (partial(with_moreau, method="ipm"), True),
         "qpth": (with_qpth, True),

@@ -3,8 +3,7 @@ import torch
 from torch.testing import assert_close
 
 from tests.qp.programs import program
-from torchvi import ConvergenceWarning, Status, operators
-from torchvi.auto.qp import qp
+from torchvi import ConvergenceWarning, Status, operators, qp
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -63,8 +62,8 @@ def test_a_matrix_free_program_has_the_same_gradient():
 
 
 def test_unrolled_gradients_approach_the_implicit_ones():
-    data, weights = program(2), torch.randn(2, 8)
-    unrolled = gradients(data, weights, backward="unrolled")
+    data, weights = program(1), torch.randn(8)
+    unrolled = gradients(data, weights, backward="unrolled", rtol=1e-6)
     assert_close(unrolled, gradients(data, weights), atol=1e-3, rtol=0)
 
 

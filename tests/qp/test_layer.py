@@ -7,7 +7,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from tests.qp.programs import program
-from torchvi.auto.qp import qp
+from torchvi import qp
 from torchvi.layers.qp import QPLayer
 
 

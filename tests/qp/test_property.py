@@ -5,8 +5,7 @@ import itertools
 import pytest
 import torch
 
-from torchvi import Status
-from torchvi.auto.qp import qp
+from torchvi import Status, qp
 
 INF = torch.inf
 EXPECTED = {
@@ -82,7 +81,7 @@ def trial(kind, samples, shared, decades, dtype):
     data, optimum = draw(kind, samples, shared)
     scaled, d = rescaled(data, decades)
     solution = qp(
-        *(t.to(dtype) for t in scaled), on_failure="ignore", max_steps=120 if shared else 60
+        *(t.to(dtype) for t in scaled), on_failure="ignore", max_steps=90 if shared else 45
     )
     right = solution.status == EXPECTED[kind]
     if kind == "solvable":

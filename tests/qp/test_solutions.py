@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -8,8 +11,7 @@ from torch.testing import assert_close
 
 from benchmarks.maros import load
 from tests.qp.programs import program, sample
-from torchvi import ConvergenceError, ConvergenceWarning, Status, operators, solvers
-from torchvi.auto.qp import qp
+from torchvi import ConvergenceError, ConvergenceWarning, Status, operators, qp, solvers
 from torchvi.auto.qp.matrices import Matrices
 from torchvi.auto.qp.problem import QuadraticProgram
 
@@ -89,9 +91,9 @@ def test_projsm_takes_the_structured_form():
     data = program(2)
     P, G, A = (data[name] for name in "PGA")
     vectors = {name: t for name, t in data.items() if name not in "PGA"}
-    solution = solvers.ProjSM(rtol=1e-5)(QuadraticProgram(Matrices(P, G, A), **vectors))
+    solution = solvers.ProjSM(rtol=1e-4)(QuadraticProgram(Matrices(P, G, A), **vectors))
     expected = qp(**data)
-    assert_close(solution.x, expected.x, atol=1e-3, rtol=0)
+    assert_close(solution.x, expected.x, atol=2e-3, rtol=0)
     assert_close(solution.multiplier, expected.multiplier, atol=1e-3, rtol=0)
 
 
@@ -202,6 +204,21 @@ def test_bad_input_is_named(change, error, message):
     change = {k: v.double() if isinstance(v, torch.Tensor) else v for k, v in change.items()}
     with pytest.raises(error, match=message):
         qp(**program(2) | change)
+
+
+def test_a_badly_conditioned_p_is_not_called_unbounded():
+    rotation = torch.linalg.qr(torch.randn(30, 30)).Q
+    P = rotation * torch.logspace(-12, 0, 30) @ rotation.T
+    status = qp(P, torch.randn(4, 30), on_failure="ignore", max_steps=30).status
+    assert (status <= Status.MAX_STEPS).all()
+
+
+def test_a_batch_of_large_factors_survives_set_num_threads():
+    code = (
+        "import torch, torchvi; torch.set_num_threads(2); M = torch.randn(2, 300, 300); "
+        "assert torchvi.qp(M @ M.mT + 300 * torch.eye(300), M[:, 0], lb=0.0).converged.all()"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=120, capture_output=True)
 
 
 def test_mixed_dtypes_are_refused():

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
@@ -121,5 +121,7 @@ def _named(problem: QuadraticProgram, solution: Solution) -> QPSolution:
     bound = (gradient - matrices.push(y)) * (problem.boxed & ~lost).unsqueeze(-1)
     y, bound = y.to(solution.x.dtype), bound.to(solution.x.dtype)
     equality, inequality = y.split(matrices.heights, -1)
-    fields = vars(solution) | {"multiplier": None if solution.multiplier is None else y}
+    fields: dict[str, Any] = vars(solution) | {
+        "multiplier": None if solution.multiplier is None else y
+    }
     return QPSolution(**fields, equality=equality, inequality=inequality, bound=bound)

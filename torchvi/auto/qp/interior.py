@@ -17,6 +17,7 @@ from torchvi.engine.options import Options
 from torchvi.engine.parameters import Parameters
 from torchvi.engine.solver import Solver
 from torchvi.engine.states import where_state
+from torchvi.operators.sparse import Sparse
 from torchvi.problems.base import Iterate
 
 # A bound this many times beyond the rest of the data is taken to stand for infinity at the start.
@@ -93,7 +94,7 @@ class InteriorPoint(Solver[QuadraticProgram, State]):
         if p.index == 0:  # Here, so that samples which `init` has solved are spared it.
             return _at(problem, state, *_centre(system, sides, state.path))
         path = _predict_and_correct(system, sides, state.path, state.ratio)
-        sound = sum(t.sum(-1) for t in path).isfinite()
+        sound = join(path).sum(-1).isfinite()
         path = where_state(sound, path, state.path)
         return _at(problem, state, path, _ratio(system, sides, path, state.ratio))
 
@@ -137,7 +138,8 @@ def _predict_and_correct(system: System, sides: Sides, path: Path, ratio: Tensor
     compliance = slack * inverse + (1 - barred - sides.equal) * (RIGID / ratio)
     give, *gives = sides.split(compliance)
     low, high = (1 / (t + _PINNED / ratio) for t in gives)
-    solve = factor(system, ratio, low + high, give, refinements=1)
+    # A sparse factor is hardly pivoted, and needs refining.
+    solve = factor(system, ratio, low + high, give, refinements=int(isinstance(system.C, Sparse)))
 
     def direction(product: Tensor) -> Path:
         """Newton's step toward feasibility that changes slack · dual by `product`."""

@@ -21,6 +21,8 @@ _REGULARISATION = 1e-10
 RIGID = 1e30
 # SuperLU keeps a diagonal pivot down to this share of its column. More pivoting means more fill.
 _PIVOT = 1e-7
+# After torch.set_num_threads, MKL hangs on a batch of matrices much larger than this.
+_BATCHED_LU = 140
 
 Solve = Callable[[Tensor, Tensor], Iterate]
 
@@ -97,7 +99,7 @@ def _dense(system: System, ratio: Tensor, stiffness: Tensor, compliance: Tensor)
         K[..., :n, :n] += C.mT @ (weight.unsqueeze(-1) * C)
     K[..., n:, :n], K[..., :n, n:] = tight, tight.mT
     K.diagonal(dim1=-2, dim2=-1).add_(join([stiffness, -compliance]))
-    lu, pivots, _ = torch.linalg.lu_factor_ex(K.mT)
+    lu, pivots = _lu(K.mT)
 
     def whole(right: Tensor) -> Tensor:
         return torch.linalg.lu_solve(lu, pivots, right.unsqueeze(-1)).squeeze(-1)
@@ -108,6 +110,15 @@ def _dense(system: System, ratio: Tensor, stiffness: Tensor, compliance: Tensor)
         return join([x, (weight * (times(C, x) - g)).scatter(-1, kept, y)])
 
     return condensed if count < rows else whole
+
+
+def _lu(K: Tensor) -> tuple[Tensor, Tensor]:
+    if not K.is_cpu or K.shape[-1] <= _BATCHED_LU:
+        return torch.linalg.lu_factor_ex(K)[:2]
+    pivots = K.new_empty(K.shape[:-1], dtype=torch.int32)
+    for index in np.ndindex(*K.shape[:-2]):
+        K[index], pivots[index], _ = torch.linalg.lu_factor_ex(K[index])
+    return K, pivots
 
 
 def _sparse(system: System, ratio: Tensor, stiffness: Tensor, compliance: Tensor) -> Linear:
