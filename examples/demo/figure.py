@@ -4,15 +4,15 @@ from pathlib import Path
 
 from matplotlib import rc_context
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from torch import Tensor
 
 from examples.demo.mri import psnr
 from examples.demo.sparse import STEPS, Results
 
 LAYERS = range(1, STEPS + 1)
+TICKS = (1, 4, 8, 12, 16)
 COLOURS = {"ProjSM": "#0b63b5", "CQ": "#d9620f", "FISTA": "#7f7f7f"}
-SHADES = ("#0b63b5", "#d9620f", "#1b8f6a", "#9a4fb0", "#7f7f7f", "#c2a100")
 SYMBOLS = {"beta": "β", "gamma": "γ"}
 STYLE = {
     "font.size": 10,
@@ -30,13 +30,13 @@ STYLE = {
 
 @rc_context(STYLE)
 def draw(results: Results, truth: Tensor, pictures: dict[str, Tensor], path: Path) -> None:
-    figure = Figure(figsize=(12, 9.9), layout="constrained")
-    figure.get_layout_engine().set(w_pad=0.08, h_pad=0.08)
+    figure = Figure(figsize=(12, 9.7), layout="constrained")
+    figure.get_layout_engine().set(w_pad=0.08, h_pad=0.05)
     top, middle, bottom = figure.subfigures(3, height_ratios=(4.2, 2.1, 3.3), hspace=0.03)
-    errors, *parameters = top.subplots(1, 3, width_ratios=(1.35, 1, 1))
-    _errors(errors, results)
-    for axes, (name, schedule) in zip(parameters, results.schedules.items(), strict=True):
-        _schedule(axes, name, schedule)
+    errors, *parameters = top.subfigures(1, 3, width_ratios=(1.6, 1, 1))
+    _errors(errors.subplots(), results)
+    for panel, (name, schedule) in zip(parameters, results.schedules.items(), strict=True):
+        _schedule(panel, name, schedule)
     _signal(middle.subplots(), results.signal, results.recovered)
 
     titled = {f"{name}: {psnr(p, truth):.1f} dB": p for name, p in pictures.items()}
@@ -50,25 +50,26 @@ def draw(results: Results, truth: Tensor, pictures: dict[str, Tensor], path: Pat
 
 
 def _errors(axes: Axes, results: Results) -> None:
-    for name, colour in COLOURS.items():
-        if (curve := results.trained.get(name)) is not None:
-            axes.plot(LAYERS, curve, "o-", c=colour, label=f"{name}, trained")
-        axes.plot(LAYERS, results.untrained[name], "--", c=colour, lw=1, label=f"{name}, untrained")
-    axes.set(title="Test error by layer", ylabel="NMSE (dB)")
-    _by_layer(axes)
-
-
-def _schedule(axes: Axes, name: str, schedule: dict[str, Tensor]) -> None:
-    for (key, values), colour in zip(schedule.items(), SHADES, strict=False):
-        axes.semilogy(LAYERS, values, "o-", c=colour, lw=1.2, label=SYMBOLS.get(key, key))
-    axes.set_title(f"What {name} learned")
-    _by_layer(axes)
-
-
-def _by_layer(axes: Axes) -> None:
-    axes.set(xlabel="layer", xticks=[1, 4, 8, 12, 16])
+    for name, curve in results.untrained.items():
+        axes.plot(LAYERS, curve, "--", c=COLOURS[name], lw=1, label=f"{name}, untrained")
+    for name, curve in results.trained.items():
+        label = f"{name}, trained: {curve[-1]:.1f} dB".replace("-", "−")
+        axes.plot(LAYERS, curve, "o-", c=COLOURS[name], label=label)
+    axes.set(title="Test error by layer", xlabel="layer", xticks=TICKS, ylabel="NMSE (dB)")
+    axes.legend(loc="lower left")
     axes.grid()
-    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=3, columnspacing=1)
+
+
+def _schedule(panel: SubFigure, name: str, schedule: dict[str, Tensor]) -> None:
+    strips = panel.subplots(len(schedule), sharex=True)
+    for axes, (key, values) in zip(strips, schedule.items(), strict=True):
+        axes.plot(LAYERS, values, "o-", c=COLOURS[name], lw=1)
+        axes.fill_between(LAYERS, values, color=COLOURS[name], alpha=0.12, lw=0)
+        axes.set(ylabel=SYMBOLS.get(key, key), ylim=(0, 1.15 * values.max()))
+        axes.tick_params("y", labelsize=8)
+    strips[0].set_title(f"What {name} learned")
+    strips[-1].set(xlabel="layer", xticks=TICKS)
+    panel.align_ylabels()
 
 
 def _signal(axes: Axes, signal: Tensor, recovered: Tensor) -> None:

@@ -4,7 +4,6 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import scipy.fft
 import torch
 import torch.nn.functional as F
 from matplotlib import cbook, image
@@ -16,8 +15,7 @@ from torchvi.training import SparseRecovery, SparseSignals
 from torchvi.training.files import write_array
 
 PATCH = 16
-_COSINES = torch.from_numpy(scipy.fft.dct(np.eye(PATCH), axis=0, norm="ortho")).float()
-DCT = torch.kron(_COSINES, _COSINES)
+DCT = tv.operators.DCT((PATCH, PATCH))
 
 
 def run(updates: int) -> tuple[Tensor, dict[str, Tensor]]:
@@ -53,11 +51,11 @@ def other_pictures() -> list[Tensor]:
 
 def encode(picture: Tensor, stride: int) -> Tensor:
     """The DCT coefficients of each patch, one patch a row."""
-    return F.unfold(picture[None], PATCH, stride=stride).T @ DCT.T
+    return DCT(F.unfold(picture[None], PATCH, stride=stride).T)
 
 
 def decode(coefficients: Tensor, shape: torch.Size) -> Tensor:
-    return F.fold((coefficients @ DCT).T, shape, PATCH, stride=PATCH)[0]
+    return F.fold(DCT.adjoint(coefficients).T, shape, PATCH, stride=PATCH)[0]
 
 
 def psnr(picture: Tensor, truth: Tensor) -> float:

@@ -41,6 +41,4 @@ class WritePredictions(Callback):
         if trainer.world_size > 1:
             torch.distributed.all_gather_object(shares, shares[0])
         if trainer.is_global_zero:
-            x = torch.cat(shares)
-            write_array(self.path, x)
-            print(f"Wrote {len(x)} signal(s) to {self.path}")
+            write_array(self.path, torch.cat(shares))

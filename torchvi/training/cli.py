@@ -160,6 +160,10 @@ class Command(LightningCLI):
         if path and self.trainer.is_global_zero:
             print(f"Checkpoint: {path}")
 
+    def after_predict(self) -> None:
+        if self.trainer.is_global_zero:
+            print(f"Signals: {self.config.predict.output}")
+
 
 def _peek(args: list[str]) -> tuple[str, str | None]:
     """The task and the checkpoint, which decide what the parser takes. Faults are left to it."""
