@@ -39,7 +39,7 @@ TRAINED_IN = {
     "alista": list(SETTINGS),
     **{method: ["40 dB"] for method in ("projsm", "cq", "lista", "fista", "ista")},
 }
-# A falling rate is worth over 10 dB to ALISTA on noiseless data, so the baselines get one.
+# The baselines get a falling rate, and ALISTA a lower one: without that it loses over 10 dB.
 BASELINES = ("alista", "lista", "fista", "ista")
 
 
@@ -67,7 +67,7 @@ def trained(method, name, device):
     if path.exists():
         layer.load_state_dict(torch.load(path, map_location=device, weights_only=True))
         return layer
-    optimiser = torch.optim.Adam(layer.parameters(), 0.03)
+    optimiser = torch.optim.Adam(layer.parameters(), 0.008 if method == "alista" else 0.03)
     decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, UPDATES)
     generator, start = torch.Generator().manual_seed(1), time.process_time()
     for _ in range(UPDATES):

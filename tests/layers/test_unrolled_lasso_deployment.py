@@ -6,9 +6,9 @@ import pickle
 
 import pytest
 import torch
-from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
 
+from tests.fake_cuda import fake_cuda
 from torchvi.layers import UnrolledLasso
 from torchvi.layers.lasso.layer import METHODS
 
@@ -91,11 +91,9 @@ def test_it_runs_on_meta_tensors(method, sparse):
 
 @every_method
 def test_it_runs_on_fake_cuda_tensors(method):
-    layer = small(method)
-    shapes = {name: tensor.shape for name, tensor in layer.state_dict().items()}
-    with FakeTensorMode(), torch.no_grad():
-        state = {name: torch.empty(shape, device="cuda") for name, shape in shapes.items()}
-        x = torch.func.functional_call(layer, state, torch.empty(4, 6, device="cuda"))
+    layer, y = small(method), torch.randn(4, 6)
+    with fake_cuda() as moved:
+        x = moved(layer)(moved(y))
     assert (x.device.type, x.shape) == ("cuda", (4, 10))
 
 

@@ -1,6 +1,7 @@
 """Solvers as trainable layers."""
 
 from torchvi.layers.lasso import UnrolledLasso
+from torchvi.layers.qp import QPLayer
 from torchvi.layers.unrolled import Unrolled
 
-__all__ = ["Unrolled", "UnrolledLasso"]
+__all__ = ["QPLayer", "Unrolled", "UnrolledLasso"]
