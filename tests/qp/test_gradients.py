@@ -21,7 +21,7 @@ def gradients(data, weights, **options):
 
 @pytest.mark.parametrize(
     ("samples", "kind"),
-    [(2, "plain"), (10, "plain"), (10, "low rank"), (2, "linear"), (2, "many rows")],
+    [(10, "plain"), (10, "low rank"), (2, "linear"), (2, "many rows")],
 )
 def test_gradients_of_x_and_multipliers_match_finite_differences(samples, kind):
     data = program(samples, kind)

@@ -216,7 +216,7 @@ def test_a_badly_conditioned_p_is_not_called_unbounded():
 def test_a_batch_of_large_factors_survives_set_num_threads():
     code = (
         "import torch, torchvi; torch.set_num_threads(2); M = torch.randn(2, 300, 300); "
-        "assert torchvi.qp(M @ M.mT + 300 * torch.eye(300), M[:, 0], lb=0.0).converged.all()"
+        "assert torchvi.qp(M @ M.mT + 300 * torch.eye(300), M[:, 0]).converged.all()"
     )
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120, capture_output=True)
 

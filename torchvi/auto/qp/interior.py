@@ -92,7 +92,7 @@ class InteriorPoint(Solver[QuadraticProgram, State]):
     def step(self, problem: QuadraticProgram, state: State, p: Parameters) -> State:
         system, sides = problem.system, state.sides
         if p.index == 0:  # Here, so that samples which `init` has solved are spared it.
-            return _at(problem, state, *_centre(system, sides, state.path))
+            return _at(problem, state, *_centre(system, sides, state.ratio.shape[:-1]))
         path = _predict_and_correct(system, sides, state.path, state.ratio)
         sound = join(path).sum(-1).isfinite()
         path = where_state(sound, path, state.path)
@@ -109,10 +109,10 @@ class InteriorPoint(Solver[QuadraticProgram, State]):
         return state._replace(x=x, multiplier=multiplier)
 
 
-def _centre(system: System, sides: Sides, like: Path) -> tuple[Path, Tensor]:
+def _centre(system: System, sides: Sides, batch: torch.Size) -> tuple[Path, Tensor]:
     """A first point, from a least-squares compromise that ignores constraints which 0 meets."""
     present = sides.equal + sides.barred
-    wanted = sides.level * sides.equal + sides.level.relu() * sides.barred + like.slack
+    wanted = (sides.level * sides.equal + sides.level.relu() * sides.barred).expand(*batch, -1)
     # Too wide a start costs a few steps, and too narrow a one fails.
     stated = sides.level * (sides.level.abs() < _VAST * _largest(wanted).clamp(min=1))
     slope = system.magnitudes(wanted)[0].matvec(torch.ones_like(sides.q)).mean(-1, keepdim=True)
@@ -124,9 +124,8 @@ def _centre(system: System, sides: Sides, like: Path) -> tuple[Path, Tensor]:
     x = solve(lower * low - upper * high - sides.q, -g).x
     values = sides.values(system, x)
     length = _largest(join([x, (-values).relu() * present, length]))
-    force = ratio * length
     slack = (values.relu() + length) * sides.barred
-    return Path(x, slack, divide(force * length, slack)), force / length
+    return Path(x, slack, divide(ratio * length**2, slack)), ratio
 
 
 def _predict_and_correct(system: System, sides: Sides, path: Path, ratio: Tensor) -> Path:
