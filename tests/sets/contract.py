@@ -5,25 +5,10 @@ import pickle
 
 import pytest
 import torch
-from torch._subclasses import FakeTensorMode
-from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
 
+from tests.fake_cuda import fake_cuda
 from torchvi._core.batching import blank, select
-
-
-def on_cuda(tensor):
-    return torch.empty(tensor.shape, dtype=tensor.dtype, device="cuda")
-
-
-class WithoutDriver(TorchFunctionMode):
-    """Stand in for the few methods that ask for a real CUDA driver even on a fake tensor."""
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        if func.__name__ in ("__getitem__", "__invert__", "contiguous") and args[0].is_cuda:
-            twin = torch.empty(args[0].shape, dtype=args[0].dtype)
-            return on_cuda(func(twin, *args[1:]))
-        return func(*args, **(kwargs or {}))
 
 
 class Contract:
@@ -146,8 +131,8 @@ class Contract:
         monkeypatch.setattr("torchvi.sets.search._TRACED_STEPS", 2)
         x, data = case.points((2,)), case.data((2,))
         part = None if case.opaque else case.make(*data)
-        with FakeTensorMode(), WithoutDriver(), torch.no_grad():
-            part = case.make(*map(on_cuda, data)) if case.opaque else part._apply(on_cuda)
+        with fake_cuda() as on_cuda:
+            part = case.make(*map(on_cuda, data)) if case.opaque else on_cuda(part)
             found = self.act(part, on_cuda(x))
         assert (found.device.type, found.shape) == ("cuda", x.shape)
 

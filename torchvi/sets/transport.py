@@ -108,7 +108,10 @@ def transport_plan(x: Tensor, rows: Tensor, columns: Tensor) -> tuple[Tensor, Te
             break
         damping = divide(norm(excess), reach).nan_to_num(1).clamp(1e-12, 1e12)
         system = _curvature(plan.sign().nan_to_num(0)) + damping.unsqueeze(-1) * eye
-        step = torch.linalg.solve_ex(system, excess.unsqueeze(-1))[0].squeeze(-1)
+        # Not LU: for a batch of large matrices, MKL's can hang after torch.set_num_threads.
+        factor, failed = torch.linalg.cholesky_ex(system)
+        step = torch.cholesky_solve(excess.unsqueeze(-1), factor).squeeze(-1)
+        step = torch.where(failed.unsqueeze(-1) > 0, torch.nan, step)
         trial = x - _spread(step, m)
         # The dual objective falls by ⟨excess, step⟩ − bend, in a form in which nothing cancels.
         bend = (trial.relu() - plan) ** 2 / 2 + plan * (-trial).relu().nan_to_num(posinf=0)
