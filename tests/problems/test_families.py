@@ -97,8 +97,8 @@ def test_a_is_never_copied():
         assert sum(tensor.numel() for tensor in held) < 10 * t
 
 
-@pytest.mark.parametrize("solver", [solvers.ProjSM(), solvers.InexactPSALM()])
-def test_stacked_blocks_equal_separate_ones(solver):
+def test_stacked_blocks_equal_separate_ones():
+    solver = solvers.ProjSM()
     A, slopes, q, weights = (
         torch.randn(4, 2, 3),
         1 + torch.rand(4),

@@ -164,6 +164,6 @@ def test_fukushimas_example_with_three_constraints():
         return torch.stack([first_constraint(x), second, 3**0.5 - x.sum(-1)]).amax(0)
 
     problem, best = problems.VI(fukushima, sets.LevelSet(c)), [0.9168, 0.4850, 0.3303]
-    assert_same_path(solvers.ProjectedGradient(rtol=1e-4)(problem, torch.zeros(3)).x, best, 1e-4)
+    assert_same_path(solvers.ProjectedGradient(rtol=1e-6)(problem, np.zeros(3)).x, best, 1e-4)
     relaxed = states(solvers.RelaxedProjection(cut="trial", decay=1), problem, np.zeros(3), 600)
     assert_same_path(relaxed[-1].x, best, 1e-2)
