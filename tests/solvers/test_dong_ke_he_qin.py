@@ -158,6 +158,8 @@ def test_fukushimas_example(solver):
     assert_same_path(solver(rtol=1e-6)(problem, np.zeros(3)).x, [1, 0, 0], 1e-5)
 
 
+# At the corner the exact projection reaches about ten digits, and says so. Four are needed here.
+@pytest.mark.filterwarnings("ignore:The projection onto the LevelSet is unfinished")
 def test_fukushimas_example_with_three_constraints():
     def c(x):
         second = x.square() @ x.new_tensor([0.6, 0.4, 1]) - 1
