@@ -27,4 +27,8 @@ plugins:
             show_source: false
             merge_init_into_class: true
             docstring_options: { warn_unknown_params: false, warn_missing_types: false }
-            filters: ["!^_"]
+            # Classes and functions, and the members that are meant for users.
+            filters:
+              - "^([A-Z]|as_operator$|[hv]stack$)"
+              - "^(forward|contains|distance|prox|adjoint|norm|to_dense|with_values)$"
+              - "^(residual|proximity|iterates|schedule|solve|draw)$"

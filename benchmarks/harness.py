@@ -59,10 +59,21 @@ def report(name: str, header: Sequence[str], rows: Sequence[Sequence[object]], w
     print(table, flush=True)
     if not write:
         return
-    place = re.compile(rf"(<!-- table: {re.escape(name)} -->\n).*?(<!-- end -->)", re.DOTALL)
+    place = _place(name)
     for page in DOCS.glob("*.md"):
         text, found = place.subn(lambda match: f"{match[1]}\n{table}\n{match[2]}", page.read_text())
         if found:
             page.write_text(text)
             return
     sys.exit(f"No page in docs/ has the marker <!-- table: {name} -->.")
+
+
+def recorded(name: str) -> list[list[str]]:
+    """The rows of a table as the docs have it, without its header."""
+    text = "".join(page.read_text() for page in DOCS.glob("*.md"))
+    lines = [line for line in _place(name).search(text)[0].splitlines() if line.startswith("|")]
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines[2:]]
+
+
+def _place(name: str) -> re.Pattern[str]:
+    return re.compile(rf"(<!-- table: {re.escape(name)} -->\n).*?(<!-- end -->)", re.DOTALL)

@@ -48,9 +48,7 @@ class Function(Part):
         """The gradient of a scalar function for each sample. It works in inference mode too."""
         with full_precision(x.device):
             value, pull = torch.func.vjp(self, x)[:2]
-            if (
-                value.shape[:-1] != x.shape[:-1]
-            ):  # Or the gradients of several samples would add up.
+            if value.shape[:-1] != x.shape[:-1]:  # Or the samples' gradients would add up.
                 x = x.expand(*value.shape[:-1], x.shape[-1])
                 value, pull = torch.func.vjp(self, x)[:2]
                 if value.shape[:-1] != x.shape[:-1]:

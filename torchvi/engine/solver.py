@@ -25,7 +25,8 @@ class Solver(Method[P, S]):
     def forward(self, problem: Problem, init: Array | Solution | None = None) -> Solution:
         """Solve `problem`, from a point shaped like x or from an earlier `Solution`."""
         solution = self.attempt(problem, init)
-        if message := describe(solution, type(self).__name__):
+        chosen = type(self).__module__.startswith("torchvi.auto")  # The user never named it.
+        if message := describe(solution, "The solve" if chosen else type(self).__name__):
             report(self.options.on_failure, message, solution)
         return solution
 

@@ -2,7 +2,7 @@
 
 from typing import Unpack
 
-from torchvi._core.tensors import Array, Value
+from torchvi._core.tensors import Array, Value, uncompiled
 from torchvi.auto.qp.driver import QPSolution, run
 from torchvi.auto.qp.matrices import Matrices
 from torchvi.engine.options import Options
@@ -10,6 +10,7 @@ from torchvi.engine.solution import Solution
 from torchvi.operators.convert import Matrix
 
 
+@uncompiled
 def qp(
     P: Matrix | None,
     q: Value,

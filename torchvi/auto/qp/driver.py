@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchvi._core.batching import batch_shape, blank
-from torchvi._core.tensors import Array, Value, full_precision, widened
+from torchvi._core.tensors import Array, Value, full_precision, uncompiled, widened
 from torchvi.auto.qp.interior import InteriorPoint
 from torchvi.auto.qp.matrices import Matrices
 from torchvi.auto.qp.problem import QuadraticProgram
@@ -42,12 +42,11 @@ class QPSolution(Solution):
     """Those of the bounds, `(*batch, n)`: at least 0 on lb, at most 0 on ub, and 0 between."""
 
 
+@uncompiled
 def run(
     matrices: Matrices, vectors: Sequence[Value | None], init: Init, options: Options
 ) -> QPSolution:
     """Solve with the vectors q, h, b, lb and ub, and report once the samples that failed."""
-    if torch.compiler.is_compiling():  # The methods and their steps depend on the data.
-        return torch.compiler.disable(run)(matrices, vectors, init, options)
     controls, problem = Controls.of(options), QuadraticProgram(matrices, *vectors)
     problem.accuracy = min(controls.relative(problem.like.dtype), 1e-5)
     with full_precision(problem.like.device):
