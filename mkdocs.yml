@@ -29,6 +29,6 @@ plugins:
             docstring_options: { warn_unknown_params: false, warn_missing_types: false }
             # Classes and functions, and the members that are meant for users.
             filters:
-              - "^([A-Z]|as_operator$|[hv]stack$)"
+              - "^([A-Z]|[hv]stack$)"
               - "^(forward|contains|distance|prox|adjoint|norm|to_dense|with_values)$"
               - "^(residual|proximity|iterates|schedule|solve|draw)$"

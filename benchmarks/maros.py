@@ -10,7 +10,7 @@ import torch
 
 from benchmarks.harness import data_folder, parser, report, timed
 from torchvi import qp
-from torchvi.operators import as_operator
+from torchvi.operators.convert import as_operator
 
 TOLERANCE, STEPS, RIGHT = 1e-6, 20_000, 1e-4
 

@@ -23,13 +23,17 @@ def batch(samples, device):
     return lambda steps: tv.lasso(A, y, penalty=0.02, max_steps=steps, **FIXED)
 
 
-def nonzeros(count, device):
-    """16 LASSOs with a sparse A that has ten nonzeros a column."""
-    n = count // 10
-    places = torch.stack([torch.randint(n // 2, (count,)), torch.arange(count) // 10])
+def nonzeros(count, device, n=20_000):
+    """16 LASSOs with a sparse A, n/2 × n, whose nonzeros stand in random rows."""
+    places = torch.stack([torch.randint(n // 2, (count,)), torch.arange(count) % n])
     A = torch.sparse_coo_tensor(places, torch.randn(count), (n // 2, n), check_invariants=True)
     A, y = A.to(device), torch.randn(16, n // 2, device=device)
     return lambda steps: tv.lasso(A, y, penalty=0.02, max_steps=steps, **FIXED)
+
+
+def unknowns(n, device):
+    """The same with ten nonzeros a column, so that they grow with the matrix."""
+    return nonzeros(10 * n, device, n)
 
 
 def growth(build, size, device):
@@ -66,6 +70,7 @@ def million(device):
 JOBS = {
     "batch": lambda size, device: growth(batch, size, device),
     "nonzeros": lambda size, device: growth(nonzeros, size, device),
+    "unknowns": lambda size, device: growth(unknowns, size, device),
     "depth": depth,
     "million": million,
 }
@@ -86,7 +91,7 @@ def main():
         return json.loads(subprocess.check_output([*command, "--job", json.dumps(job)]))
 
     rows = []
-    for name, size in (("batch", 1000), ("nonzeros", 200_000)):
+    for name, size in (("batch", 1000), ("nonzeros", 200_000), ("unknowns", 20_000)):
         (t, m), (t10, m10) = apart(name, size), apart(name, 10 * size)
         rows.append(
             [

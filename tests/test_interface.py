@@ -10,6 +10,7 @@ from pathlib import Path
 import yaml
 
 from torchvi.engine.options import Options
+from torchvi.training.cli import TASKS
 
 ROOT = Path(__file__).parent.parent
 PINNED = ROOT / "tests" / "interface.txt"
@@ -23,6 +24,7 @@ MODULES = [
     ".operators",
     ".traffic",
     ".training",
+    ".training.files",
 ]
 
 
@@ -60,6 +62,7 @@ def lines_for(name, thing, shown):
 
 def interface():
     lines, shown = [f"option {name}" for name in Options.__annotations__], shown_members()
+    lines += [f"task {name}: {t.model.__name__}, {t.data.__name__}" for name, t in TASKS.items()]
     for suffix in MODULES:
         module = importlib.import_module("torchvi" + suffix)
         for name in module.__all__:

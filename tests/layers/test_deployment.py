@@ -6,6 +6,7 @@ from torch import nn
 
 import torchvi as tv
 from tests.fake_cuda import fake_cuda
+from tests.versions import one_graph
 from torchvi import operators, penalties, problems, sets, solvers
 
 POSES = {
@@ -54,6 +55,7 @@ def gradients(output, model):
     return torch.autograd.grad(output.square().sum(), list(model.parameters()))
 
 
+@one_graph
 def test_compiles_as_one_graph_forward_and_backward(model):
     torch.compiler.reset()
     y = torch.randn(4, 3)

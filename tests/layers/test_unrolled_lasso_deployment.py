@@ -9,6 +9,7 @@ import torch
 from torch.testing import assert_close
 
 from tests.fake_cuda import fake_cuda
+from tests.versions import one_graph
 from torchvi.layers import UnrolledLasso
 from torchvi.layers.lasso.layer import METHODS
 
@@ -35,14 +36,17 @@ def assert_compiles(layer, backend):
 
 
 @pytest.mark.parametrize("method", ["projsm", "cq", "fista", "lista", "alista"])
+@one_graph
 def test_it_compiles_to_one_graph(method):
     assert_compiles(small(method, steps=2 if method == "projsm" else 1), "aot_eager")
 
 
+@one_graph
 def test_it_compiles_with_a_learned_sparse_matrix():
     assert_compiles(small(sparse=True, learn_matrix=True), "aot_eager")
 
 
+@one_graph
 def test_inductor_agrees():
     assert_compiles(small(steps=1), "inductor")
 
@@ -51,7 +55,9 @@ def test_inductor_agrees():
 def test_it_exports_with_a_dynamic_batch(method):
     layer, y = small(method), torch.randn(7, 6)
     batch = ({0: torch.export.Dim("batch")},)
-    exported = torch.export.export(layer, (y[:3].clone(),), dynamic_shapes=batch).module()
+    exported = torch.export.export(
+        layer, (y[:3].clone(),), dynamic_shapes=batch, strict=False
+    ).module()
     assert_close(exported(y), layer(y), rtol=1e-3, atol=1e-4)
     assert_close(exported(y[:1]), layer(y[:1]), rtol=1e-3, atol=1e-4)
 

@@ -6,6 +6,7 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
+from tests.versions import one_graph
 from torchvi import operators as ops
 
 EYE = ops.Identity(3)
@@ -36,6 +37,7 @@ def test_a_function_with_no_tensors_takes_any_dtype():
     assert_close(A.T.to_dense(), DOUBLE.flip(0))
 
 
+@one_graph
 def test_one_graph_holds_every_operator():
     mask, scale = torch.tensor([True, False, True, True]), torch.rand(4)
     blocks = [

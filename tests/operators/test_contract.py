@@ -18,6 +18,7 @@ from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
+from tests.versions import OLD_TORCH
 from torchvi import operators as ops
 from torchvi._core.batching import batch_shape, blank, can_select, select
 
@@ -257,6 +258,8 @@ def test_function_transforms(case):
 @pytest.mark.parametrize("device", ["meta", "cuda"])
 def test_no_value_is_read_on_the_host(case, device):
     A = case.build(draw(case))
+    if OLD_TORCH and device == "cuda" and isinstance(A, ops.Convolution | ops.DCT):
+        pytest.skip("older torch cannot fake these FFTs")
     with FakeTensorMode() if device == "cuda" else contextlib.nullcontext():
         if isinstance(A, ops.MatrixFree):  # Autograd would ask for a real CUDA stream.
             A = matrix_free(torch.empty(case.data, device=device), given=device == "cuda")

@@ -35,20 +35,20 @@ def coo(indices, values, shape):
     ],
 )
 def test_every_layout(convert):
-    A, x = ops.as_operator(convert(M)), torch.randn(2, 4)
+    A, x = ops.Sparse(convert(M)), torch.randn(2, 4)
     assert_close(A.adjoint(A(x)), x @ M.T @ M)
     assert_close(M[A.rows, A.columns], A.values.float())
 
 
 def test_a_batch_with_different_patterns():
     batch = torch.stack([M, M.flip(0, 1)])
-    assert_close(ops.as_operator(batch.to_sparse()).to_dense(), batch)
+    assert_close(ops.Sparse(batch.to_sparse()).to_dense(), batch)
 
 
 @pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr])
 def test_a_sparse_parameter_is_trained_copied_and_cast(layout):
     parameter = nn.Parameter(M.to_sparse(layout=layout))
-    A, x = ops.as_operator(parameter), torch.ones(4)
+    A, x = ops.Sparse(parameter), torch.ones(4)
     A(x).sum().backward()
     A.zero_grad()
     twins = [copy.deepcopy(A), pickle.loads(pickle.dumps(A))]
@@ -72,7 +72,7 @@ def test_gradients_take_memory_only_for_the_nonzeros(form):
     matrix = coo(torch.arange(n).expand(2, n), leaf, (n, n)).coalesce()
     if form != "values":
         leaf = matrix = nn.Parameter(matrix if form == "coo parameter" else matrix.to_sparse_csr())
-    A, x = ops.as_operator(matrix), torch.randn(2, n)
+    A, x = ops.Sparse(matrix), torch.randn(2, n)
     (A.adjoint(A(x)) * x).sum().backward()
     gradient = leaf.grad if form == "values" else leaf.grad.to_sparse_coo().coalesce().values()
     assert_close(gradient, 2 * x.square().sum(0))
@@ -88,7 +88,7 @@ def test_torch_gives_no_warning():
     ("build", "cause"),
     [
         (lambda: ops.Sparse(M), "got a dense Tensor"),
-        (lambda: ops.as_operator(M[0].to_sparse(), "G"), "G must be a matrix"),
+        (lambda: ops.Sparse(M[0].to_sparse(), name="G"), "G must be a matrix"),
         (lambda: ops.Sparse(M.to_sparse(1)), "1 dense dimension"),
         (lambda: ops.Sparse((M * 1j).to_sparse()), "complex"),
         (lambda: ops.Sparse(coo([[3], [0]], [1.0], M.shape)), "index outside its shape"),

@@ -228,7 +228,7 @@ def test_mixed_dtypes_are_refused():
 
 def test_an_indefinite_sparse_or_matrix_free_p_is_refused():
     P = scipy.sparse.diags([-1.0, 1.9, -1.0], [-1, 0, 1], (400, 400))
-    for matrix in (P, operators.MatrixFree(operators.as_operator(P).matvec, (400, 400))):
+    for matrix in (P, operators.MatrixFree(operators.Sparse(P).matvec, (400, 400))):
         with pytest.raises(ValueError, match="positive semidefinite"):
             qp(matrix, torch.ones(400))
 

@@ -5,6 +5,7 @@ from torch.testing import assert_close
 
 from tests.sets.catalogue import CASES, CONVEX
 from tests.sets.contract import Contract
+from tests.versions import one_graph
 from torchvi import sets
 
 
@@ -64,6 +65,7 @@ TRACED = {
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if case.name in TRACED], ids=str)
+@one_graph
 def test_compiles_into_one_graph(case, monkeypatch):
     monkeypatch.setattr("torchvi.sets.search._TRACED_STEPS", 3)
     torch.compiler.reset()

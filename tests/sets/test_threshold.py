@@ -88,7 +88,7 @@ def test_differentiates_twice_and_through_an_exported_program(make):
     x, size = torch.randn(3, 5, requires_grad=True), torch.tensor([0.5, 2, 20], requires_grad=True)
     assert torch.autograd.gradgradcheck(lambda x, size: make(size)(x) ** 2, (x, size))
     part = make(size.detach())
-    exported = torch.export.export(part, (x.detach(),)).module()
+    exported = torch.export.export(part, (x.detach(),), strict=False).module()
     assert_close(jacobian(exported, -x), jacobian(part, -x))
 
 

@@ -30,9 +30,8 @@ def held(module: nn.Module, prefix: str = "", taken: int = 0) -> Iterator[Held]:
     if isinstance(module, Part):
         for name, dims in module._dims.items():
             if isinstance(tensor := getattr(module, name), Tensor):
-                known_as = (prefix + name).removesuffix(
-                    ".matrix"
-                )  # The user passed A, not Dense(A).
+                # The user passed A, not Dense(A).
+                known_as = (prefix + name).removesuffix(".matrix")
                 yield Held(known_as, tensor, dims + taken, name in module._adaptable)
         taken += module._takes_dims
     for name, child in _children(module):

@@ -2,11 +2,10 @@
 
 from torchvi.operators.algebra import hstack, vstack
 from torchvi.operators.base import LinearOperator
-from torchvi.operators.convert import as_operator
 from torchvi.operators.dense import Dense
 from torchvi.operators.diagonal import Diagonal, Identity, Mask
 from torchvi.operators.filters import Convolution, FiniteDifference
-from torchvi.operators.maps import Affine, Gradient, Map
+from torchvi.operators.maps import Affine, Gradient
 from torchvi.operators.matrix_free import MatrixFree
 from torchvi.operators.network import MonotoneNetwork
 from torchvi.operators.sparse import Sparse
@@ -23,12 +22,10 @@ __all__ = [
     "Gradient",
     "Identity",
     "LinearOperator",
-    "Map",
     "Mask",
     "MatrixFree",
     "MonotoneNetwork",
     "Sparse",
-    "as_operator",
     "hstack",
     "vstack",
 ]

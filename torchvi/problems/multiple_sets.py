@@ -137,9 +137,8 @@ class _Pull(Map):
 
     def forward(self, x: Tensor) -> Tensor:
         rows = copies(x, self.family.count)
-        return (self.read("weights", x).unsqueeze(-2) @ (rows - self.family.project(rows)))[
-            ..., 0, :
-        ]
+        weights = self.read("weights", x).unsqueeze(-2)
+        return (weights @ (rows - self.family.project(rows))).squeeze(-2)
 
     def lipschitz(self, like: Tensor) -> Tensor:
         return self.read("weights", like).sum(-1, keepdim=True)

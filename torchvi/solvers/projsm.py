@@ -152,12 +152,10 @@ class ProjSM(Solver[StructuredVI, State]):
                 new = at(share * rs[i])
                 e = x - new.x
                 # Once x barely moves, the difference of its images is rounding and nothing else.
-                moved = norm(images[i] - new.image).minimum(
-                    coupling.gains[..., i, None].sqrt() * norm(e)
-                )
-                return new, nu * share * rs[i] * square(e) >= weight * moved**2 + dot(
-                    e, new.change
-                )  # (3.3)
+                most = coupling.gains[..., i, None].sqrt() * norm(e)
+                moved = norm(images[i] - new.image).minimum(most)
+                needed = weight * moved**2 + dot(e, new.change)
+                return new, nu * share * rs[i] * square(e) >= needed  # (3.3)
 
             if not p.chosen("r") or (coupling.known[i] and not self.search):
                 return at(rs[i])

@@ -71,10 +71,8 @@ class PSALM(Solver[StructuredVI, State]):
         beta, gamma, H = p("beta", tasks.beta), p("gamma", 1.5), tasks.H.matvec
         violation, parts = problem.violation(state.images), list(problem.parts(state.x))
         for i, (block, image) in enumerate(zip(problem.blocks, state.images, strict=True)):
-            price = state.lam - beta * H(violation - kappa * image)
-            parts[i], tasks = tasks.solve(
-                i, block, parts[i], price, kappa * beta, self.inner, p
-            )  # (3)
+            price, weight = state.lam - beta * H(violation - kappa * image), kappa * beta
+            parts[i], tasks = tasks.solve(i, block, parts[i], price, weight, self.inner, p)  # (3)
         images = problem.images(x := join(parts))
         violation_tilde = problem.violation(images)
         dlam = beta * H(violation_tilde)

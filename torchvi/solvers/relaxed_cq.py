@@ -52,6 +52,5 @@ class RelaxedCQ(Solver[SplitFeasibility, State]):
         gradient = problem.A.rmatvec(excess)  # (5.4)
         alpha = p("rho", 2.0) * divide(square(excess) / 2, square(gradient))  # (5.8)
         trial = state.x - alpha * gradient
-        return State(
-            problem.C.cut(trial if self.cut == "trial" else state.x, trial)
-        )  # (5.9), (5.5)
+        place = trial if self.cut == "trial" else state.x
+        return State(problem.C.cut(place, trial))  # (5.9), (5.5)

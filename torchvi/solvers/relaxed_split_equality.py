@@ -55,6 +55,5 @@ class RelaxedSplitEquality(Solver[GeneralizedSplitEquality, State]):
         trial = state.x - beta * gradient
         places = problem.parts(trial if self.cut == "trial" else state.x)  # (5.19), (5.20)
         pairs = zip(problem.each(trial), places, strict=True)
-        return state._replace(
-            x=join([block.domain.cut(at, u) for (block, u), at in pairs])
-        )  # (5.18)
+        x = join([block.domain.cut(at, u) for (block, u), at in pairs])  # (5.18)
+        return state._replace(x=x)

@@ -31,7 +31,11 @@ _WHOLE_IN_FLOAT32 = 2**24
 
 
 def read_array(
-    path: str | os.PathLike[str], *, name: str, columns: int | None = None, key: str | None = None
+    path: str | os.PathLike[str],
+    *,
+    name: str = "path",
+    columns: int | None = None,
+    key: str | None = None,
 ) -> Tensor:
     """Read a finite, real matrix with one sample a row. A vector, or one column, is one row.
 
