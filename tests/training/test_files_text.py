@@ -35,7 +35,17 @@ def read(tmp_path):
         "# made by savetxt, 2 rows\n" + PLAIN + "# end\n",
         "Run 3; 2024-01-02,,\n\nx1,x2,x3\n" + PLAIN,
         "1st,2nd,3rd\n" + PLAIN,
-        "0,1,2\n" + PLAIN,
+        "#####\n#made by me\n%x,y,z\n" + PLAIN + "#end\n",
+        "Samples,2\n" + PLAIN,
+        "Rate,1000\nGain,2.5\nx,y,z\n" + PLAIN,
+        "Run 3 of 12\n" + PLAIN.replace(",", " "),
+        "0,1,2\n0.5,-1.25,1234.5\n2.0,0.001,-3.0\n",
+        "id,0,1,2\ns1,0.5,-1.25,1234.5\ns2,2.0,0.001,-3.0\n",
+        "Unnamed: 0,0,1,2\n0,0.5,-1.25,1234.5\n1,2,0.001,-3\n",
+        ",a,b,c\nid,,,\n0,0.5,-1.25,1234.5\n1,2,0.001,-3\n",
+        '"V1" "V2" "V3"\n"1" 0.5 -1.25 1234.5\n"2" 2 0.001 -3\n',
+        "#1,0.5,-1.25,1234.5\n#2,2,0.001,-3\n",
+        PLAIN.replace("\n", "\n\n"),
         ",0,1,2\n0,0.5,-1.25,1234.5\n1,2,0.001,-3\n",
         '"","V1","V2","V3"\n"1",0.5,-1.25,1234.5\n"2",2,0.001,-3\n',
         "name,a,b,c\nfirst,0.5,-1.25,1234.5\nsecond,2,0.001,-3\n",
@@ -63,7 +73,13 @@ def test_spellings_of_one_table(read, text):
         ("1,5\n0\n2,5\n", None, [[1.5, 0, 2.5]]),
         ("1,5\n2,25\n", 2, [[1, 5], [2, 25]]),
         ("a,b\n1,5\n2,25\n", None, [[1, 5], [2, 25]]),
-        ("0,1,2\n3,4,5\n", None, [[0, 1, 2], [3, 4, 5]]),
+        ("a,b,c\n0,1,2\n3,4,5\n", None, [[0, 1, 2], [3, 4, 5]]),
+        ("1,2,3\n4,5,6\n", None, [[1, 2, 3], [4, 5, 6]]),
+        ("Sensor 1\n0.5\n-1\n", None, [[0.5, -1]]),
+        ("0\n0.5\n1.5\n", 2, [[0.5, 1.5]]),
+        ("0\n0.5\n1.5\n", 3, [[0, 0.5, 1.5]]),
+        ("0\n0\n1.5\n", None, [[0, 0, 1.5]]),
+        ('"x"\n"1" 0.5\n"2" 2.5\n', None, [[0.5, 2.5]]),
     ],
 )
 def test_narrow_tables(read, text, columns, wanted):
@@ -77,7 +93,25 @@ def test_narrow_tables(read, text, columns, wanted):
         ("1.234;5\n6;7\n", "decimals or thousands"),
         ("1,234\t5\n6\t7\n", "decimals or thousands"),
         ("1,5;2.5\n", "mixes decimal points and decimal commas"),
-        ("0,1,2,3,4,5,6,7\n1,1,1,1,1,1,1,1\n", "a header or data"),
+        ("0,1,2\n5,0,7\n", "line 1 holds 0, 1, 2, and may be a header or data"),
+        ("0,1,2\n" + PLAIN, "a header or data"),
+        ("0\n0.5\n1.5\n", "a header or data"),
+        ("id,0,1\ns1,3,4\n", "a header or data"),
+        ("400,410,420\n0.5,1.5,2.5\n", "a header or data"),
+        ("V1 V2\n1 0.5 1.5\n2 2.5 3.5\n", "row numbers or data"),
+        ("0.5,1.5,cat\n2.5,3.5,dog\n4.5,5.5,\n", "line 3 has 2 value"),
+        ("0.5,1.5,cat\n2.5,3.5,dog\n4.5\n", "line 1, column 1"),
+        ("0.5,1.5,2.5,outlier\n1.5,2.5,3.5\n", "line 1 has 4"),
+        ("0.5 1.5 # note\n1.5 2.5\n", "line 1 has 4"),
+        ("a,0.5,1.5\nb,2.5,3.5\nc,4.5\n", "line 3 has 1 value"),
+        ("a,1,2\nb,3,4\nTotal,4,6\n", "line 3 is named 'Total'"),
+        ("a,1\nb,2,3\n", "line 1 has 1"),
+        ("a,1.5\nb,oops\nc,2.5\n", "holds 'oops'"),
+        ("name,x,y\na,,\nb,1,2\n", "line 2 has 0"),
+        ("a,NA,NA\nb,1,2\n", "holds 'NA'"),
+        ("1.5,2.5\n,\n4.5,5.5\n", "line 2 has only empty cells"),
+        ("a\tb\n\t\n4.5\t5.5\n", "line 2 has only empty cells"),
+        (",\n4.5,5.5\n", "line 1 has only empty cells"),
         ("1,oops,3\n4,5,6\n", "line 1, column 2 holds 'oops'"),
         ("#N/A,2,3\n4,5,6\n", "line 1, column 1 holds '#N/A'"),
         ("NA\n1.5\n", "line 1, column 1 holds 'NA'"),
@@ -94,3 +128,13 @@ def test_narrow_tables(read, text, columns, wanted):
 def test_doubt_is_named_and_not_guessed(read, text, cause):
     with pytest.raises(ValueError, match=cause):
         read(text)
+
+
+@pytest.mark.parametrize("error", ["#N/D", "#Н/Д", "#¡DIV/0!", "#¡VALOR!", "#####", "Err:502"])
+@pytest.mark.parametrize("row", ["{0};3,5", "{0};{0}", "{0};", "{0};3,5;outlier"])
+@pytest.mark.parametrize("place", range(3))
+def test_a_row_that_starts_with_a_spreadsheets_error_is_not_dropped(read, error, row, place):
+    lines = ["1,5;2,5", "4,5;5,5"]
+    lines.insert(place, row.format(error))
+    with pytest.raises(ValueError, match=f"line {place + 1}"):
+        read("\n".join(lines))

@@ -12,10 +12,11 @@ _SPACES = " '’\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}"
 
 
 class Row(NamedTuple):
-    """The cells of one line of a file."""
+    """One line of a file: its number, its cells up to the last that is filled, and its text."""
 
     line: int
     cells: list[str]
+    text: str
 
 
 class _Spelling:
@@ -67,7 +68,8 @@ def numbers(rows: list[Row], delimiter: str) -> NDArray[np.float64]:
         if not all(valid := [is_number(cell) for cell in row.cells]):
             raise UnreadableError(
                 f"{_place(row, valid.index(False))}, which is not a real number. "
-                "Below the header, every cell must hold a plain number."
+                "Below the header, every cell must hold a plain number, and a note must have a "
+                "line of its own that starts with '# '."
             )
     raise UnreadableError(
         f"it mixes decimal points and decimal commas: {misfit}, but {other_misfit}. Use one."
