@@ -9,9 +9,11 @@ from pathlib import Path
 import numpy as np
 import torch
 from lightning.pytorch import Callback, Trainer
+from torch.utils.data import DataLoader, TensorDataset
 
 from torchvi.__main__ import main
 from torchvi.training import SparseRecovery, SparseSignals
+from torchvi.training.signals import Sample
 
 TWO = {"accelerator": "cpu", "devices": 2, "strategy": "ddp", "enable_progress_bar": False}
 
@@ -42,6 +44,11 @@ def work(rank):
     trainer = Trainer(**TWO, max_steps=3, precision="64-true", callbacks=witness, logger=False)
     trainer.fit(*build())
     torch.save(witness.updates, f"updates{rank}.pt")
+
+    model, x = build()[0], torch.from_numpy(np.load("x.npy")).float()
+    y = x @ model.A.T
+    (scores,) = Trainer(**TWO, logger=False).test(model, DataLoader(TensorDataset(x, y), 8))
+    assert abs(scores["test_nmse"] - 20 * ((model(y) - x).norm() / x.norm()).log10()) < 1e-3
 
     two = [f"--trainer.{key}={value}" for key, value in TWO.items()]
     main(["fit", "--data.A=A.npy", "--model.steps=3", "--trainer.max_steps=2", *two])
@@ -74,7 +81,7 @@ def test_two_processes_train_and_predict_as_one_does(folder, environment):
     assert len(signals.unique(dim=0)) == 3 * 2 * 3
     for ours, theirs in updates:
         model.load_state_dict(ours["weights"])
-        batch = [torch.cat(pair) for pair in zip(ours["batch"], theirs["batch"], strict=True)]
+        batch = Sample(*map(torch.cat, zip(ours["batch"], theirs["batch"], strict=True)))
         loss = (model(model.measure(batch)) - batch[0]).square().mean().log()
         expected = torch.autograd.grad(loss, list(model.parameters()))
         for seen in (ours, theirs):

@@ -1,6 +1,7 @@
 import pytest
 import torch
 from lightning.pytorch import Trainer
+from torch.utils.data import DataLoader, TensorDataset
 
 import torchvi as tv
 from torchvi import problems, sets, solvers
@@ -70,6 +71,37 @@ def test_a_learned_matrix_takes_the_measurements_and_is_the_one_saved(folder):
 def test_data_for_another_matrix_is_refused():
     with pytest.raises(ValueError, match=r"shape \(10, 20\), but the model's has shape \(5, 20\)"):
         scores(SparseRecovery(torch.randn(5, 20)), SparseSignals(columns=20))
+
+
+@pytest.mark.parametrize("kind", [SparseRecovery, LassoPenalty])
+def test_a_plain_pair_is_signals_and_their_measurements(kind):
+    A, x = torch.randn(10, 20), torch.randn(16, 20) * (torch.rand(16, 20) < 0.2)
+    y = x @ A.T + 0.1 * torch.randn(16, 10)
+    model, loader = kind(A), DataLoader(TensorDataset(x.double(), y.double()), 8)
+    trainer(2).fit(model, loader)
+    estimate = model(y).detach()
+    expected = 20 * ((estimate - x).norm() / x.norm()).log10().item()
+    assert scores(model, loader)["test_nmse"] == pytest.approx(expected, abs=1e-2)
+    for data in (y, TensorDataset(y), TensorDataset(x, y)):
+        torch.testing.assert_close(trainer(0).predict(model, DataLoader(data, 16))[0], estimate)
+
+
+def test_a_batch_that_is_no_such_pair_is_refused():
+    A, x, y = torch.randn(3, 5), torch.randn(2, 5), torch.randn(2, 3)
+    for batch in (x, [x], [y, x], [x, y[:1]], [x, y, y], {"x": x, "y": y}):
+        with pytest.raises(ValueError, match=r"x of shape \(batch, 5\), then"):
+            SparseRecovery(A).measure(batch)
+    with pytest.raises(ValueError, match="learn_matrix changes A"):
+        trainer(1).fit(SparseRecovery(A, learn_matrix=True), DataLoader(TensorDataset(x, y)))
+
+
+def test_a_penalty_that_makes_every_x_zero_is_refused_with_one_that_does_not():
+    A, x = torch.randn(10, 20), 1e-4 * torch.randn(8, 20)
+    loader = DataLoader(TensorDataset(x, x @ A.T), 8)
+    with pytest.raises(ValueError, match="every x is zero") as caught:
+        trainer(1).fit(LassoPenalty(A), loader)
+    model = LassoPenalty(A, penalty=float(str(caught.value).split()[-1].rstrip(".")))
+    assert model(x @ A.T).any()
 
 
 def test_a_loss_that_is_not_finite_stops_training_before_the_update():

@@ -66,7 +66,10 @@ class Learner(LightningModule):
         scores = {key: torch.cat([b[key].flatten() for b in batches]) for key in batches[0]}
         metrics = {}
         if "error" in scores:
-            metrics[f"{stage}_nmse"] = 10 * (scores["error"].sum() / scores["energy"].sum()).log10()
+            # A user's loader gives each process a share of the samples.
+            sums = torch.stack([scores["error"].sum(), scores["energy"].sum()])
+            error, energy = self.trainer.strategy.reduce(sums, reduce_op="mean")
+            metrics[f"{stage}_nmse"] = 10 * (error / energy).log10()
         if "residual" in scores:
             metrics[f"{stage}_residual"] = scores["residual"].max()
         self.log_dict(metrics, prog_bar=True, sync_dist=True)
@@ -79,7 +82,7 @@ class Learner(LightningModule):
     def _cool(self, optimizer: torch.optim.Optimizer, *_: object) -> None:
         """Set the rate from the step alone. A scheduler would carry its zero into a longer run."""
         updates = self.trainer.estimated_stepping_batches
-        left = 1 - self.global_step / updates if updates > 0 else 1.0
+        left = 1 - self.global_step / updates if updates > self.global_step else 1.0
         optimizer.param_groups[0]["lr"] = self.learning_rate * min(1.0, left / _COOLING)
 
     def configure_gradient_clipping(

@@ -1,7 +1,8 @@
 """Models that recover x from y = Ax + noise."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor, nn
@@ -13,11 +14,14 @@ from torchvi.operators import Dense, LinearOperator
 from torchvi.training.learner import Learner, compare
 from torchvi.training.signals import Sample
 
+Batch: TypeAlias = Sample | Sequence[Tensor]
+"""Signals with the noise to measure them with, or a plain pair of signals and measurements."""
+
 _FOLDS = 10
 
 
 class Recovery(Learner):
-    """A map from y to x, scored on signals that it measures with its own A."""
+    """A map from y to x, scored on pairs (x, y) or on a `Sample`, which it measures itself."""
 
     @property
     def _operator(self) -> LinearOperator:
@@ -28,8 +32,11 @@ class Recovery(Learner):
         """The matrix, as it is now."""
         return self._operator.to_dense().detach()
 
-    def measure(self, batch: Sample) -> Tensor:
-        """y = Ax + std(Ax) · noise, for a batch from `SparseSignals`."""
+    def measure(self, batch: Batch) -> Tensor:
+        """The y of a pair (x, y), or Ax + std(Ax) · noise for a `Sample` from `SparseSignals`."""
+        if not isinstance(batch, Sample):
+            _require_pair(batch, *self._operator.shape)
+            return batch[1].to(self.dtype)
         x, noise = batch
         if (shape := (noise.shape[-1], x.shape[-1])) != self._operator.shape:
             raise ValueError(
@@ -39,16 +46,24 @@ class Recovery(Learner):
         clean = self._operator(x)
         return clean + clean.std(-1, correction=0, keepdim=True) * noise
 
+    def predict_step(self, batch: Tensor | Batch) -> Tensor:
+        """x̂, from y alone or from a batch that has it."""
+        if isinstance(batch, Tensor):
+            return self(batch)
+        return self(batch[0] if len(batch) == 1 else self.measure(batch))
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
         checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY]["A"] = self.A
 
-    def _scores(self, batch: Sample) -> dict[str, Tensor]:
+    def _scores(self, batch: Batch) -> dict[str, Tensor]:
         return compare(self(self.measure(batch)), batch[0])
 
 
 class SparseRecovery(Recovery):
     """Trains `UnrolledLasso(A, steps, method)`, which is its `layer`, on ‖x̂ − x‖².
+
+    Its data is `SparseSignals`, or any loader of pairs (x, y) of signals and their measurements.
 
     Args:
         A: the dense matrix, of shape (m, n).
@@ -77,7 +92,12 @@ class SparseRecovery(Recovery):
     def _operator(self) -> LinearOperator:
         return self.layer.A
 
-    def _error(self, batch: Sample) -> Tensor:
+    def _error(self, batch: Batch) -> Tensor:
+        require(
+            isinstance(batch, Sample) or not self.hparams["learn_matrix"],
+            "learn_matrix changes A, so it cannot train on pairs (x, y), whose y is already "
+            "measured. Use SparseSignals(signals=FILE), or leave learn_matrix out.",
+        )
         return self._scores(batch)["error"]
 
 
@@ -113,13 +133,34 @@ class LassoPenalty(Recovery):
     def _operator(self) -> LinearOperator:
         return self.matrix
 
-    def _error(self, batch: Sample) -> Tensor:
+    def _error(self, batch: Batch) -> Tensor:
         self.log("penalty", self.penalty, prog_bar=True, batch_size=1)
         A, y = self.A, self.measure(batch)
         folds = min(_FOLDS, len(A))
         out = torch.arange(len(A), device=A.device) % folds == self.global_step % folds
+        if self.global_step == 0:
+            self._require_gradient((y[..., ~out] @ A[~out]).abs().max())
         x = lasso(A[~out], y[..., ~out], penalty=self.penalty).x
         return (x @ A[out].T - y[..., out]).square().mean(-1)
+
+    def _require_gradient(self, ceiling: Tensor) -> None:
+        """Refuse to start at or above ‖Aᵀy‖∞. A batch of zeros says nothing about λ."""
+        stuck = bool(0 < ceiling <= self.penalty)
+        require(
+            not self.trainer.strategy.reduce_boolean_decision(stuck, all=True),
+            f"penalty is {self.penalty:.3g}, but ‖Aᵀy‖∞ is only {ceiling:.3g}, so every x is zero "
+            f"and there is no gradient to learn from. Start lower, as at {ceiling / 100:.1g}.",
+        )
+
+
+def _require_pair(batch: object, rows: int, columns: int) -> None:
+    parts = batch if isinstance(batch, Sequence) else [batch]
+    got = [tuple(p.shape) if isinstance(p, Tensor) else type(p).__name__ for p in parts]
+    require(
+        len(got) == 2 and got == [(*got[0][:-1], columns), (*got[0][:-1], rows)],
+        f"A batch must be a pair of tensors: signals x of shape (batch, {columns}), then their "
+        f"measurements y of shape (batch, {rows}). But it holds {', '.join(map(str, got))}.",
+    )
 
 
 def _own(A: Array) -> Tensor:
