@@ -10,5 +10,3 @@ data:
   density: 0.1
   snr: 40
   batch_size: 128
-trainer:
-  max_steps: 900

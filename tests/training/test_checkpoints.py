@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from torchvi.training import SparseRecovery
+from torchvi.training import SparseRecovery, cli
 from torchvi.training.checkpoints import FORMAT
 
 SMALL = "--model.steps 2 --data.columns 12 --data.batch_size 4"
@@ -48,6 +48,33 @@ def test_a_finished_run_can_be_extended_with_its_own_command(torchvi):
     short = torchvi(f"{fit} --trainer.max_steps 2")
     longer = torchvi(f"{fit} --trainer.max_steps 5 --ckpt_path {short}")
     assert_same_run(longer, torchvi(f"{fit} --trainer.max_steps 5"))
+
+
+def test_only_the_limits_that_the_user_gave_apply(torchvi, monkeypatch):
+    def updates(line):
+        path = torchvi(f"fit {SMALL} --trainer.limit_train_batches 2 {line}")
+        return path, torch.load(path)["global_step"]
+
+    monkeypatch.setitem(cli._DEFAULT_LIMITS, "max_steps", 2)
+    by_steps, count = updates("")
+    assert count == 2
+    by_epochs, count = updates("--trainer.max_epochs 2")
+    assert count == 4
+    assert updates(f"--ckpt_path {by_steps} --trainer.max_epochs 3")[1] == 6
+    assert updates(f"--ckpt_path {by_epochs} --trainer.max_steps 7")[1] == 7
+
+
+def test_the_learning_rate_can_change_on_resuming(torchvi):
+    first = torchvi(f"fit {SMALL} --trainer.max_steps 1")
+    path = torchvi(f"fit --ckpt_path {first} --trainer.max_steps 2 --model.learning_rate 0.5")
+    assert torch.load(path)["optimizer_states"][0]["param_groups"][0]["lr"] == 0.5
+
+
+def test_the_last_updates_are_saved_beside_a_users_best(torchvi):
+    best = "--trainer.callbacks+=ModelCheckpoint --trainer.callbacks.monitor val_nmse"
+    last = torchvi(f"fit {SMALL} {best} --trainer.limit_train_batches 2 --trainer.max_steps 3")
+    assert torch.load(last)["global_step"] == 3
+    assert len(list(last.parent.iterdir())) == 2
 
 
 def test_the_saved_config_repeats_a_run_and_does_not_drop_the_checkpoint(torchvi):

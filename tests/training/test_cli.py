@@ -57,8 +57,9 @@ def test_the_checkpoint_is_all_that_the_other_commands_need(torchvi, folder, mon
 
 
 def test_the_task_comes_from_the_checkpoint(torchvi, capsys):
-    path = torchvi("fit --task solver --model.steps 2 --data.blocks 2 --trainer.max_steps 1")
-    torchvi(f"test --ckpt_path {path} --data.spread 10")
+    solver = "--task solver --model.learn beta"
+    path = torchvi(f"fit {solver} --model.steps 2 --data.blocks 2 --trainer.max_steps 1")
+    torchvi(f"test --ckpt_path {path} --data.spread 10 --model.learn beta")
     assert metric("test_residual", capsys) > 0
 
 
@@ -87,6 +88,9 @@ def test_a_users_own_checkpoint_callback_and_config_are_left_alone(torchvi):
         ("fit --model.method lasso", "method must be one of"),
         ("fit --task lasso", "task must be one of"),
         ("fit --data.density 0", r"density must lie in \(0, 1\]"),
+        ("fit --data.snr none", "data.snr must be a finite number, or null for none"),
+        ("fit --data.snr inf", "data.snr must be a finite number, .* got 'inf'"),
+        ("fit --task solver --model.learn []", "learn is empty.*beta"),
         ("fit --data.signals absent.npy", "signals: there is no file"),
         ("fit --data.signals nan.npy", "row 2, column 1 .* is NaN"),
         ("fit --data.signals huge.npy", "overflow torch.float32"),
@@ -118,11 +122,59 @@ def test_what_contradicts_the_checkpoint_is_refused(torchvi):
     for line, message in {
         "test --model.steps 3": "model.steps is 3, but the checkpoint has 7",
         "test --data.A other.npy": "another matrix than the checkpoint's",
+        "test --data.rows 5": "data.rows is 5, but the checkpoint has 12",
         "predict --output out.npy": "Pass --data.measurements",
         "predict --output out.npy --data.measurements x.npy": "each row must have 12 entries",
     }.items():
         with pytest.raises(SystemExit, match=message):
             torchvi(f"{line} --ckpt_path {path}")
+
+
+def test_predict_never_replaces_what_it_was_given(torchvi, folder, monkeypatch):
+    torchvi(f"fit {OWN}").rename("model.pt")
+    np.savez("d", y=np.load("y.npy"))
+    Path("link.npy").symlink_to("x.npy")
+    monkeypatch.setenv("HOME", str(folder))
+    predict = "predict --ckpt_path ~/model.pt --data.measurements d.npz:y --output"
+    before = {path: path.read_bytes() for path in folder.glob("*.*")}
+    monkeypatch.setattr(SparseRecovery, "predict_step", lambda self, y: pytest.fail("It began."))
+    for output, message in {
+        "~/d.npz": "destroy the measurements",
+        "link.npy": "destroy the signals",
+        "new/../A.npy": "destroy the matrix",
+        "model.pt": "destroy the checkpoint",
+        "d.npz:x": "must end in one of",
+    }.items():
+        with pytest.raises(SystemExit, match=message):
+            torchvi(f"{predict} {output}")
+    assert {path: path.read_bytes() for path in folder.glob("*.*")} == before
+    monkeypatch.delattr(SparseRecovery, "predict_step")
+    torchvi(f"{predict} ~/out.npy")
+    assert np.load("out.npy").shape == (7, 20)
+
+
+def test_a_given_matrix_is_compared_by_its_entries(torchvi):
+    fixed, learned = torchvi(f"fit {OWN}"), torchvi(f"fit {OWN} --model.learn_matrix true")
+    predict = "predict --data.A A.npy --data.measurements y.npy --output out.npy --ckpt_path"
+    torchvi(f"{predict} {fixed}")
+    torchvi(f"fit {OWN} --ckpt_path {learned} --trainer.max_steps 3")
+    with pytest.raises(SystemExit, match="which was learned"):
+        torchvi(f"{predict} {learned}")
+    np.save("A", np.load("A.npy") + 1)
+    with pytest.raises(SystemExit, match="another matrix than the checkpoint's"):
+        torchvi(f"{predict} {fixed}")
+
+
+def test_a_random_matrix_an_untrained_model_and_a_finished_run_are_pointed_out(torchvi, capsys):
+    path = torchvi("fit --model.steps 1 --data.signals x.npy --trainer.max_steps 1")
+    assert "a random matrix" in capsys.readouterr().err
+    for line, note in {
+        "test --model.steps 1 --data.columns 8": "untrained",
+        f"fit --ckpt_path {path}": "already finished",
+    }.items():
+        torchvi(line)
+        (said,) = re.findall("^torchvi: .*", capsys.readouterr().err, re.M)
+        assert note in said
 
 
 def test_help_lists_the_options_of_the_task(capsys):

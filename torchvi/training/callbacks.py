@@ -1,5 +1,7 @@
 """The files that the command line writes beside its checkpoints."""
 
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +11,9 @@ from lightning.pytorch.cli import SaveConfigCallback
 from torch import Tensor
 
 from torchvi._core.atomic import whole_file
-from torchvi.training.files import write_array
+from torchvi._core.tensors import require
+from torchvi.training.files._read import locate
+from torchvi.training.files._write import writable, write_array
 
 
 class WriteConfig(SaveConfigCallback):
@@ -25,10 +29,21 @@ class WriteConfig(SaveConfigCallback):
 
 
 class WritePredictions(Callback):
-    """Writes every process's predictions to one file, in the order of the ranks."""
+    """Writes every process's predictions to one file, in the order of the ranks.
 
-    def __init__(self, path: str) -> None:
-        self.path = path
+    Args:
+        path: the file to write.
+        inputs: the name and the path, if any, of each file that it must not replace.
+    """
+
+    def __init__(self, path: str, inputs: Iterable[tuple[str, str | Path | None]]) -> None:
+        self.path = writable(path)
+        for name, source in inputs:
+            with suppress(FileNotFoundError):
+                require(
+                    source is None or not self.path.resolve().samefile(locate(source, name)[0]),
+                    f"output: writing {path} would destroy {name}, {source}. Name another file.",
+                )
         self.batches: list[Tensor] = []
 
     def on_predict_batch_end(

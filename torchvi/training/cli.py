@@ -1,12 +1,9 @@
 """`torchvi fit|validate|test|predict`."""
 
-import argparse
 import sys
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
-from pathlib import Path
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import torch
 import yaml
@@ -14,6 +11,7 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.utilities import rank_zero_only
 
 from torchvi._core.tensors import require, require_choice
 from torchvi.training.allocations import Allocations
@@ -22,6 +20,7 @@ from torchvi.training.checkpoints import read_checkpoint
 from torchvi.training.family import Family
 from torchvi.training.learned_solver import LearnedSolver
 from torchvi.training.learner import Learner
+from torchvi.training.parser import Parser, peek
 from torchvi.training.recovery import LassoPenalty, SparseRecovery
 from torchvi.training.signals import SparseSignals
 
@@ -37,7 +36,8 @@ TASKS = {
     "solver": Task(LearnedSolver, Allocations),
 }
 
-_FIT_DEFAULTS = {"max_steps": 900, "enable_model_summary": False}
+_FIT_DEFAULTS = {"enable_model_summary": False}
+_DEFAULT_LIMITS = {"max_steps": 900}
 _DATA_SETTINGS = Family.CHECKPOINT_HYPER_PARAMS_KEY
 # Lightning's advice that does not apply: logs go to CSV, and each run has a folder of its own.
 _HARMLESS = ("Starting from v1.9.0, `tensorboardX`", "The dirpath has changed")
@@ -54,30 +54,18 @@ def run(args: Sequence[str]) -> None:
         sys.exit(f"torchvi: {' '.join(str(error).split())}")
 
 
-class Parser(LightningArgumentParser):
-    """Takes whole keys only, and raises its errors, which a page of usage would bury."""
-
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        self.allow_abbrev = False
-
-    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        raise ValueError(f"{message.rstrip('.')}. See --help.") from ex
-
-
 class Command(LightningCLI):
     """LightningCLI, with the classes chosen by `task` and the defaults taken from a checkpoint."""
 
     def __init__(self, args: list[str]) -> None:
         if args[:1] not in (["-h"], ["--help"]):
             require_choice(" ".join(args[:1]), "the first argument", tuple(self.subcommands()))
-        task, self.path = _peek(args)
+        task, self.path = peek(args)
         self.checkpoint = read_checkpoint(self.path) if self.path else None
-        self.saved: dict[str, Any] = {}
         if self.checkpoint is not None:
-            self.saved = _settings_of(self.checkpoint)
-            task = self.saved["task"]
-            args = [args[0], "--config", yaml.safe_dump(self.saved), *args[1:]]
+            saved = _settings_of(self.checkpoint)
+            task = saved["task"]
+            args = [args[0], "--config", yaml.safe_dump(saved), *args[1:]]
         require_choice(task, "task", tuple(TASKS))
         self.task, self.args = task, args
         super().__init__(
@@ -116,17 +104,12 @@ class Command(LightningCLI):
         self.config = parser.parse_args(self.args)
 
     def _parse_ckpt_path(self) -> None:
-        """Refuse what contradicts the checkpoint, where Lightning would silently overrule it."""
+        """Take the place of Lightning's, which lets the checkpoint silently overrule the user."""
         if self.checkpoint is None:
             return
         given = self.config[self.args[0]]
         given.ckpt_path = self.path  # Or a later config's `ckpt_path: null` would drop the weights.
-        fixed = {f"model.{key}": value for key, value in self.saved["model"].items()}
-        for key, value in {"task": self.task, **fixed}.items():
-            require(
-                given[key] == value,
-                f"{key} is {given[key]!r}, but the checkpoint has {value!r}. Leave it out.",
-            )
+        _require_unchanged("task", given.task, self.task)
 
     def instantiate_classes(self) -> None:
         """Build everything, and read the user's files, before the trainer starts."""
@@ -138,51 +121,78 @@ class Command(LightningCLI):
             require(self.task != "solver", "predict recovers signals. Call a solver from Python.")
         if isinstance(self.datamodule, SparseSignals):
             if self.checkpoint is not None:
-                _adopt_matrix(self.datamodule, self.checkpoint)
+                _adopt_matrix(self.datamodule, self.checkpoint, self.args[0])
             arguments["A"] = self.datamodule.A
         self.model = TASKS[self.task].model(**arguments)
+        if self.checkpoint is not None:
+            for key, saved in self.checkpoint["hyper_parameters"].items():
+                if key not in ("A", "learning_rate"):
+                    _require_unchanged(f"model.{key}", self.model.hparams[key], saved)
         self.datamodule.setup(self.subcommand)
-        self.trainer = self.instantiate_trainer(callbacks=self._callbacks(given))
+        self.trainer = self.instantiate_trainer(
+            callbacks=self._callbacks(given), **self._limits(given.trainer)
+        )
+
+    def _limits(self, trainer: Any) -> dict[str, Any]:
+        """When to stop, if the user has not said. A limit of ours would cut theirs short."""
+        if trainer.max_steps != -1 or trainer.max_epochs is not None:
+            return {}
+        return self.checkpoint["torchvi"]["trainer"] if self.checkpoint else _DEFAULT_LIMITS
 
     def _callbacks(self, given: Any) -> list[Callback]:
         theirs = given.trainer.callbacks or []
         callbacks = list(theirs) if isinstance(theirs, list) else [theirs]
         if self.subcommand == "predict":
-            callbacks.append(WritePredictions(given.output))
+            inputs = [("the checkpoint", self.path), ("the measurements", given.data.measurements)]
+            for settings in (given.data.hparams, (self.checkpoint or {})[_DATA_SETTINGS]):
+                inputs += [("the signals", settings["signals"]), ("the matrix", settings["A"])]
+            callbacks.append(WritePredictions(given.output, inputs))
+        last = ModelCheckpoint(filename="last", save_on_train_epoch_end=True)
+        # One with the same key also saves every epoch, and Lightning would refuse the two.
         if given.trainer.enable_checkpointing is not False and not any(
-            isinstance(callback, ModelCheckpoint) for callback in callbacks
+            other.state_key == last.state_key for other in callbacks
         ):
-            callbacks.append(ModelCheckpoint(filename="last", save_on_train_epoch_end=True))
+            callbacks.append(last)
         return callbacks
 
+    def before_fit(self) -> None:
+        data = self.datamodule.hparams
+        if self.checkpoint is None and data.get("signals") and not data["A"]:
+            _note(
+                "data.A is not given, so a random matrix measures the signals, and the model will "
+                "fit no other. Pass --data.A FILE, or take your measurements with "
+                f"{type(self.model).__name__}.load_from_checkpoint(path).A."
+            )
+
+    def before_validate(self) -> None:
+        if self.checkpoint is None:
+            _note("this model is untrained. To score a trained one, pass --ckpt_path FILE.")
+
+    before_test = before_validate
+
     def after_fit(self) -> None:
-        path = getattr(self.trainer.checkpoint_callback, "best_model_path", None)
-        if path and self.trainer.is_global_zero:
-            print(f"Checkpoint: {path}")
+        if self.checkpoint and self.trainer.global_step == self.checkpoint["global_step"]:
+            _note("this run was already finished. Raise --trainer.max_steps to extend it.")
+        for callback in self.trainer.checkpoint_callbacks:
+            if (path := getattr(callback, "best_model_path", None)) and self.trainer.is_global_zero:
+                print(f"Checkpoint: {path}")
 
     def after_predict(self) -> None:
         if self.trainer.is_global_zero:
             print(f"Signals: {self.config.predict.output}")
 
 
-def _peek(args: list[str]) -> tuple[str, str | None]:
-    """The task and the checkpoint, which decide what the parser takes. Faults are left to it."""
-    flags = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
-    flags.add_argument("-c", "--config", action="append", default=[])
-    flags.add_argument("--task", default=argparse.SUPPRESS)
-    flags.add_argument("--ckpt_path", default=argparse.SUPPRESS)
-    found: dict[str, Any] = {}
-    with suppress(argparse.ArgumentError):
-        given = vars(flags.parse_known_args(args)[0])
-        for path in given["config"]:
-            with suppress(OSError, ValueError, TypeError, yaml.YAMLError):
-                found.update(yaml.safe_load(Path(path).expanduser().read_bytes()))
-        found.update(given)
-    return found.get("task", "recovery"), found.get("ckpt_path")
+@rank_zero_only
+def _note(message: str) -> None:
+    print(f"torchvi: {message}", file=sys.stderr)
+
+
+def _require_unchanged(key: str, given: object, saved: object) -> None:
+    require(given == saved, f"{key} is {given!r}, but the checkpoint has {saved!r}. Leave it out.")
 
 
 def _settings_of(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """The config of the run that wrote a checkpoint."""
+    """The config of the run that wrote a checkpoint, without its limits and the file of its A."""
     header, model = checkpoint["torchvi"], checkpoint["hyper_parameters"]
     classes = [header["model"], header["data"]]
     task = next((k for k, task in TASKS.items() if [c.__name__ for c in task] == classes), None)
@@ -194,18 +204,24 @@ def _settings_of(checkpoint: dict[str, Any]) -> dict[str, Any]:
     return {
         "task": task,
         "model": {key: value for key, value in model.items() if key != "A"},
-        "data": checkpoint[_DATA_SETTINGS],
-        "trainer": header["trainer"],
+        "data": {key: value for key, value in checkpoint[_DATA_SETTINGS].items() if key != "A"},
     }
 
 
-def _adopt_matrix(data: SparseSignals, checkpoint: dict[str, Any]) -> None:
+def _adopt_matrix(data: SparseSignals, checkpoint: dict[str, Any], command: str) -> None:
     """Give the data the checkpoint's A, whose file may be gone. Refuse to be told of another."""
-    A, saved = checkpoint["hyper_parameters"]["A"].float(), checkpoint[_DATA_SETTINGS]
-    if any(data.hparams[key] not in (None, saved[key]) for key in ("A", "rows", "columns")):
+    model, saved = checkpoint["hyper_parameters"], checkpoint[_DATA_SETTINGS]
+    A, file = model["A"], data.hparams["A"]
+    learned = model.get("learn_matrix", False)
+    # A run's own command names the file that a learned A started from.
+    is_start = learned and file == saved["A"] and command != "predict"
+    if file is not None and not is_start:
         require(
-            data.A.shape == A.shape and (data.hparams["A"] is None or torch.equal(data.A, A)),
-            "data.A, data.rows or data.columns describes another matrix than the checkpoint's, "
-            f"of shape {tuple(A.shape)}. Leave them out.",
+            torch.equal(data.A.to(A.dtype), A),
+            f"data.A: {file} holds another matrix than the checkpoint's"
+            f"{', which was learned' if learned else ''}. The model fits only its own: leave "
+            "data.A out if that took the measurements, or else train a new model.",
         )
-    data.A = A
+    for key, size in zip(("rows", "columns"), A.shape, strict=True):
+        _require_unchanged(f"data.{key}", data.hparams[key] or size, size)
+    data.A, data.hparams["A"] = A.float(), file or saved["A"]

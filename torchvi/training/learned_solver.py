@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchvi import solvers
-from torchvi._core.tensors import require_choice
+from torchvi._core.tensors import require, require_choice
 from torchvi.engine.solution import Solution
 from torchvi.engine.solver import Solver
 from torchvi.layers import Unrolled
@@ -38,7 +38,7 @@ class LearnedSolver(Learner):
         self,
         solver: str | Solver[Any, Any],
         steps: int = 16,
-        learn: Sequence[str] = ("beta",),
+        learn: str | Sequence[str] = ("beta",),
         shared: bool = False,
         loss: Literal["residual", "solution"] = "residual",
         learning_rate: float = 0.03,
@@ -46,6 +46,11 @@ class LearnedSolver(Learner):
         super().__init__(learning_rate)
         require_choice(loss, "loss", ("residual", "solution"))
         self.layer = Unrolled(_as_solver(solver), steps, learn, shared)
+        require(
+            len(self.layer.offsets) > 0,
+            "learn is empty, so there is nothing to train. Name some of the solver's parameters: "
+            f"{', '.join(self.layer.solver.ranges) or 'it has none'}.",
+        )
         self.save_hyperparameters(ignore="solver")
         # An instance cannot go into a checkpoint, so loading one asks for it again.
         self.hparams["solver"] = solver if isinstance(solver, str) else None

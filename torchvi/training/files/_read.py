@@ -51,7 +51,7 @@ def read_array(
         FileNotFoundError: there is no such file.
         ValueError: for any other fault, with its cause.
     """
-    file, picked = _locate(os.fspath(path), name)
+    file, picked = locate(path, name)
     try:
         array = _choose(_contents(file, columns), file, picked, key)
         return torch.from_numpy(_finite(_as_rows(_as_floats(array), columns)))
@@ -66,7 +66,7 @@ def read_array(
         ) from error
 
 
-def _locate(path: str, name: str) -> tuple[Path, str | None]:
+def locate(path: str | os.PathLike[str], name: str) -> tuple[Path, str | None]:
     """The file, and the key written after a colon."""
     path = os.path.expanduser(path)
     if os.path.isfile(path):

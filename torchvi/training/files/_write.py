@@ -31,13 +31,20 @@ def write_array(path: str | os.PathLike[str], tensor: Tensor) -> None:
     Raises:
         ValueError: the suffix is another, or the file cannot be written.
     """
-    file = Path(path).expanduser()
-    write = _WRITERS.get(file.suffix.lower())
-    if write is None:
-        raise ValueError(f"Cannot write {path}: its name must end in one of {', '.join(_WRITERS)}.")
+    file = writable(path)
     array = widened(tensor).numpy(force=True)
     try:
         with whole_file(file) as partial, partial.open("wb") as stream:
-            write(stream, array)
+            _WRITERS[file.suffix.lower()](stream, array)
     except (OSError, ValueError) as error:
         raise ValueError(f"Cannot write {path}: {error}") from error
+
+
+def writable(path: str | os.PathLike[str]) -> Path:
+    """The file that `write_array` would replace, if its name is one that it can write."""
+    file = Path(path).expanduser()
+    if file.suffix.lower() not in _WRITERS:
+        raise ValueError(f"Cannot write {path}: its name must end in one of {', '.join(_WRITERS)}.")
+    if file.is_dir():
+        raise ValueError(f"Cannot write {path}: it is a folder. Name a file.")
+    return file
