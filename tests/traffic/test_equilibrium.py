@@ -110,6 +110,29 @@ def test_subsidies_may_make_a_cost_negative_but_not_a_cycle():
         equilibrium(grid(), tolls=-5)
 
 
+@pytest.mark.parametrize("added", [{"tolls": 1e7}, {"tolls": -3}, {"fixed_cost": -3}])
+def test_a_toll_on_every_route_neither_inflates_nor_cancels_the_gap(added):
+    network = two_roads()
+    network.fixed_cost = added.get("fixed_cost", 0)
+    result = equilibrium(network, tolls=added.get("tolls"))
+    assert result.converged
+    assert_close(result.link_flow, torch.tensor([2.0, 1.0]), rtol=0, atol=1e-5)
+
+
+def test_a_gap_that_the_rounding_of_tolls_hides_is_not_claimed():
+    with pytest.warns(tv.ConvergenceWarning, match="no toll is so large"):
+        result = equilibrium(two_roads(), tolls=[[1e7], [1e18]], gap=1e-12)
+    assert not result.converged.any()
+    assert result.steps.max() < 1000
+
+
+def test_links_that_cost_only_their_tolls():
+    network = Network([0], [1], [[0, 4.2], [0, 0]], free_flow_time=0)
+    result = equilibrium(network, tolls=0.4, inverse_demand=lambda q: 4 - 9 * q)
+    assert result.converged
+    assert_close(result.link_flow, torch.tensor([0.4]))
+
+
 def test_float32_data_is_solved_in_float64():
     result = equilibrium(grid().float(), tolls=torch.zeros(24, dtype=torch.float32), gap=1e-12)
     assert result.link_flow.dtype == torch.float64
@@ -204,6 +227,32 @@ def test_linear_elastic_demand():
     assert_close(result.trips[:, 0, 1], torch.tensor([5.0, 0.0, 20.0]))
 
 
+def test_a_huge_ceiling_is_as_none():
+    a = torch.tensor([9.0, 0.5, 3e6, torch.nan]).view(4, 1, 1)
+    result = equilibrium(
+        two_roads(1e15), inverse_demand=lambda q: a - q, gap=1e-12, on_failure="ignore"
+    )
+    assert result.status.tolist() == [0, 0, 0, tv.Status.NOT_FINITE]
+    assert_close(result.link_flow[:3], torch.tensor([[3, 2], [0, 0], [1e6, 1e6 - 1]]))
+
+
+def test_trips_may_far_exceed_those_on_empty_roads():
+    # Traffic on the first link makes the second cheaper, by what the second adds to the first.
+    network = Network([0, 1], [1, 0], [[0, 1], [1000, 0]])
+    result = equilibrium(
+        network,
+        cost=lambda v: torch.tensor([0.0, 100]) + v.flip(-1) * torch.tensor([99.0, -99]),
+        inverse_demand=lambda q: torch.tensor([[0.0, 1e5], [101, 0]]) - q,
+        gap=1e-10,
+    )
+    assert_close(result.link_flow, torch.tensor([1.0, 100]))
+
+
+@pytest.mark.filterwarnings("error")
+def test_infinite_demand_that_is_no_batch_fails_quietly():
+    assert equilibrium(two_roads(torch.inf), on_failure="ignore").status == tv.Status.NOT_FINITE
+
+
 def test_exponential_demand_whose_inverse_is_infinite_at_zero():
     network = grid()
     ceiling = 5 * network.demand
@@ -235,12 +284,23 @@ def test_inference_mode_and_the_global_generator():
         ({"max_steps": 1.5}, "max_steps must be an integer"),
         ({"on_failure": "quiet"}, "on_failure must be one of"),
         ({"cost": lambda v: v.sum(-1)}, "cost returned shape"),
+        ({"cost": torch.nn.Linear(2, 2).float()}, r"cost is called with float64.*\.double\(\)"),
+        ({"demand": [[0, torch.inf], [0, 0]], "inverse_demand": torch.neg}, "must be finite"),
         ({"init": torch.ones(2)}, "init must be an earlier result"),
     ],
 )
 def test_bad_arguments(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         equilibrium(two_roads(), **arguments)
+
+
+def test_an_assignment_takes_what_the_constructor_does():
+    network = two_roads()
+    network.capacity, network.b, network.demand = [2, 1], 1, [[0, 7], [0, 0]]
+    assert_close(equilibrium(network, gap=1e-12).link_flow, torch.tensor([6.0, 1.0]))
+    assert "capacity" in network.state_dict()
+    with pytest.raises(TypeError, match="power must be a tensor"):
+        network.power = None
 
 
 def test_a_start_from_another_network_is_refused():

@@ -2,6 +2,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+import torchvi as tv
 from tests.traffic.networks import bpr, grid, public, two_roads
 from torchvi.traffic import Network, equilibrium
 
@@ -68,6 +69,58 @@ def test_elastic_demand(name):
         )
 
     check(solve, given[name])
+
+
+@pytest.mark.parametrize("curve", [lambda k, q: k / q, lambda k, q: -k * (q / 5).log()])
+def test_an_inverse_demand_that_is_infinite_for_pairs_without_demand(curve):
+    def solve(k, init, demand=None):
+        return equilibrium(
+            two_roads(), demand=demand, inverse_demand=lambda q: curve(k, q), gap=1e-13, init=init
+        )
+
+    check(solve, torch.tensor(3.0))
+    check(lambda demand, init: solve(3.0, init, demand), two_roads(1.0).demand / 2)
+
+
+def test_a_huge_ceiling_has_no_gradient_and_leaves_the_others():
+    # With a ≥ 3, the second road carries a / 3 − 1.
+    a, demand = torch.tensor(9.0, requires_grad=True), two_roads(1e12).demand.requires_grad_()
+    equilibrium(two_roads(), demand=demand, inverse_demand=lambda q: a - q).link_flow[1].backward()
+    assert_close((a.grad, demand.grad), (torch.tensor(1 / 3), torch.zeros(2, 2)))
+
+
+def test_anaheim_at_the_default_gap(data):
+    network, tolls = public(data, "Anaheim"), torch.zeros(914, requires_grad=True)
+
+    def total_time(tolls, **options):
+        result = equilibrium(network, tolls=tolls, **options)
+        return result.link_flow @ result.link_cost
+
+    total_time(tolls).backward()
+    step = 1e-5 * torch.eye(914)[609]
+    difference = (total_time(step, gap=1e-13) - total_time(-step, gap=1e-13)) / 2e-5
+    assert_close(tolls.grad[609], difference, rtol=1e-2, atol=0)
+
+
+def test_only_a_gradient_tightens_the_gap_and_falling_short_is_no_failure():
+    network, tolls = grid(), torch.zeros(24, requires_grad=True)
+    with torch.no_grad():
+        loose = equilibrium(network, tolls=tolls, gap=1e-3)
+    assert equilibrium(network, tolls=tolls, gap=1e-3).gap <= 1e-10 < loose.gap
+    with pytest.warns(tv.ConvergenceWarning, match="gradient may be inexact"):
+        short = equilibrium(
+            network, tolls=tolls, gap=1e-3, max_steps=int(loose.steps) + 5, on_failure="raise"
+        )
+    assert short.converged
+    assert short.gap <= loose.gap
+    assert short.steps <= loose.steps + 5
+
+
+def test_a_large_toll_makes_no_false_tie():
+    # The second road stays empty, since it costs 0.001 more.
+    tolls = torch.tensor([1e7, 1e7], requires_grad=True)
+    result = equilibrium(two_roads(0.999), tolls=tolls, on_failure="ignore")
+    assert not torch.autograd.grad(result.link_flow[0], tolls)[0].any()
 
 
 def test_a_parameter_inside_an_asymmetric_cost():

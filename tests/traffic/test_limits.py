@@ -75,6 +75,45 @@ def test_closed_slack_exact_and_impossible_limits():
     assert not result.charge[1].any()
 
 
+def test_a_closed_link_has_the_least_charge_and_a_one_sided_gradient():
+    # A flow ε across Braess's network takes ε / 2 from each outer route, at a charge of 13 − 6.5 ε.
+    network = Network(
+        [0, 0, 2, 2, 3],
+        [2, 3, 1, 3, 1],
+        [[0, 6], [0, 0]],
+        b=[10, 1, 1, 1, 10],
+        power=1,
+        fixed_cost=[-1, 49, 49, 9, -1],
+    )
+    limits = torch.tensor([INF, INF, INF, 0, INF], requires_grad=True)
+    result = equilibrium(network, limits=limits)
+    assert_close(result.charge, torch.tensor([0.0, 0, 0, 13, 0]))
+    outputs = [*result.link_flow, result.charge[3]]
+    slopes = [torch.autograd.grad(value, limits, retain_graph=True)[0][3] for value in outputs]
+    assert_close(torch.stack(slopes), torch.tensor([0.5, -0.5, -0.5, 1, 0.5, -6.5]))
+
+
+def test_closed_links_in_a_row_share_the_least_charge():
+    network = Network([0, 2, 0], [2, 1, 1], [[0, 3], [0, 0]], b=1, power=1)
+    charge = equilibrium(network, limits=[0, 0, INF], gap=1e-10).charge
+    assert_close(charge.sum(), torch.tensor(2.0))
+
+
+def test_a_warm_start_clears_a_trickle_from_a_closed_link(data):
+    network, limits = public(data, "SiouxFalls"), torch.full((76,), INF)
+    limits[[27, 42]] = 0
+    given = {"limits": limits, "inverse_demand": lambda q: 15 - 15 * q / network.demand}
+    result = equilibrium(network, **given, gap=1e-10, init=equilibrium(network, **given))
+    assert result.converged
+    assert result.link_flow[[27, 42]].max() <= 1e-7
+
+
+def test_new_trips_avoid_a_closed_link():
+    demand = torch.zeros(2, 2, requires_grad=True)
+    flow = equilibrium(two_roads(), demand=demand, limits=[0, INF]).link_flow
+    assert torch.autograd.grad(flow @ torch.tensor([1.0, 2]), demand)[0][0, 1] == 2
+
+
 def test_constant_costs_are_held_by_their_limits():
     network = two_roads()
     network.b = torch.zeros(2)

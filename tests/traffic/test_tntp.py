@@ -158,6 +158,24 @@ def test_written_flows_read_back_exactly(tmp_path):
         write_flows(tmp_path / "flow", network, equilibrium(network, tolls=torch.zeros(2, 4)))
 
 
+@pytest.mark.parametrize("failure", [{"tolls": torch.nan}, {"limits": 0}])
+def test_a_failed_result_is_not_written(tmp_path, failure):
+    network, *_ = read_all(tmp_path, FILES)
+    result = equilibrium(network, **failure, on_failure="ignore")
+    with pytest.raises(ValueError, match=r"result has the status (NOT_FINITE|INFEASIBLE)"):
+        write_flows(tmp_path / "failed", network, result)
+    assert not (tmp_path / "failed").exists()
+
+
+def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
+    network, *_ = read_all(tmp_path, FILES)
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path / "home"))
+    monkeypatch.chdir(tmp_path)
+    write_flows("~/flow", network, equilibrium(network))
+    assert torch.equal(read_flows("~/flow", network), read_flows(tmp_path / "home/flow", network))
+
+
 @pytest.mark.parametrize("name", ["SiouxFalls", "Anaheim"])
 def test_older_flow_formats(data, name):
     network = public(data, name)

@@ -1,6 +1,5 @@
-"""The traffic equilibrium: what the user calls, and what comes back."""
+"""The traffic equilibrium: what the user calls."""
 
-from dataclasses import dataclass, field
 from numbers import Real
 from typing import Literal
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchvi._core.batching import blank
-from torchvi._core.errors import name_samples
+from torchvi._core.errors import name_samples, warn
 from torchvi._core.tensors import (
     Array,
     Value,
@@ -21,58 +20,20 @@ from torchvi._core.tensors import (
 )
 from torchvi.engine.failure import report
 from torchvi.engine.solution import Status
+from torchvi.traffic.ceilings import lowered, reached
 from torchvi.traffic.costs import Costs, Curve
-from torchvi.traffic.generation import first_routes, generate
+from torchvi.traffic.generation import Assignment, first_routes, generate, refine
 from torchvi.traffic.graph import Floats
 from torchvi.traffic.network import Network, as_demand, per_link
+from torchvi.traffic.result import Equilibrium, describe
 from torchvi.traffic.routes import Routes
 from torchvi.traffic.scenarios import Scenarios
 from torchvi.traffic.sensitivity import linked
 
 _SMALLEST_GAP = 1e-13
-_ADVICE = {
-    Status.MAX_STEPS: (
-        "did not reach the gap, or meet the limits that closely. Raise max_steps or gap, and check "
-        "that costs rise with flow and that the limits leave some room"
-    ),
-    Status.DIVERGED: "met a cost that is not finite. Define it for every flow of at least 0",
-    Status.NOT_FINITE: (
-        "met NaN or infinity at the start. Check the data; to close a link, give it a limit of 0"
-    ),
-    Status.INFEASIBLE: (
-        "proved infeasible: no flow meets the limits. Raise those of the links with a charge"
-    ),
-}
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Equilibrium:
-    """The equilibria of a batch of scenarios, in float64 and in the network's order of links.
-
-    Pass it as `init` to warm-start another solve on the same links.
-    """
-
-    link_flow: Tensor
-    """`(*batch, links)`."""
-    link_cost: Tensor
-    """Travel time plus the network's fixed cost. Drivers see this plus `tolls` plus `charge`."""
-    charge: Tensor
-    """The toll that keeps each link within its limit. If none can, the proof of that."""
-    trips: Tensor = field(repr=False)
-    """The trips that are made, `(*batch, zones, zones)`: the demand, unless it is elastic."""
-    gap: Tensor
-    """The share of their cost that drivers would save on true shortest routes, `(*batch,)`."""
-    status: Tensor
-    """A `Status` for each scenario, as integers, `(*batch,)`."""
-    steps: Tensor
-    """How many steps each scenario took, `(*batch,)`."""
-    _routes: Routes = field(repr=False)
-    _layout: tuple[object, ...] = field(repr=False)
-
-    @property
-    def converged(self) -> Tensor:
-        """Whether each scenario met the gap and its limits, `(*batch,)`."""
-        return self.status == Status.CONVERGED.value
+# A gradient depends on which routes are in use, and that settles long after the flows do.
+_GRADIENT_GAP = 1e-10
+_GRADIENT_STEPS = 5_000
 
 
 @uncompiled
@@ -99,12 +60,14 @@ def equilibrium(
         demand: takes the place of the network's, `(*batch, zones, zones)`.
         tolls: added to the links' costs, in the same units, `(*batch, links)`.
         limits: the most that each link may carry, `(*batch, links)`. Infinity means no limit.
-        gap: the relative gap to reach. Limits are met to the same share.
+        gap: the relative gap to reach. Limits are met to the same share. If a gradient is needed,
+            the solve goes on to 1e-10 where it can.
         cost: takes the place of the BPR formula. It is a monotone torch function or module from
-            link flows to travel times, `(*batch, links)`. Links may slow each other down.
+            link flows to travel times, `(*batch, links)` in float64. Links may slow each other
+            down.
         inverse_demand: makes demand elastic, with `demand` as its ceiling. It is a falling torch
             function or module from trips to the cost at which so many are made, both
-            `(*batch, zones, zones)`.
+            `(*batch, zones, zones)` in float64.
         init: an earlier result, whose routes and charges are the start.
         max_steps: the most steps that a scenario may take.
         on_failure: what to do if a scenario fails, forward or backward.
@@ -123,33 +86,48 @@ def equilibrium(
     tolls = per_link(network, 0.0 if tolls is None else tolls, "tolls")
     limits = per_link(network, torch.inf if limits is None else limits, "limits")
     require(~(limits < 0), "limits must be at least 0, but has a smaller entry. For none, use inf.")
-    costs = Costs(network, table, tolls, cost, inverse_demand)
+    require(
+        inverse_demand is None or ~table.isinf(),
+        "demand is the ceiling on elastic trips and must be finite, but has an infinite entry. "
+        "For no ceiling, pass a large number such as 1e12.",
+    )
+    given = Costs(network, table, tolls, cost, inverse_demand)
     layout = (
         network.tail.tolist(),
         network.head.tolist(),
         network.first_thru_node,
         network.zones,
-        costs.size,
+        given.size,
     )
     _require_start(init, layout)
 
+    batch = () if init is None else init.status.shape
+    # The user's own ceiling on elastic demand is the last resort, if a lower one held trips back.
+    for costs in (*lowered(network, given, limits, batch), given):
+        with full_precision(table.device), torch.no_grad():
+            scenarios = Scenarios(network, costs, limits, batch)
+            earlier, charge = _warm_start(scenarios, init)
+            found = generate(scenarios, first_routes(scenarios, earlier), charge, gap, max_steps)
+            if costs is given or not reached(scenarios, given, found.routes):
+                break
+
+    status = scenarios.tensor(found.status)
+    failed = status > Status.MAX_STEPS
+    solved = blank(costs, failed) if failed.any() else costs
+    differentiable = not failed.all() and _needs_gradient(scenarios, solved, limits)
+
     with full_precision(table.device), torch.no_grad():
-        scenarios = Scenarios(network, costs, limits, () if init is None else init.status.shape)
-        earlier, charge = _warm_start(scenarios, init)
-        found = generate(scenarios, first_routes(scenarios, earlier), charge, gap, max_steps)
-        status, flow = scenarios.tensor(found.status), scenarios.tensor(found.routes.link_flow())
+        if differentiable and gap > _GRADIENT_GAP:
+            found = _for_gradient(scenarios, found, max_steps, on_failure)
+        flow = scenarios.tensor(found.routes.link_flow())
         values = _outputs(costs, flow, scenarios.tensor(found.charge))
         values = [_where(status == Status.NOT_FINITE, torch.nan, value) for value in values]
+    if differentiable:
+        point = linked(scenarios, solved, limits, found, on_failure)
+        pairs = zip(values, _outputs(solved, *point), strict=True)
+        values = [_where(failed, value, with_gradient) for value, with_gradient in pairs]
 
-    failed = status > Status.MAX_STEPS
-    if torch.is_grad_enabled() and not failed.all():
-        costs = blank(costs, failed) if failed.any() else costs
-        if costs(flow).requires_grad or table.requires_grad or limits.requires_grad:
-            point = linked(scenarios, costs, limits, found, on_failure)
-            pairs = zip(values, _outputs(costs, *point), strict=True)
-            values = [_where(failed, value, with_gradient) for value, with_gradient in pairs]
-
-    if message := _describe(status):
+    if message := describe(status):
         report(on_failure, message)
     link_flow, link_cost, charges, trips = values
     return Equilibrium(
@@ -191,6 +169,31 @@ def _require_start(init: Equilibrium | None, layout: tuple[object, ...]) -> None
         )
 
 
+def _needs_gradient(scenarios: Scenarios, costs: Costs, limits: Tensor) -> bool:
+    """Whether the answer depends on a tensor that needs one. Only a call can tell of a closure."""
+    if not torch.is_grad_enabled():
+        return False
+    cost = costs(limits.new_zeros(*scenarios.batch, costs.size))
+    return cost.requires_grad or costs.demand.requires_grad or limits.requires_grad
+
+
+def _for_gradient(
+    scenarios: Scenarios, found: Assignment, max_steps: int, on_failure: str
+) -> Assignment:
+    """Go on to the gap that a gradient needs. A scenario that falls short has not failed."""
+    max_steps = min(max_steps, int(found.steps.max()) + _GRADIENT_STEPS)
+    found = refine(scenarios, found, _GRADIENT_GAP, max_steps)
+    short = (found.status == Status.CONVERGED) & (found.error > _GRADIENT_GAP)
+    if short.any() and on_failure != "ignore":
+        warn(
+            f"The gradient may be inexact for {name_samples(scenarios.tensor(short))}: the solve "
+            f"met the gap, but stopped at up to {found.error[short].max():.1e} on its way to the "
+            f"{_GRADIENT_GAP:g} that a gradient needs. To try for longer, pass that as gap and "
+            "raise max_steps; on_failure='ignore' mutes this."
+        )
+    return found
+
+
 def _warm_start(scenarios: Scenarios, init: Equilibrium | None) -> tuple[Routes | None, Floats]:
     """The routes and charges of `init`, for each scenario. One that failed there starts afresh."""
     if init is None:
@@ -203,19 +206,8 @@ def _warm_start(scenarios: Scenarios, init: Equilibrium | None) -> tuple[Routes 
 
 def _outputs(costs: Costs, flow: Tensor, charge: Tensor) -> list[Tensor]:
     link_flow, charge = flow[..., : costs.links], charge[..., : costs.links]
-    return [link_flow, costs.untolled(link_flow), charge, costs.trips(flow).flatten(-2)]
+    return [link_flow, costs.untolled(link_flow), charge, costs.trips(flow)]
 
 
 def _where(mask: Tensor, chosen: Tensor | float, other: Tensor) -> Tensor:
     return torch.where(mask.unsqueeze(-1), chosen, other)
-
-
-def _describe(status: Tensor) -> str | None:
-    """One message for all the scenarios that failed, or None if none did."""
-    lines = [
-        f"- {name_samples(status == kind)} {advice}."
-        for kind, advice in _ADVICE.items()
-        if (status == kind).any()
-    ]
-    closing = "Equilibrium.status tells them apart; on_failure='ignore' mutes this."
-    return "\n".join(["equilibrium did not converge:", *lines, closing]) if lines else None

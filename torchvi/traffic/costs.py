@@ -1,20 +1,45 @@
 """What each link costs at given flows."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Self, TypeAlias
 
 import torch
 from torch import Tensor
 
 from torchvi._core.function import Function
-from torchvi._core.part import Part
-from torchvi._core.vectors import divide, join, scattered
+from torchvi._core.part import Part, shallow_copy
+from torchvi._core.vectors import divide, dot, join, scattered
 from torchvi.traffic.network import Network, per_link
 
 Curve: TypeAlias = Callable[[Tensor], Tensor]
 
 # Added to a flow of 0, where a power below 1 has no finite slope.
 _TRICKLE = 1e-100
+# The trips that an inverse demand sees for a pair without demand. It may be infinite at 0, and
+# masking that afterwards would leave NaN in the gradient.
+_STAND_IN = 1e-30
+
+
+class UserCurve(Function):
+    """The user's `cost` or `inverse_demand`, in float64, with `dims` dimensions a scenario."""
+
+    def __init__(self, curve: Curve, name: str, dims: int) -> None:
+        super().__init__(curve, name)
+        self.dims = dims
+
+    def forward(self, x: Tensor) -> Tensor:
+        try:
+            return super().forward(x)
+        except RuntimeError as error:
+            if not all(dtype in str(error).lower() for dtype in ("float", "double")):
+                raise
+            raise TypeError(
+                f"{self.name} is called with float64, but works in another dtype. "
+                "Call .double() on its module or tensors."
+            ) from error
+
+    def _blanked(self, bad: Tensor) -> Self:
+        return super()._blanked(bad[(..., *(None,) * (self.dims - 1))])
 
 
 class BPR(Part):
@@ -61,8 +86,10 @@ class Costs(Part):
     ) -> None:
         super().__init__()
         self.links, self.zones = network.links, network.zones
-        self.time = BPR(network) if cost is None else Function(cost, "cost")
-        self.worth = None if inverse_demand is None else Function(inverse_demand, "inverse_demand")
+        self.time = BPR(network) if cost is None else UserCurve(cost, "cost", dims=1)
+        self.worth = (
+            None if inverse_demand is None else UserCurve(inverse_demand, "inverse_demand", dims=2)
+        )
         self.size = self.links + (0 if self.worth is None else self.zones**2)
         self.hold("demand", demand, dims=1)
         self.hold("fixed_cost", per_link(network, network.fixed_cost, "fixed_cost"), dims=1)
@@ -71,23 +98,41 @@ class Costs(Part):
     def forward(self, flow: Tensor) -> Tensor:
         if self.worth is None:
             return self.untolled(flow) + self.tolls
-        worth = torch.where(self.demand > 0, self.worth(self.trips(flow)).flatten(-2), 0.0)
+        worth = self.worth_of(self.trips(flow))
         return join([self.untolled(flow[..., : self.links]) + self.tolls, worth])
+
+    def worth_of(self, trips: Tensor) -> Tensor:
+        """The cost at which each pair makes so many trips, or 0 if it has no demand."""
+        assert self.worth is not None
+        wanted = self.demand > 0
+        table = torch.where(wanted, trips, _STAND_IN).unflatten(-1, (self.zones, self.zones))
+        return torch.where(wanted, self.worth(table).flatten(-2), 0.0)
 
     def untolled(self, link_flow: Tensor) -> Tensor:
         """The links' own costs. Rounding and momentum can leave a flow below 0."""
         return self.time(link_flow.clamp(min=0)) + self.fixed_cost
 
+    def total(self, flow: Tensor) -> Tensor:
+        """What the gap is a share of, `(*batch, 1)`: the links' own costs, with none cancelling."""
+        on_links = flow[..., : self.links]
+        return dot(on_links, self.time(on_links).abs() + self.fixed_cost.abs())
+
     def trips(self, flow: Tensor) -> Tensor:
-        """The trips that are made, `(*batch, zones, zones)`."""
+        """The trips that are made, flattened as the demand is."""
         at_home = torch.zeros_like(flow[..., :1]) if self.worth is None else flow[..., self.links :]
-        return (self.demand - at_home).clamp(min=0).unflatten(-1, (self.zones, self.zones))
+        return (self.demand - at_home).clamp(min=0)
+
+    def capped(self, ceiling: Tensor) -> Self:
+        """These costs, with no demand above `ceiling`."""
+        twin = shallow_copy(self)
+        twin._buffers = {**self._buffers, "demand": self.demand.clamp(max=ceiling)}
+        return twin
 
     def nudge(self, flow: Tensor) -> Tensor:
         """A small rise in every flow, over which to measure slopes."""
         on_links = flow[..., : self.links]
         rise = 1e-2 * on_links + 1e-3 * on_links.mean(-1, keepdim=True)
-        return rise if self.worth is None else join([rise, 1e-2 * self.trips(flow).flatten(-2)])
+        return rise if self.worth is None else join([rise, 1e-2 * self.trips(flow)])
 
     def symmetric(self, flow: Tensor) -> bool:
         """Whether the costs' Jacobian is symmetric near `flow`, as that of a gradient is."""

@@ -23,6 +23,8 @@ _STIFFENING = 3.0
 _STIFFEST = 1e6
 # The margin by which a certificate must hold, far above the rounding in its two sums.
 _MARGIN = 1e-10
+# A route through a closed link is left shortest by this share, or rounding could hide the tie.
+_EDGE = 1e-14
 
 
 class Surcharged(Part):
@@ -101,6 +103,25 @@ class Charges:
 
     def _rate(self) -> Floats:
         return self.limited * self.stiffness[:, None] * self.trip_cost / self.unit
+
+
+def least_charges(scenarios: Scenarios, flow: Floats, charge: Floats, solved: Mask) -> Floats:
+    """Lower the charge of each closed link in turn, until a route through it ties for shortest.
+
+    Any higher charge keeps the link empty too, so the multipliers may end far above that.
+    """
+    closed = (scenarios.limits == 0) & (charge[:, : scenarios.network.links] > 0)
+    charge, search = charge.copy(), scenarios.graph.search
+    cost = scenarios.array(scenarios.costs(scenarios.tensor(flow)))
+    for k in np.flatnonzero(solved & closed.any(-1)):
+        wanted = scenarios.demand[k] > 0
+        least = search(cost[k] + charge[k]).least[wanted]
+        for link in np.flatnonzero(closed[k]):
+            charge[k, link] = 0.0
+            saving = least - search(cost[k] + charge[k]).least[wanted]
+            if (saving > 2 * _EDGE * abs(least)).any():
+                charge[k, link] = (saving - _EDGE * abs(least)).max()
+    return charge
 
 
 def _positive(sizes: Floats) -> Floats:

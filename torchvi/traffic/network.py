@@ -1,5 +1,7 @@
 """A road network with its link costs and its trips."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -71,6 +73,16 @@ class Network(Part):
         self.hold("fixed_cost", fixed_cost, dims=1)
         self._require_valid()
         batch_shape(self)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Let an assignment take the numbers, lists and arrays that the constructor does."""
+        if name in self.__dict__.get("_dims", ()) and hasattr(self, name):
+            if (tensor := as_tensor(value, name)) is not value:
+                value = tensor.to(self.tail.device, torch.float64)
+            if name in self.__dict__:  # A number gives way to a tensor that moves with the rest.
+                delattr(self, name)
+                return self.hold(name, value, self._dims[name])
+        return super().__setattr__(name, value)
 
     @property
     def links(self) -> int:

@@ -40,7 +40,7 @@ class Scenarios:
         self.free_flow = self.array(free_flow.masked_fill(bad.unsqueeze(-1), 0.0))
         self.limits = self.array(limits.masked_fill(bad.unsqueeze(-1), torch.inf))
 
-        table = self.array(self.costs.demand)
+        table = self.array(costs.demand.masked_fill(bad.unsqueeze(-1), 0.0))
         self.graph = Graph(network, between_zones(table.sum(0) > 0, network.zones))
         self.demand = table[:, self.graph.pairs]
 

@@ -6,10 +6,11 @@ routes that tie for shortest, whether or not the solver happened to use them. So
 
     v = v* + R (demand − demand*) + Z u,    Zᵀ(cost(v) + charge) = 0,
 
-and v = limit wherever there is a charge. Cycles may depend on each other. That makes the system
-in u singular, but leaves it solvable, and every solution gives the same v. Where even v or the
-charges are not unique, as on tied routes of constant cost or under limits that imply one another,
-the gradient is that of the smallest change.
+and v = limit wherever there is a charge or the link is closed. Cycles may depend on each other.
+That makes the system in u singular, but leaves it solvable, and every solution gives the same v.
+Where even v or the charges are not unique, as on tied routes of constant cost or under limits that
+imply one another, the gradient is that of the smallest change. In the costs of links on a cycle of
+constant cost no derivative exists, since any change makes the flow round it jump.
 """
 
 from collections.abc import Callable
@@ -22,17 +23,17 @@ from torch import Tensor
 from torchvi._core.errors import name_samples
 from torchvi._core.implicit import attach
 from torchvi._core.krylov import conjugate_gradient
-from torchvi._core.vectors import divide, join, norm, positive_or
+from torchvi._core.vectors import divide, dot, join, norm, positive_or
 from torchvi.engine.failure import report
 from torchvi.engine.solution import Status
 from torchvi.operators.sparse import Sparse
 from torchvi.traffic.costs import Costs, slopes
 from torchvi.traffic.generation import Assignment
-from torchvi.traffic.graph import Floats, Graph, Rows
+from torchvi.traffic.graph import Floats, Graph, Rows, Shortest
 from torchvi.traffic.routes import fingerprints
 from torchvi.traffic.scenarios import Scenarios, between_zones
 
-# Routes tie if their costs differ by ten gaps, but within these shares.
+# Routes tie if their costs differ by ten gaps, but within these shares of the costs with tolls.
 _TIES = 1e-12, 1e-5
 # Secants this much shorter than the solver's are 0 where the derivative is, as on an empty link.
 _TANGENT = 1e-4
@@ -50,18 +51,24 @@ def linked(
     failed = (found.status > Status.MAX_STEPS)[:, None]
     flow = scenarios.tensor(np.where(failed, 0.0, found.routes.link_flow()))
     charge = scenarios.tensor(np.where(failed, 0.0, found.charge))
-    binds, graph = charge > 0, scenarios.graph
+    limit = torch.nn.functional.pad(limits, (0, costs.size - costs.links), value=torch.inf)
+    binds, graph = (charge > 0) | (limit == 0), scenarios.graph
     if costs.demand.requires_grad:  # A pair with no demand has a derivative too.
         graph = Graph(scenarios.network, between_zones(np.ones(graph.zones**2, bool), graph.zones))
     with torch.no_grad():
         slope = slopes(costs, flow, _TANGENT * costs.nudge(flow))
-        cost, resists = scenarios.array(costs(flow) + charge), scenarios.array(slope + binds)
-        routes, cycles = _directions(scenarios, graph, found, cost, resists)
+        seen = costs(flow) + charge
+        paid = dot(flow[..., : costs.links], seen[..., : costs.links].abs())
+        cost, resists, own = map(
+            scenarios.array, (seen, slope + binds, divide(costs.total(flow), paid))
+        )
+        rtol = np.clip(10 * found.gap * own[:, 0], *_TIES)
+        routes, cycles = _directions(scenarios, graph, found, cost, resists, rtol)
         moves = _Moves(cycles, slope, binds)
 
     change = (costs.demand - costs.demand.detach()).expand(*scenarios.batch, -1)
     flow = flow + _apply(routes.matvec, change)
-    limit = torch.where(binds, torch.nn.functional.pad(limits, (0, costs.size - costs.links)), 0.0)
+    limit = torch.where(binds, limit, 0.0)
 
     def decode(u: Tensor) -> tuple[Tensor, Tensor]:
         along, extra = u.split(moves.sizes, -1)
@@ -128,7 +135,12 @@ class _Moves:
 
 
 def _directions(
-    scenarios: Scenarios, graph: Graph, found: Assignment, cost: Floats, resists: Floats
+    scenarios: Scenarios,
+    graph: Graph,
+    found: Assignment,
+    cost: Floats,
+    resists: Floats,
+    rtol: Floats,
 ) -> tuple[Sparse, Sparse]:
     """R and Z, each with one diagonal block for a scenario."""
     shape = graph.zones**2, cost.shape[-1]
@@ -136,19 +148,27 @@ def _directions(
     cycles = [csr_array((0, shape[1])) for _ in cost]
     for k in np.flatnonzero(found.status <= Status.MAX_STEPS):
         shortest = graph.search(cost[k])
-        index = np.flatnonzero(np.isfinite(shortest.least))
-        best = shortest.routes(index).tocoo()
-        routes[k] = csr_array((best.data, (graph.pairs[index[best.row]], best.col)), shape)
+        routes[k] = best = _by_pair(shortest)
+        if len(closed := np.flatnonzero(scenarios.limits[k] == 0)):  # New trips avoid these.
+            barred = cost[k].copy()
+            barred[closed] = np.inf
+            routes[k] = _by_pair(graph.search(barred))
 
         used = found.routes.where(found.routes.flow[k] > 0)
         travelling = used.pair[used.matrix[:, : graph.links].sum(1) > 0]
-        rtol = float(np.clip(10 * found.gap[k], *_TIES))
-        ties = shortest.ties(np.searchsorted(graph.pairs, travelling), rtol)
-        cycles[k] = _distinct(vstack([used.matrix - routes[k][used.pair], ties], "csr"), resists[k])
+        ties = shortest.ties(np.searchsorted(graph.pairs, travelling), rtol[k])
+        cycles[k] = _distinct(vstack([used.matrix - best[used.pair], ties], "csr"), resists[k])
     most = max(1, *(block.shape[0] for block in cycles))
     for block in cycles:
         block.resize((most, shape[1]))
     return scenarios.operator(block_diag(routes)), scenarios.operator(block_diag(cycles))
+
+
+def _by_pair(shortest: Shortest) -> Rows:
+    """A row for each entry of the table of trips, with its shortest route if it has one."""
+    graph, index = shortest.graph, np.flatnonzero(np.isfinite(shortest.least))
+    best, shape = shortest.routes(index).tocoo(), (graph.zones**2, len(shortest.cost))
+    return csr_array((best.data, (graph.pairs[index[best.row]], best.col)), shape)
 
 
 def _distinct(cycles: Rows, resists: Floats) -> Rows:

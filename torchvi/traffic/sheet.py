@@ -88,7 +88,7 @@ class Sheet(NamedTuple):
 def reading(path: PathLike) -> Iterator[Sheet]:
     """Yield a file's contents. What is found wrong with them becomes a `ValueError` naming it."""
     try:
-        with Path(path).open("rb") as file:
+        with Path(os.path.expanduser(path)).open("rb") as file:
             if (size := os.fstat(file.fileno()).st_size) > MAX_BYTES:
                 raise UnreadableError(f"it has {size:,} bytes, but the limit is {MAX_BYTES:,}.")
             sheet = _parse(decode(file.read()))

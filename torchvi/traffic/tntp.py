@@ -1,6 +1,7 @@
 """The text files of Transportation Networks for Research. Their nodes count from 1."""
 
 import math
+import os
 import re
 from collections import defaultdict, deque
 from decimal import Decimal
@@ -11,9 +12,10 @@ from torch import Tensor
 
 from torchvi._core.atomic import whole_file
 from torchvi._core.text import UnreadableError
-from torchvi.traffic.assignment import Equilibrium
+from torchvi.engine.solution import Status
 from torchvi.traffic.graph import Floats, Graph, Indices
 from torchvi.traffic.network import Network
+from torchvi.traffic.result import Equilibrium
 from torchvi.traffic.scenarios import between_zones
 from torchvi.traffic.sheet import Cell, PathLike, Sheet, reading
 
@@ -109,9 +111,14 @@ def write_flows(path: PathLike, network: Network, result: Equilibrium) -> None:
             f"result has flows of shape {tuple(result.link_flow.shape)}, but a file holds one "
             f"scenario on the network's {network.links} links. Solve that scenario alone."
         )
+    if result.status > Status.MAX_STEPS:
+        raise ValueError(
+            f"result has the status {Status(int(result.status)).name}, so its flows are no "
+            "equilibrium. Mend what the solve warned of, and solve again."
+        )
     rows = zip(_ends(network), result.link_flow.tolist(), result.link_cost.tolist(), strict=True)
     lines = [f"{tail}\t{head}\t{flow!r}\t{cost!r}\n" for (tail, head), flow, cost in rows]
-    with whole_file(path) as partial:
+    with whole_file(os.path.expanduser(path)) as partial:
         partial.write_text("From\tTo\tVolume\tCost\n" + "".join(lines), "ascii")
 
 
