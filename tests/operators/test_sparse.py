@@ -99,3 +99,9 @@ def test_torch_gives_no_warning():
 def test_bad_input(build, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         build()
+
+
+def test_a_matrix_made_in_inference_mode_serves_outside_it():
+    with torch.inference_mode():
+        matrix = M.to_sparse_csr()
+    assert_close(ops.Sparse(matrix).to_dense(), M)

@@ -76,6 +76,19 @@ def test_it_trains_after_a_call_in_inference_mode(setting):
     assert layer.matrices.A.matrix.grad.abs().sum() > 0
 
 
+@pytest.mark.parametrize("store", [torch.clone, torch.Tensor.to_sparse, torch.Tensor.to_sparse_csr])
+@pytest.mark.parametrize("inside", [False, True])
+def test_absent_matrices_in_inference_mode(inside, store):
+    with torch.inference_mode(inside):
+        layer = QPLayer(store(torch.eye(3)), torch.Tensor(), torch.Tensor(), lb=torch.zeros(3))
+    q = torch.randn(2, 3, requires_grad=True)
+    with torch.inference_mode():
+        close(layer(q), (-q).relu())
+        close(qp(store(torch.eye(3)), q, lb=0.0).x, (-q).relu())
+    layer(q).sum().backward()
+    close(q.grad, -1.0 * (q < 0))
+
+
 def test_autocast_rounds_only_the_input(setting):
     layer, q, b, _ = setting
     q = q.bfloat16().requires_grad_()

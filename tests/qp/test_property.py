@@ -10,6 +10,9 @@ from torchvi import Status, qp
 INF = torch.inf
 EXPECTED = {
     "solvable": Status.CONVERGED,
+    "x = 0": Status.CONVERGED,
+    "mostly 0": Status.CONVERGED,
+    "loose": Status.CONVERGED,
     "infeasible": Status.INFEASIBLE,
     "unbounded": Status.UNBOUNDED,
     "both": Status.INFEASIBLE,
@@ -32,6 +35,8 @@ def draw(kind, samples, shared, n=6, p=3, m=7):
     A, G = integers(k, p, n, density=0.6), integers(k, m, n, density=0.6)
     A[:, -1] = A[:, 0] - A[:, 1]
     x, room = integers(samples, n), integers(samples, m, low=0, density=0.7)
+    if kind in ("x = 0", "mostly 0"):
+        x = x * (torch.rand(samples, n) < 0.25) * (kind == "mostly 0")
     below, above = (integers(samples, n, low=0).where(torch.rand(n) < 0.6, INF) for _ in "lu")
     if kind in ("unbounded", "both"):
         ray = integers(k, n, density=0.6)
@@ -50,6 +55,9 @@ def draw(kind, samples, shared, n=6, p=3, m=7):
     if kind in ("unbounded", "both"):
         q[:, 0] -= (q * ray).sum(-1) + 1
     room[:, -1] = room[:, -1].where(room[:, -1] < 3, INF)
+    if kind == "loose":
+        far = 10.0 ** torch.randint(6, 20, (samples, 1)).double()
+        room, below, above = (t.minimum(far) for t in (room, below, above))
     data = P, q, G, times(G, x) + room, A, times(A, x), x - below, x + above
     return data, ((times(P, x) / 2 + q) * x).sum(-1)
 
@@ -84,7 +92,7 @@ def trial(kind, samples, shared, decades, dtype):
         *(t.to(dtype) for t in scaled), on_failure="ignore", max_steps=90 if shared else 45
     )
     right = solution.status == EXPECTED[kind]
-    if kind == "solvable":
+    if EXPECTED[kind] == Status.CONVERGED:
         right &= error(data, optimum, solution.x * d) < (1e-6 if dtype == torch.float64 else 2e-3)
     undecided = (solution.status == Status.MAX_STEPS) | (solution.status == Status.DIVERGED)
     return ~right & ~undecided, right
@@ -97,4 +105,4 @@ def test_no_status_is_false_and_nearly_all_are_found(kind, dtype):
     results = [trial(kind, *batch, decades, dtype) for batch, decades in draws]
     false, right = (torch.cat(column) for column in zip(*results, strict=True))
     assert not false.any()
-    assert right.double().mean() > 0.95
+    assert right.double().mean() > (0.99 if EXPECTED[kind] == Status.CONVERGED else 0.95)

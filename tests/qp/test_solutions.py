@@ -114,6 +114,14 @@ KNOWN = {
     "not symmetric": ({"P": [[1, 5], [-5, 1]], "q": [1, -2]}, [-1, 2]),
     "zero data": ({"P": EYE, "q": 0, "G": EYE, "h": 0}, [0, 0]),
     "zero answer": ({"P": EYE, "q": [1, 2], "G": [[-1, 0], [0, -1]], "h": 0}, [0, 0]),
+    "zero answer in rows": ({"P": [[1]], "q": [1], "G": [[-1], [1]], "h": [0, 10]}, [0]),
+    "zero answer on a line": (
+        {"P": None, "q": [1, 1], "G": [[1, 1]], "h": 1, "A": [[1, -1]], "b": 0, "lb": [0, -INF]},
+        [0, 0],
+    ),
+    "vast h": ({"P": EYE, "q": [1, -1], "G": EYE, "h": [1e30, -1], "lb": -1e20}, [-1, -1]),
+    "loose h": ({"P": EYE, "q": [1, -1], "G": EYE, "h": [1e15, -1], "lb": -1e6}, [-1, -1]),
+    "empty tensors": ({"P": EYE, "q": [1, -2], "G": [], "h": [], "A": [], "b": []}, [-1, 2]),
     "no freedom": ({"P": EYE, "q": [1, 2], "A": EYE, "b": [3, 4], "lb": 0}, [3, 4]),
 }
 
@@ -188,6 +196,9 @@ def test_nearly_parallel_rows_and_faint_curvature_are_not_refuted(dtype):
     ("change", "error", "message"),
     [
         ({"P": torch.ones(8, 7)}, ValueError, "P must be square"),
+        ({"P": 2.0}, ValueError, r"P \* torch.eye"),
+        ({"P": torch.ones(8)}, ValueError, "torch.diag_embed"),
+        ({"P": torch.eye(8).expand(3, 8, 8)}, ValueError, "^P has batch shape"),
         ({"P": torch.eye(8) - 0.2}, ValueError, "P must be positive semidefinite"),
         ({"P": torch.stack([torch.eye(8), -torch.eye(8)])}, ValueError, r"1 of 2 samples \(1\)"),
         ({"G": torch.ones(8, 5)}, ValueError, r"G has shape \(8, 5\), but P has 8 columns"),
@@ -222,7 +233,7 @@ def test_a_batch_of_large_factors_survives_set_num_threads():
 
 
 def test_mixed_dtypes_are_refused():
-    with pytest.raises(TypeError, match=r"P.* is torch.float64, but q is torch.float32"):
+    with pytest.raises(TypeError, match=r"^q is torch.float32, but P is torch.float64"):
         qp(torch.eye(2), torch.ones(2).float())
 
 

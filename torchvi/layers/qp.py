@@ -1,15 +1,15 @@
 """A quadratic program as a layer."""
 
-from typing import Unpack
+from typing import Any, Unpack
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchvi._core.batching import specimen
 from torchvi._core.part import Part
 from torchvi._core.tensors import Array, Value
 from torchvi.auto.qp.driver import QPSolution, run
-from torchvi.auto.qp.matrices import Matrices
+from torchvi.auto.qp.matrices import Matrices, insistent, unless_empty
 from torchvi.engine.options import Controls, Options
 from torchvi.engine.solution import Solution
 from torchvi.operators.convert import Matrix
@@ -43,9 +43,11 @@ class QPLayer(Part):
     ) -> None:
         super().__init__()
         Controls.of(options)
-        self.matrices, self.options = Matrices(P, G, A, [lb, ub]), options
-        for name, value in zip(_VECTORS, (h, b, lb, ub), strict=True):
-            self.hold(name, value, dims=1)
+        with torch.inference_mode(False):  # So that the layer can be trained through later.
+            P, G, A, *vectors = map(_ordinary, (P, G, A, h, b, lb, ub))
+            self.matrices, self.options = Matrices(P, G, A, [lb, ub]), options
+            for name, value in zip(_VECTORS, vectors, strict=True):
+                self.hold(name, unless_empty(value, name), dims=1)
 
     def forward(
         self,
@@ -70,9 +72,8 @@ class QPLayer(Part):
         init: Array | Solution | None = None,
     ) -> QPSolution:
         """The whole solution, with each sample's status and multipliers."""
-        like = specimen(
-            self, *([("q", q)] if isinstance(q, Tensor) and q.is_floating_point() else [])
-        )
+        own = [("q", q)] if isinstance(q, Tensor) and q.is_floating_point() else []
+        like = specimen(self.matrices, *insistent(self), *own)
         vectors = [
             self._own(name, like) if given is None else given
             for name, given in zip(_VECTORS, (h, b, lb, ub), strict=True)
@@ -85,3 +86,9 @@ class QPLayer(Part):
         if name not in self._adaptable:
             return value
         return value.to(torch.get_default_dtype()) if like is None else value.to(like)
+
+
+def _ordinary(value: Any) -> Any:
+    """A copy in place of a constant that was made in inference mode, which autograd refuses."""
+    constant = isinstance(value, Tensor) and not isinstance(value, nn.Parameter)
+    return value.clone() if constant and value.is_inference() else value

@@ -149,7 +149,8 @@ def _as_coordinates(matrix: Any, name: str) -> Tensor:
             "Build it with torch.sparse_coo_tensor."
         )
     silence_beta_notice()
-    matrix = matrix.to_sparse_coo()
+    # Outside inference mode, torch cannot take apart a sparse tensor that was made inside it.
+    matrix = (matrix.clone() if matrix.is_inference() else matrix).to_sparse_coo()
     as_tensor(matrix._values(), name)
     places = matrix._indices().T
     require(

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from torchvi._core.vectors import divide, dot, join, positive_or
 from torchvi.auto.qp.newton import RIGID, Active, factor, factor_on
+from torchvi.auto.qp.path import Path, Sides, centre, least_length, likely_length, peak
 from torchvi.auto.qp.problem import QuadraticProgram
-from torchvi.auto.qp.system import System, Vectors
+from torchvi.auto.qp.system import System
 from torchvi.engine.options import Options
 from torchvi.engine.parameters import Parameters
 from torchvi.engine.solver import Solver
@@ -20,48 +21,15 @@ from torchvi.engine.states import where_state
 from torchvi.operators.sparse import Sparse
 from torchvi.problems.base import Iterate
 
-# A bound this many times beyond the rest of the data is taken to stand for infinity at the start.
-_VAST = 1e9
 # The compliance of a variable whose bounds are equal.
 _PINNED = 1e-12
 _TO_BOUNDARY = 0.995
+# The most that x grows in a step, so that a ray is tested before it overflows float32.
+_GROWTH = 1e4
 # The active set is tried once the relative error is below this.
 _POLISH_AT = 1e-2
-
-
-class Sides(NamedTuple):
-    """All constraints as one list, B x̂ ≥ level with B = [−Ĉ; I; −I], in float64."""
-
-    q: Tensor
-    level: Tensor
-    equal: Tensor
-    """1 where the constraint is an equality, so that it has no slack and a free multiplier."""
-    barred: Tensor
-    """1 where it is an inequality. An infinite bound is neither."""
-
-    @classmethod
-    def of(cls, data: Vectors) -> "Sides":
-        pinned = data.lb == data.ub
-        equal = join([data.equal, pinned, torch.zeros_like(pinned)])
-        finite = join([data.binding, data.lb.isfinite(), data.ub.isfinite() & ~pinned])
-        level = torch.where(finite, join([-data.rhs, data.lb, -data.ub]), 0.0)
-        return cls(data.q, level, equal.double(), (finite & ~equal).double())
-
-    def split(self, v: Tensor) -> tuple[Tensor, ...]:
-        """The entries that belong to the rows, the lower bounds and the upper bounds."""
-        n = self.q.shape[-1]
-        return v.split([v.shape[-1] - 2 * n, n, n], -1)
-
-    def values(self, system: System, x: Tensor) -> Tensor:
-        return join([-system.C.matvec(x), x, -x]) - self.level
-
-
-class Path(NamedTuple):
-    """A point near the central path, or a direction from one."""
-
-    x: Tensor
-    slack: Tensor
-    dual: Tensor
+# A path that is unfinished at this step begins again if x has that share of a level beyond it.
+_WIDEN_FROM, _NEAR = 30, 0.1
 
 
 class State(NamedTuple):
@@ -71,6 +39,10 @@ class State(NamedTuple):
     path: Path
     ratio: Tensor
     """The size of the multipliers over that of x."""
+    width: Tensor
+    """The length of x for which the path was begun."""
+    least: Tensor
+    """A length that x reaches, unless it is zero."""
 
 
 class InteriorPoint(Solver[QuadraticProgram, State]):
@@ -84,48 +56,49 @@ class InteriorPoint(Solver[QuadraticProgram, State]):
         super().__init__({}, options)
 
     def start(self, problem: QuadraticProgram, point: Iterate, p: Parameters) -> State:
-        x = point.x.double()
-        sides = Sides.of(problem.vectors(point.x).scaled(*problem.system.units(x)))
+        system, x = problem.system, torch.zeros_like(point.x, dtype=torch.float64)
+        sides = Sides.of(problem.vectors(point.x).scaled(*system.units(x)))
         blank = x.new_zeros(*x.shape[:-1], sides.level.shape[-1])
-        return State(*point, sides, Path(x, blank, blank), x.new_ones(*x.shape[:-1], 1))
+        width = likely_length(system, sides, x)
+        least = least_length(system, sides).expand_as(width)
+        return State(*point, sides, Path(x, blank, blank), torch.ones_like(width), width, least)
 
     def step(self, problem: QuadraticProgram, state: State, p: Parameters) -> State:
         system, sides = problem.system, state.sides
         if p.index == 0:  # Here, so that samples which `init` has solved are spared it.
-            return _at(problem, state, *_centre(system, sides, state.ratio.shape[:-1]))
+            return _at(problem, state, *centre(system, sides, state.width))
         path = _predict_and_correct(system, sides, state.path, state.ratio)
         sound = join(path).sum(-1).isfinite()
         path = where_state(sound, path, state.path)
-        return _at(problem, state, path, _ratio(system, sides, path, state.ratio))
+        return _at(problem, state, path, _ratio(system, state, path))
 
     def adapt(self, problem: QuadraticProgram, state: State, p: Parameters) -> State:
-        """Offer the solution on the apparent active set, where it is better than the iterate."""
-        error = _error(problem, Iterate(state.x, state.multiplier))
-        if not (error < _POLISH_AT).any():
-            return state
-        polished = _polished(problem, state)
-        better = (error < _POLISH_AT) & (_error(problem, polished) < error)
-        x, multiplier = where_state(better, polished, Iterate(state.x, state.multiplier))
+        x, multiplier = problem.zeroed(_best(problem, state), self.options)
+        if p.index >= _WIDEN_FROM:
+            state = _widened(problem.system, state)
         return state._replace(x=x, multiplier=multiplier)
 
 
-def _centre(system: System, sides: Sides, batch: torch.Size) -> tuple[Path, Tensor]:
-    """A first point, from a least-squares compromise that ignores constraints which 0 meets."""
-    present = sides.equal + sides.barred
-    wanted = (sides.level * sides.equal + sides.level.relu() * sides.barred).expand(*batch, -1)
-    # Too wide a start costs a few steps, and too narrow a one fails.
-    stated = sides.level * (sides.level.abs() < _VAST * _largest(wanted).clamp(min=1))
-    slope = system.magnitudes(wanted)[0].matvec(torch.ones_like(sides.q)).mean(-1, keepdim=True)
-    length = positive_or(_largest(stated), positive_or(_largest(sides.q) / slope, 1.0))
-    ratio = positive_or(slope.maximum(_largest(sides.q) / length), 1.0)
-    weight = ratio * (1e4 * sides.equal + sides.barred + 1e-4 * (1 - present))
-    (row, lower, upper), (g, low, high) = sides.split(weight), sides.split(wanted)
-    solve = factor(system, ratio, lower + upper, 1 / row, refinements=0)
-    x = solve(lower * low - upper * high - sides.q, -g).x
-    values = sides.values(system, x)
-    length = _largest(join([x, (-values).relu() * present, length]))
-    slack = (values.relu() + length) * sides.barred
-    return Path(x, slack, divide(ratio * length**2, slack)), ratio
+def _best(problem: QuadraticProgram, state: State) -> Iterate:
+    """The solution on the apparent active set where it is better than the iterate, or else that."""
+    point, zero = Iterate(state.x, state.multiplier), torch.zeros_like(state.x)
+    # On the way to x = 0 no error falls, unless it is measured against some other length.
+    least = (state.least * problem.system.units(state.least)[0]).to(zero)
+    if not (near := _error(problem, point, least) < _POLISH_AT).any():
+        return point
+    polished = _polished(problem, state)
+    better = _error(problem, polished, zero) < _error(problem, point, zero)
+    return where_state(near & better, polished, point)
+
+
+def _widened(system: System, state: State) -> State:
+    """Begin a wider path for the samples that near a level which was taken to mean "no bound"."""
+    levels, reached = state.sides.level.abs(), peak(state.path.x)
+    if not (outgrown := ((levels > state.width) & (reached > _NEAR * levels)).any(-1)).any():
+        return state
+    width = likely_length(system, state.sides, reached)
+    path, ratio = centre(system, state.sides, width)
+    return where_state(outgrown, state._replace(path=path, ratio=ratio, width=width), state)
 
 
 def _predict_and_correct(system: System, sides: Sides, path: Path, ratio: Tensor) -> Path:
@@ -156,26 +129,22 @@ def _predict_and_correct(system: System, sides: Sides, path: Path, ratio: Tensor
     centring = divide(dot(slack + t * affine.slack, dual + t * affine.dual), gap).clamp(0, 1) ** 3
     target = centring * divide(gap, dot(barred, barred))
     way = direction(target - slack * dual - t * affine.slack * affine.dual)
-    t = _TO_BOUNDARY * reach(way)
+    t = (_TO_BOUNDARY * reach(way)).minimum(positive_or(_GROWTH * peak(x) / peak(way.x), 1.0))
     return Path(*(here + t * change for here, change in zip(path, way, strict=True)))
 
 
-def _ratio(system: System, sides: Sides, path: Path, before: Tensor) -> Tensor:
-    force = _largest(join([sides.q, system.P.matvec(path.x)]))
-    return positive_or(force / _largest(path.x), before)
-
-
-def _largest(v: Tensor) -> Tensor:
-    return v.abs().amax(-1, keepdim=True)
+def _ratio(system: System, state: State, path: Path) -> Tensor:
+    force = peak(join([state.sides.q, system.P.matvec(path.x)]))
+    return positive_or(force / peak(join([path.x, state.least])), state.ratio)
 
 
 def _at(problem: QuadraticProgram, state: State, path: Path, ratio: Tensor) -> State:
     point = problem.unscaled(Iterate(path.x, -state.sides.split(path.dual)[0]), state.x)
-    return State(*point, state.sides, path, ratio)
+    return State(*point, state.sides, path, ratio, state.width, state.least)
 
 
-def _error(problem: QuadraticProgram, point: Iterate) -> Tensor:
-    value, scale = problem.measure(point, torch.zeros_like(point.x))
+def _error(problem: QuadraticProgram, point: Iterate, anchor: Tensor) -> Tensor:
+    value, scale = problem.measure(point, anchor)
     return (value / (scale + torch.finfo(scale.dtype).tiny)).amax(-1)
 
 

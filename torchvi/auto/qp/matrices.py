@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from numbers import Real
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchvi._core.batching import batch_shape, specimen
+from torchvi._core.batching import batch_shape, held, specimen
 from torchvi._core.part import Part
 from torchvi._core.tensors import Value, as_tensor
 from torchvi._core.vectors import join
@@ -14,6 +15,9 @@ from torchvi.auto.qp.convexity import require_convex
 from torchvi.auto.qp.system import System, Zero, equilibrated
 from torchvi.operators.base import LinearOperator
 from torchvi.operators.convert import Matrix, as_operator
+from torchvi.operators.sparse import is_sparse
+
+T = TypeVar("T")
 
 
 class Matrices(Part):
@@ -35,7 +39,7 @@ class Matrices(Part):
         vectors: Sequence[Value | None] = (),
     ) -> None:
         super().__init__()
-        named = {"P": None if isinstance(P, Real) and P == 0 else P, "A": A, "G": G}
+        named = {"P": _quadratic(P), "A": unless_empty(A, "A"), "G": unless_empty(G, "G")}
         given = {name: as_operator(M, name) for name, M in named.items() if M is not None}
         first = next(iter(given), None)
         self.size = n = _length(vectors) if first is None else given[first].shape[1]
@@ -89,6 +93,36 @@ class Matrices(Part):
             return system
 
         return self.derived(("system", like.dtype, like.device), build)
+
+
+def insistent(part: Part) -> list[tuple[str, Tensor]]:
+    """A part's own tensors that insist on their dtype, by name."""
+    own = (item for item in held(part) if item.name in part._dims)
+    return [(item.name, item.tensor) for item in own if not item.adaptable]
+
+
+def unless_empty(value: T, name: str) -> T | None:
+    """None for an empty vector, which is how qpth's users write an absent constraint."""
+    return None if _dense_shape(value, name) == (0,) else value
+
+
+def _quadratic(P: Matrix | None) -> Matrix | None:
+    """P, or None if it stands for a linear program."""
+    if isinstance(P, Real) and P == 0:
+        return None
+    if (shape := _dense_shape(P, "P")) is not None and len(shape) < 2:
+        raise ValueError(
+            f"P must be a matrix (n, n) or a batch of them, but has shape {tuple(shape)}. Write "
+            "a multiple of the identity as P * torch.eye(n), a diagonal as torch.diag_embed(P), "
+            "and a linear program as P=None."
+        )
+    return P
+
+
+def _dense_shape(value: Any, name: str) -> torch.Size | None:
+    if value is None or isinstance(value, LinearOperator) or is_sparse(value):
+        return None
+    return as_tensor(value, name).shape
 
 
 def _length(vectors: Sequence[Value | None]) -> int:

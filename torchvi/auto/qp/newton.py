@@ -18,7 +18,7 @@ from torchvi.problems.base import Iterate
 # Added to both diagonals, so that dependent rows and flat directions leave the matrix regular.
 _REGULARISATION = 1e-10
 # A stiffness that holds a variable still, or a compliance that releases a row.
-RIGID = 1e30
+RIGID = 1e80
 # SuperLU keeps a diagonal pivot down to this share of its column. More pivoting means more fill.
 _PIVOT = 1e-7
 # After torch.set_num_threads, MKL hangs on a batch of matrices much larger than this.
@@ -52,19 +52,21 @@ def factor(
         (stiffness / ratio).clamp(max=RIGID),
         (compliance * ratio).clamp(max=RIGID),
     )
-    sizes = [stiffness.shape[-1], compliance.shape[-1]]
+    sizes, loose = [stiffness.shape[-1], compliance.shape[-1]], compliance > 1
     invert = _sparse if isinstance(system.C, Sparse) else _dense
     inverse = invert(system, ratio, stiffness + _REGULARISATION, compliance + _REGULARISATION)
 
     def solve(f: Tensor, g: Tensor) -> Iterate:
-        right = join([f / ratio, g])
+        # A loose row gives way by itself first, or its large g would drown the rows it pivots on.
+        given = (g / compliance).where(loose, 0.0)
+        right = join([f / ratio + system.C.rmatvec(given), g * ~loose])
         answer = inverse(right)
         for _ in range(refinements):
             x, y = answer.split(sizes, -1)
             top = system.P.matvec(x) / ratio + stiffness * x + system.C.rmatvec(y)
             answer = answer + inverse(right - join([top, system.C.matvec(x) - compliance * y]))
         x, y = answer.split(sizes, -1)
-        return Iterate(x, -ratio * y)
+        return Iterate(x, ratio * (given - y))
 
     return solve
 

@@ -3,15 +3,18 @@
 import torch
 from torch import Tensor
 
-from torchvi._core.batching import batch_shape, specimen
+from torchvi._core.batching import batch_shape, held, specimen
 from torchvi._core.tensors import Value, require, widened
 from torchvi._core.vectors import join
 from torchvi.auto.qp import certificates
 from torchvi.auto.qp.adjoint import Adjoint
 from torchvi.auto.qp.entries import diagonal_matrix
-from torchvi.auto.qp.matrices import Matrices
+from torchvi.auto.qp.matrices import Matrices, insistent, unless_empty
 from torchvi.auto.qp.residuals import Balance, balance
 from torchvi.auto.qp.system import Vectors, Zero
+from torchvi.engine.options import Controls
+from torchvi.engine.solution import Status
+from torchvi.engine.stopping import judge
 from torchvi.operators.algebra import vstack
 from torchvi.operators.diagonal import Diagonal, Identity
 from torchvi.operators.maps import Affine
@@ -19,6 +22,9 @@ from torchvi.problems.base import Condition, Form, Forms, Iterate, Problem, Resi
 from torchvi.problems.block import Block
 from torchvi.problems.structured import StructuredVI
 from torchvi.sets.simple import Box
+
+# A bound of this size stands for infinity, as it does in other solvers.
+_INFINITE = 1e20
 
 
 class QuadraticProgram(Problem):
@@ -42,7 +48,7 @@ class QuadraticProgram(Problem):
         ub: Value | None = None,
     ) -> None:
         super().__init__()
-        self.matrices = matrices
+        h, b = unless_empty(h, "h"), unless_empty(b, "b")
         self.size, self.multipliers = matrices.size, sum(matrices.heights)
         self.boxed = lb is not None or ub is not None
         matrices.require_paired("G", "h", h is not None)
@@ -52,8 +58,10 @@ class QuadraticProgram(Problem):
         self._hold_vector("h", h, 0.0, matrices.heights[1], "rows in G")
         self._hold_vector("lb", lb, -torch.inf, self.size, "unknowns")
         self._hold_vector("ub", ub, torch.inf, self.size, "unknowns")
-        batch_shape(self)
-        like = specimen(self)
+        # Checked before the matrices are a part of this, which would prefix their names.
+        batch_shape(matrices, *((item.name, item.batch) for item in held(self)))
+        like = specimen(matrices, *insistent(self))
+        self.matrices = matrices
         self.like = like = widened(torch.empty(0) if like is None else like)
         require(not like.is_meta, "qp needs values to factor and test, but its data are on meta.")
         lower, upper = self.read("lb", like), self.read("ub", like)
@@ -68,21 +76,25 @@ class QuadraticProgram(Problem):
         self, name: str, value: Value | None, absent: float, size: int, of: str
     ) -> None:
         self.hold(name, absent if value is None else value, dims=1)
-        held = getattr(self, name)
-        if isinstance(held, Tensor) and held.shape[-1:] not in ((), (size,)):
+        kept = getattr(self, name)
+        if isinstance(kept, Tensor) and kept.shape[-1:] not in ((), (size,)):
             raise ValueError(
-                f"{name} has shape {tuple(held.shape)}, but there are {size} {of}. "
+                f"{name} has shape {tuple(kept.shape)}, but there are {size} {of}. "
                 f"Samples are rows: (*batch, {size})."
             )
 
     def vectors(self, like: Tensor) -> Vectors:
         """The vectors of the problem, at full length and in the dtype of `like`."""
         n, (p, m) = self.size, self.matrices.heights
-        held = (self.read(name, like) for name in ("q", "lb", "ub", "b", "h"))
-        sized = zip(held, (n, n, n, p, m), strict=True)
+        given = (self.read(name, like) for name in ("q", "lb", "ub", "b", "h"))
+        sized = zip(given, (n, n, n, p, m), strict=True)
         q, lb, ub, b, h = (t.expand(*t.shape[:-1], size) for t, size in sized)
         equal = torch.arange(self.multipliers, device=like.device) < p
-        absent = h == torch.inf
+        lb, ub = (
+            lb.masked_fill(lb <= -_INFINITE, -torch.inf),
+            ub.masked_fill(ub >= _INFINITE, torch.inf),
+        )
+        absent = h >= _INFINITE
         binding = join([torch.ones_like(b, dtype=torch.bool), ~absent])
         return Vectors(q, join([b, h.masked_fill(absent, 0.0)]), lb, ub, equal, binding)
 
@@ -101,6 +113,15 @@ class QuadraticProgram(Problem):
         d, e = self.system.units(point.x)
         x, y = (point.x * d).to(like.dtype), (point.multiplier * e).to(like.dtype)
         return Iterate(self.project(x), y)
+
+    def zeroed(self, point: Iterate, options: Controls) -> Iterate:
+        """The point, with x = 0 wherever its multiplier proves that to be a solution."""
+        data, zero = self.vectors(point.x), torch.zeros_like(point.x)
+        met = join([data.rhs >= 0, (data.rhs == 0) | ~data.equal, data.lb <= 0, data.ub >= 0])
+        if not (feasible := met.all(-1)).any():
+            return point
+        solved = judge(self, point._replace(x=zero), zero, options).status == Status.CONVERGED
+        return point._replace(x=zero.where((feasible & solved).unsqueeze(-1), point.x))
 
     def balance(self, point: Iterate, anchor: Tensor) -> Balance:
         """Both sides of the optimality conditions at a point, in balanced units."""
@@ -147,22 +168,29 @@ class QuadraticProgram(Problem):
         return {StructuredVI: self._structured}
 
     def _structured(self) -> Form[StructuredVI]:
-        """Ax = b and Gx + s = h with a second block s ≥ 0, in balanced units."""
+        """Ax = b and Gx + s = 0 with a second block s ≥ −h, in balanced units.
+
+        As a right side, a loose h would drown Gx in rounding.
+        """
         (d, e), (p, m), P = self.system.units(self.like), self.matrices.heights, self.matrices.P
         data = self.vectors(self.like).scaled(d, e)
         f = Affine(Diagonal(d) @ (0.5 * (P + P.T)) @ Diagonal(d), data.q)
         C = Diagonal(e) @ vstack([self.matrices.A, self.matrices.G]) @ Diagonal(d)
         blocks = [Block(C, f, Box(data.lb, data.ub))]
-        slacks = Box(torch.where(data.binding[..., p:], 0.0, -torch.inf).to(d), None)
+        h = data.rhs.where(data.binding, torch.inf)[..., p:]
+        slacks = Box(-h, None)
         if m:
             blocks.append(Block(vstack([Zero((p, m)), Identity(m)]), domain=slacks))
 
         def lift(point: Iterate) -> Iterate:
             x, y = point.with_multipliers(p + m)
-            slack = slacks.project((data.rhs - C.matvec(x / d))[..., p:])
+            slack = slacks.project(-C.matvec(x / d)[..., p:])
             return Iterate(join([x / d, slack]), y / e)
 
         def recover(point: Iterate) -> Iterate:
-            return self.unscaled(point._replace(x=point.x[..., : self.size]), point.x)
+            (x, slack), y = point.x.split([self.size, m], -1), point.multiplier
+            # A row with ample room has no multiplier: its rounding times that room is a gap.
+            y = join([y[..., :p], y[..., p:].masked_fill(slack + h > slack.abs(), 0.0)])
+            return self.unscaled(Iterate(x, y), x)
 
-        return Form(StructuredVI(blocks, data.rhs), lift, recover)
+        return Form(StructuredVI(blocks, data.rhs * data.equal), lift, recover)

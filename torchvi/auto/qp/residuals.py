@@ -4,6 +4,10 @@ Each row and each variable is tested against its own terms, so none can hide beh
 Those terms may all vanish, so an entry of x or y also counts with a share of the size at which it
 would begin to matter to some equation. The duality gap is tested against the objective, so that an
 iterate on its way to infinity excuses nothing.
+
+Nothing in the data tells how near to zero is near enough for the whole of x, since a bound may be
+as loose as it likes. So x = 0 is tested as a point of its own, at which the gap and the objective
+both vanish, and their slopes are compared instead.
 """
 
 from typing import NamedTuple
@@ -19,7 +23,7 @@ from torchvi.problems.base import Iterate, Residual
 
 # The share that counts of terms which cancel, and of the size at which a zero would matter.
 _SHARE = {torch.float32: 0.2, torch.float64: 1e-2}
-# They count up to so many times the objective's terms, or the largest constant in the constraints.
+# They count up to so many times the objective's terms, or the length that the data explain.
 _MOST_WORK, _MOST_LENGTH = 30.0, 4.0
 # A constant this far below the typical size is taken for a rounded zero.
 _NOISE = 1e-14
@@ -45,7 +49,9 @@ class Balance(NamedTuple):
     price: Tensor
     """The size of each entry of y."""
     work: Tensor
-    """The size of the objective's terms."""
+    """The size of the objective's terms, or of their slopes at the origin."""
+    origin: Tensor
+    """Whether x is zero, with no anchor to give it a size."""
 
     def residual(self) -> Residual:
         """Each error and its scale, in the user's units: primal, dual, and then the gap."""
@@ -58,6 +64,7 @@ class Balance(NamedTuple):
         unearned = y.maximum(-behind) * ~data.equal
         distance = (x - data.lb).where(self.pull > 0, data.ub - x).minimum(x.abs())
         gap = dot(y.abs(), self.excess.abs()) + dot(self.pull.abs(), distance.abs())
+        gap = join([unheld, unearned]).abs().sum(-1, keepdim=True).where(self.origin, gap)
         value = join([violation / e, outside * d, unheld / d, unearned * e, gap]).abs()
         scale = join([self.extent / e, self.length * d, self.force / d, self.price * e, self.work])
         return Residual(value, scale)
@@ -96,30 +103,35 @@ def balance(
     with torch.no_grad():
         P, C = system.magnitudes(x)
         size, q, rhs = x.abs().maximum((anchor / d).abs()), data.q.abs(), data.rhs.abs()
-        forces = q + P.matvec(size) + C.rmatvec(y.abs())
-        by_row, by_column = _sensitivity(rhs, rhs + C.matvec(size)), _sensitivity(q, forces)
+        terms = P.matvec(size) + C.rmatvec(y.abs())
+        forces = q + terms
+        by_row, by_column = _sensitivity(rhs, C.matvec(size)), _sensitivity(q, terms)
         span = 1 / (1 / _mean(size) + C.rmatvec(by_row) + P.matvec(by_column))
+        forces = forces + P.matvec(span)
         worth = 1 / (1 / _mean(forces) + C.matvec(by_column))
         length, price = size + share * span, y.abs() + share * worth
-        cancelled = share * (forces + P.matvec(span) + C.rmatvec(worth))
-        work = dot(curvature, x).abs() + dot(q, size + share**2 * span)
-        # Far out, everything cancels. A slope limits how much of that counts, or else the data do.
-        sloped, stated = _mean(q) > 0, _largest_constant(data)
-        most_work = torch.where(sloped, _MOST_WORK * work, torch.inf)
-        most_length = torch.where(sloped | (stated == 0), torch.inf, _MOST_LENGTH * stated)
-        work = work + dot(cancelled, length).minimum(most_work)
+        cancelled = share * (forces + C.rmatvec(worth))
+        origin = _mean(size) == 0
+        # Far out, everything cancels. The data and the objective limit how much of that counts.
+        most_length = _MOST_LENGTH * _explained_length(data, x)
+        counted = size.minimum(most_length) + share**2 * span + origin
+        work = dot(curvature, x).abs() + dot(q, counted)
+        most_work = torch.where(_mean(q) > 0, _MOST_WORK * work, torch.inf)
+        work = work + dot(cancelled, length + origin).minimum(most_work)
         extent, force = rhs + C.matvec(length.minimum(most_length)), slope + push.abs() + cancelled
-    return Balance(data, (d, e), x, y, excess, pull, extent, force, length, price, work)
+    return Balance(data, (d, e), x, y, excess, pull, extent, force, length, price, work, origin)
 
 
-def _sensitivity(constant: Tensor, size: Tensor) -> Tensor:
+def _sensitivity(constant: Tensor, terms: Tensor) -> Tensor:
     """1 / size for the equations whose constant keeps their terms from vanishing, and else 0."""
-    return (constant > _NOISE * _mean(size)) / (size + torch.finfo(size.dtype).tiny)
+    return (constant > _NOISE * _mean(terms)) / (constant + terms + torch.finfo(terms.dtype).tiny)
 
 
-def _largest_constant(data: Vectors) -> Tensor:
-    constants = join([data.rhs, data.lb, data.ub]).abs().nan_to_num(0.0, 0.0)
-    return constants.amax(-1, keepdim=True)
+def _explained_length(data: Vectors, x: Tensor) -> Tensor:
+    """The largest constant in the constraints, and the length that ⟨q, x⟩ could have taken."""
+    stated = join([data.rhs, data.lb, data.ub]).abs().nan_to_num(0.0, 0.0).amax(-1, keepdim=True)
+    gentlest = positive_or(data.q.abs(), torch.inf).amin(-1, keepdim=True)
+    return positive_or(stated, torch.inf) + dot(data.q, x).abs() / gentlest
 
 
 def _mean(v: Tensor) -> Tensor:

@@ -49,4 +49,5 @@ class Splitting(Solver[QuadraticProgram, State]):
         x, y = state.sweep.point()
         # An entry on its way to zero is tested as zero, which no relative error would reach.
         x = x * (x.abs() > problem.accuracy * x.abs().mean(-1, keepdim=True))
-        return State(*problem.unscaled(Iterate(x, y), state.x), state.sweep.retuned())
+        point = problem.zeroed(problem.unscaled(Iterate(x, y), state.x), self.options)
+        return State(*point, state.sweep.retuned())

@@ -128,7 +128,9 @@ def _written_out(M: LinearOperator, like: Tensor) -> Explicit | None:
     """
     if isinstance(M, Zero):
         empty = like.new_zeros(2, 0, dtype=torch.long)
-        M = Sparse(torch.sparse_coo_tensor(empty, like[:0], M.shape, check_invariants=False))
+        M = Sparse(
+            torch.sparse_coo_tensor(empty, like.new_zeros(0), M.shape, check_invariants=False)
+        )
     elif not isinstance(M, Explicit):
         if not can_select(M) or batch_shape(M).numel() * max(M.shape) * M.shape[1] > _WRITTEN_OUT:
             return None
