@@ -107,6 +107,30 @@ def test_infeasible_problems_never_converge(method, dtype):
 
 
 @each_dtype
+@pytest.mark.parametrize("method", [*METHODS, "DescentADM"])
+@pytest.mark.parametrize(
+    "domain",
+    [
+        sets.Simplex(),
+        sets.Box(-1, 1),
+        sets.CappedSimplex(1.5),
+        sets.Product([sets.Box(-1, 1), sets.Ball(1.0)], [2, 3]),
+    ],
+    ids=repr,
+)
+def test_a_masked_score_excuses_no_error_in_the_others(method, domain, dtype):
+    scores, weights = torch.randn(2, 50, N, dtype=dtype)
+    scores[:, 0] = -1e9
+    scores.requires_grad_()
+    solve = METHODS.get(method) or solvers.DescentADM()
+    x = solve(VI(operators.Affine(torch.eye(N, dtype=dtype), -scores), domain)).x
+    found, expected = (
+        (z, *torch.autograd.grad((z * weights).sum(), scores)) for z in (x, domain(scores))
+    )
+    torch.testing.assert_close(found, expected, rtol=0, atol=limits(dtype)[1])
+
+
+@each_dtype
 @pytest.mark.parametrize("form", ["radius", "penalty", "noise"])
 def test_lassos(form, dtype):
     A, r, (options, tolerance) = constraints(), some(M, share=0.1), limits(dtype)

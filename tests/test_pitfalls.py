@@ -121,3 +121,18 @@ def test_a_fused_optimiser_step_is_noticed():
         A.matrix.grad = -torch.eye(2)
         torch.optim.SGD(A.parameters(), lr=1, fused=True).step()
         assert A.norm() == 2
+
+
+def test_loading_a_state_dict_leaves_the_callers_arrays_alone():
+    A = torch.eye(2).numpy()
+    layer = tv.layers.UnrolledLasso(A)
+    layer.load_state_dict(tv.layers.UnrolledLasso(torch.ones(2, 2)).state_dict())
+    assert A.tolist() == [[1, 0], [0, 1]]
+    assert layer.A.to_dense().tolist() == [[1, 1], [1, 1]]
+
+
+def test_a_sparse_product_is_differentiated_inside_autocast():
+    x = torch.ones(2, 3, requires_grad=True)
+    with torch.autocast("cpu", torch.bfloat16):
+        operators.Sparse(2 * torch.eye(3).to_sparse())(x).sum().backward()
+    assert (x.grad == 2).all()

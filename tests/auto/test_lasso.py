@@ -74,6 +74,29 @@ def test_the_units_of_the_data_do_not_matter(form, a, b):
     torch.testing.assert_close(x.double() * a / b, expected, rtol=0, atol=2e-3)
 
 
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("lengths", [[1, 1, 1, 1, 1e8], [300, 20, 1, 0.1, 0.03]])
+def test_features_need_not_be_standardised(form, dtype, lengths):
+    A, lengths = torch.randn(100, 5), torch.tensor(lengths)
+    y = A[:, :4].sum(-1) + 0.1 * torch.randn(100)
+    z = cp.Variable(5)  # The oracle is given the features at one scale.
+    cost = cp.sum_squares(A.numpy() @ z - y.numpy()) / 2 + 3 * cp.norm1(z / lengths.numpy())
+    cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL)
+    A, expected = A * lengths, torch.from_numpy(z.value) / lengths
+    level = {"penalty": 3, "radius": expected.abs().sum(), "noise": (A @ expected - y).norm()}[form]
+    x = tv.lasso(A.to(dtype), y.to(dtype), **{form: float(level)}).x
+    tolerance = 3e-3 if dtype == torch.float32 else 1e-4
+    assert (A @ (x - expected)).norm() < tolerance * y.norm()
+    assert (x - expected).norm() < tolerance * expected.norm()
+
+
+def test_one_long_column_of_an_operator_excuses_no_other():
+    A = operators.MatrixFree(lambda x: x * torch.tensor([1e7, 1.0]).float(), (2, 2))
+    solution = tv.lasso(A, torch.ones(2).float(), penalty=0.1, max_steps=50, on_failure="ignore")
+    assert not solution.converged or abs(solution.x[1] - 0.9) < 1e-2
+
+
 @pytest.mark.parametrize("form", ["radius", "noise"])
 def test_recovers_an_exactly_sparse_signal(form, device):
     A, x = torch.randn(40, 100).float(), (torch.randn(8, 100) * (torch.arange(100) < 5)).float()

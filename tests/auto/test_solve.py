@@ -68,6 +68,12 @@ def test_a_constrained_projection_in_any_units(kind, length, force, dtype):
     torch.testing.assert_close(x, torch.from_numpy(z.value), rtol=0, atol=tolerance)
 
 
+def test_a_set_that_needs_enough_entries_learns_their_number_from_the_start():
+    problem = tv.problems.VI(lambda x: x - 1, sets.CappedSimplex(2))
+    x = tv.solve(problem, torch.zeros(5)).x
+    torch.testing.assert_close(x, torch.full_like(x, 0.4))
+
+
 def test_a_matrix_free_problem_with_two_blocks():
     y, D = torch.randn(40).cumsum(0), operators.FiniteDifference((40,))
     free = operators.MatrixFree(D, D.shape)

@@ -1,5 +1,7 @@
 """Gradients of a solve, against finite differences."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch import nn
@@ -123,6 +125,44 @@ def test_a_feasibility_problem_gets_the_gradient_of_the_point_it_returns(solver)
     expected = torch.autograd.grad(shortest.sum(), leaves)
     found = torch.autograd.grad(solver(pose(*leaves)).x.sum(), leaves)
     torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("solver", [tv.solve, solvers.CQ(), solvers.RelaxedCQ(), solvers.ProjSM()])
+@pytest.mark.parametrize("kind", ["split", "equality", "many sets"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_warm_start_does_not_cut_the_gradient_of_a_feasibility_problem_short(solver, kind, dtype):
+    A, y = (torch.eye(2, 5) + torch.randn(2, 5) / 5).to(dtype), torch.randn(4, 2, dtype=dtype)
+    init = y @ torch.linalg.pinv(A).T * torch.tensor([[1], [1 + 1e-4], [1 + 1e-3], [0]]).to(y)
+    y.requires_grad_()
+    problem = {
+        "split": problems.SplitFeasibility(A, sets.Reals(), sets.Point(y)),
+        "equality": problems.GeneralizedSplitEquality([A], [sets.Reals()], y),
+        "many sets": problems.MultipleSetSplitFeasibility(A, [sets.Ball(99.0)], [sets.Point(y)]),
+    }[kind]
+    (found,) = torch.autograd.grad(solver(problem, init).x.sum(), y)
+    torch.testing.assert_close(found, torch.linalg.pinv(A).sum(0).expand(4, 2), rtol=0, atol=2e-3)
+
+
+def test_a_start_that_is_already_feasible_has_the_gradient_of_its_projection():
+    init, offset = (t.requires_grad_() for t in (torch.tensor([1.0, 1.0]), torch.tensor([2.0])))
+    problem = problems.SplitFeasibility(torch.ones(1, 2), sets.Reals(), sets.Point(offset))
+    found = torch.autograd.grad(tv.solve(problem, init).x[0], (init, offset))
+    torch.testing.assert_close(found, (torch.tensor([0.5, -0.5]), torch.tensor([0.5])))
+
+
+def test_derivatives_that_the_implicit_gradient_lacks_are_refused_and_never_zero():
+    def loss(q, **options):
+        problem = problems.VI(lambda x: x**3 + x - q)
+        return tv.solve(problem, torch.zeros(1), **options).x.sum()
+
+    q = torch.tensor([2.0])
+    for derive in (torch.autograd.functional.hessian, torch.autograd.functional.jvp):
+        with pytest.raises(RuntimeError, match="backward='unrolled'"):
+            derive(loss, q)
+    with pytest.raises(RuntimeError, match=r"torch\.func cannot"):
+        torch.func.grad(loss)(q)
+    curvature = torch.autograd.functional.hessian(partial(loss, backward="unrolled"), q)
+    assert curvature.item() == pytest.approx(-6 / 4**3, abs=1e-4)
 
 
 def test_gradients_reach_a_module():

@@ -3,6 +3,7 @@
 import warnings
 from typing import ClassVar, NamedTuple
 
+import numpy as np
 import pytest
 import torch
 
@@ -67,7 +68,7 @@ def test_history_holds_every_residual_and_changes_nothing():
     assert torch.equal(solution.x, Descent(rates)(problem).x)
 
 
-@pytest.mark.parametrize("limit", [0, 1, 13])
+@pytest.mark.parametrize("limit", [0, 1, np.int64(13)])
 def test_the_step_limit_is_exact(limit):
     solution = Descent(max_steps=limit, on_failure="ignore")(toward(torch.ones(1)))
     assert (solution.steps, solution.status) == (limit, Status.MAX_STEPS)

@@ -1,15 +1,14 @@
 """Gradients of a root u(θ) of G(u, θ) = 0, by the implicit function theorem."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchvi._core.errors import name_samples, warn
 from torchvi._core.krylov import Linear, gmres
-from torchvi._core.tensors import concrete, full_precision
+from torchvi._core.tensors import concrete, full_precision, transforming
 
 _MAX_STEPS = 5_000
 
@@ -38,6 +37,11 @@ def attach(
     root = root.detach()
     if not torch.is_grad_enabled():
         return root
+    if transforming():
+        raise RuntimeError(
+            "torch.func cannot transform an implicit gradient. Use torch.autograd.grad or "
+            "autograd.functional.jacobian, or tv.Unrolled for a fixed number of steps."
+        )
     value = condition(root)
     if not value.requires_grad:
         return root
@@ -70,9 +74,27 @@ class _Root(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, value: Tensor, root: Tensor, solve: Linear) -> Tensor:
         ctx.solve = solve
+        ctx.save_for_backward(value)
         return root.clone()
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return ctx.solve(grad), None, None
+        return _Adjoint.apply(grad, *ctx.saved_tensors, ctx.solve), None, None
+
+
+class _Adjoint(torch.autograd.Function):
+    """The backward solve, tied to all that it depends on so that its derivative is refused.
+
+    With `once_differentiable`, a Hessian would find no path to its inputs, and come out as zeros.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, grad: Tensor, value: Tensor, solve: Linear) -> Tensor:
+        return solve(grad)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> NoReturn:
+        raise RuntimeError(
+            "An implicit gradient cannot be differentiated again, as a Hessian or "
+            "autograd.functional.jvp does. Pass backward='unrolled' where it is an option."
+        )

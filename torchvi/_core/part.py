@@ -122,6 +122,11 @@ class Part(nn.Module):
         self._cache = {}
         return super()._apply(fn, recurse)
 
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        for name in self._buffers.keys() & self._dims.keys():  # They may be the caller's arrays.
+            self._buffers[name] = getattr(self, name).detach().clone()
+        super()._load_from_state_dict(*args, **kwargs)
+
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_cache": {}}
 

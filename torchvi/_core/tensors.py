@@ -33,9 +33,14 @@ def as_tensor(value: Value, name: str) -> Tensor:
             # torch takes neither foreign byte order, negative strides nor read-only memory.
             value = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
         except (TypeError, ValueError, RuntimeError) as error:
+            advice = (
+                "A solver is built first, and then called: solvers.CQ()(problem)."
+                if isinstance(value, torch.nn.Module)
+                else "Join a list of tensors with torch.stack, and write no bound as inf."
+            )
             raise TypeError(
                 f"{name} must be a tensor, a NumPy array or evenly nested numbers, but got "
-                f"{type(value).__name__}. Join a list of tensors with torch.stack."
+                f"{type(value).__name__}. {advice}"
             ) from error
     if value.is_complex():
         raise TypeError(
@@ -92,13 +97,15 @@ def full_precision(device: torch.device) -> Iterator[None]:
         yield
 
 
+def transforming() -> bool:
+    """Whether a `torch.func` transform is at work."""
+    return torch._C._functorch.peek_interpreter_stack() is not None
+
+
 def tracing() -> bool:
     """Whether a compiler, a fake-tensor mode or a `torch.func` transform is at work."""
-    return (
-        torch.compiler.is_compiling()
-        or torch._C._len_torch_dispatch_stack() > 0
-        or torch._C._functorch.peek_interpreter_stack() is not None
-    )
+    dispatching = torch._C._len_torch_dispatch_stack
+    return torch.compiler.is_compiling() or dispatching() > 0 or transforming()
 
 
 def uncompiled(function: Callable[Arguments, T]) -> Callable[Arguments, T]:

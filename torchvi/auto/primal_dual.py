@@ -88,7 +88,9 @@ class PrimalDual(Solver[StructuredVI, State]):
         cursor = Cursor.at(problem, *point, torch.zeros_like(point.x))
         point, coupling = Iterate(*cursor[:2]), measure_coupling(problem, cursor.x)
         # Where f is flat, a first step moves x by about its own length.
-        flat = positive_or(norm(cursor.value) / positive_or(norm(cursor.x), 1.0), 1.0)
+        pairs = zip(problem.each(cursor.x), problem.parts(cursor.value), strict=True)
+        force = norm(join([block.felt(x, value, value) for (block, x), value in pairs]))
+        flat = positive_or(force / positive_or(norm(cursor.x), 1.0), 1.0)
         flat = positive_or(1e-3 * coupling.beta * coupling.gains, flat)
         tuning = Tuning(coupling.beta, positive_or(coupling.slopes, flat))
         mark, anderson = Mark(0, point, tuning), Anderson.begin(join(cursor[:3]), join(point))
@@ -145,7 +147,7 @@ def _move(
         new_value = block.field(new)
         change = new_value - value
         with torch.no_grad():
-            noise = rounding * (norm(value) + slope * norm(x))
+            noise = rounding * (norm(value * (change != 0)) + slope * norm(x))
             secant = divide((norm(change) - noise).relu(), norm(new - x))
         return (new, new_value, change, slope, secant), secant <= _MARGIN * slope
 

@@ -5,6 +5,7 @@ from typing import Any, Unpack
 from torchvi._core.tensors import Array, uncompiled
 from torchvi.auto.primal_dual import PrimalDual
 from torchvi.engine.options import Options
+from torchvi.engine.outset import given_point
 from torchvi.engine.solution import Solution
 from torchvi.engine.solver import Solver
 from torchvi.operators.maps import Map
@@ -36,6 +37,8 @@ def solve(
     >>> solve(game, torch.zeros(2)).x.round(decimals=3)
     tensor([2., 1.])
     """
+    if isinstance(problem, Problem) and problem.size is None:  # Its other forms need a size.
+        problem = problem.sized(given_point(problem, init).x.shape[-1])
     return choose(problem, options)(problem, init)
 
 

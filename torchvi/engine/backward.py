@@ -1,5 +1,7 @@
 """The three ways to differentiate a solve."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,53 +13,90 @@ from torchvi._core.implicit import attach
 from torchvi.engine.failure import report
 from torchvi.engine.loop import iterate
 from torchvi.engine.method import Method
+from torchvi.engine.options import Controls
 from torchvi.engine.outset import Outset
 from torchvi.engine.record import Outcome
 from torchvi.engine.run import Run
 from torchvi.engine.solution import Status
 from torchvi.engine.states import where_state
+from torchvi.engine.stopping import judge
 from torchvi.problems.base import Iterate, Problem
+
+Link = Callable[[Problem, Iterate, Tensor], Iterate]
+"""Makes a point differentiable, given its problem and its anchor."""
+
+# A start is warm if its relative residual is below this.
+_WARM = 0.1
 
 
 def differentiable(method: Method[Any, Any], problem: Problem, outset: Outset) -> Outcome:
     """Solve, and connect the answer to the problem's tensors as the option `backward` asks."""
-    mode = method.options.mode(problem.unique)
+    options, mode = method.options, method.options.mode(problem.unique)
     if mode == "unrolled":
-        return _unrolled(method, problem, outset)
-    with torch.no_grad():
-        outcome = iterate(method, problem, outset)
-    failed = outcome.verdict.status > Status.MAX_STEPS
+        outcome = _unrolled(method, problem, outset)
+    else:
+        with torch.no_grad():
+            outcome = iterate(method, problem, outset)
     if not torch.is_grad_enabled() or not _needs_gradient(problem):
         return outcome
 
-    found, anchor = outcome.point, outcome.anchor
-    point = found
-    if failed.any():  # They get no gradient, and must not spoil that of a shared tensor.
-        problem = blank(problem, failed)
-        point, anchor = Iterate(*(_stand_in(t, failed) for t in found)), _stand_in(anchor, failed)
+    failed = outcome.verdict.status > Status.MAX_STEPS
     if mode == "implicit":
-        linked = _implicit(method, problem, point, anchor)
-    else:
-        run = Run(method, problem, point)
-        run.advance(1)
-        linked = run.answer()
-    return outcome._replace(
-        point=Iterate(*(_graft(a, b, failed) for a, b in zip(found, linked, strict=True)))
-    )
+        return _linked(problem, outcome, failed, partial(_implicit, options))
+    if mode == "one_step":
+        return _linked(problem, outcome, failed, partial(_one_step, method))
+    if options.backward is None and (warm := _warm(problem, outset, options) & ~failed).any():
+        return _linked(problem, outcome, ~warm, _completion)
+    return outcome
 
 
-def _implicit(
-    method: Method[Any, Any], problem: Problem, point: Iterate, anchor: Tensor
-) -> Iterate:
-    condition = problem.sized(anchor.shape[-1]).condition(point, anchor)
+def _linked(problem: Problem, outcome: Outcome, skipped: Tensor, link: Link) -> Outcome:
+    """The outcome, with the gradient from `link` added for all samples but the `skipped`."""
+    point, anchor = outcome.point, outcome.anchor
+    if skipped.any():  # One that failed must not spoil the gradient of a shared tensor.
+        problem, anchor = blank(problem, skipped), _stand_in(anchor, skipped)
+        point = Iterate(*(_stand_in(t, skipped) for t in point))
+    pairs = zip(outcome.point, link(problem.sized(anchor.shape[-1]), point, anchor), strict=True)
+    return outcome._replace(point=Iterate(*(_graft(*pair, skipped) for pair in pairs)))
+
+
+def _implicit(options: Controls, problem: Problem, point: Iterate, anchor: Tensor) -> Iterate:
+    condition = problem.condition(point, anchor)
     root = attach(
         condition.function,
         condition.root,
-        rtol=min(method.options.relative(anchor.dtype), 1e-5),
+        rtol=min(options.relative(anchor.dtype), 1e-5),
         guess=condition.guess,
-        report=partial(report, method.options.on_failure),
+        report=partial(report, options.on_failure),
     )
     return condition.decode(root)
+
+
+def _one_step(method: Method[Any, Any], problem: Problem, point: Iterate, _: Tensor) -> Iterate:
+    run = Run(method, problem, point)
+    run.advance(1)
+    return run.answer()
+
+
+def _completion(problem: Problem, point: Iterate, anchor: Tensor) -> Iterate:
+    """What the point's own derivative lacks to keep the optimality condition.
+
+    From a warm start, too few steps run for their derivative to converge. The condition is singular
+    where the answer depends on the start, so a small shift leaves those directions as they are.
+    """
+    condition = problem.condition(point, anchor)
+    root, shift = condition.root, torch.finfo(anchor.dtype).eps ** 0.5
+
+    def shifted(u: Tensor) -> Tensor:
+        return condition.function(u + (root - root.detach())) + shift * u
+
+    return condition.decode(attach(shifted, root, rtol=shift, report=lambda _: None))
+
+
+@torch.no_grad()
+def _warm(problem: Problem, outset: Outset, options: Controls) -> Tensor:
+    loose = replace(options, rtol=_WARM)
+    return judge(problem, outset.point, outset.anchor, loose).status == Status.CONVERGED
 
 
 def _unrolled(method: Method[Any, Any], problem: Problem, outset: Outset) -> Outcome:
@@ -80,14 +119,14 @@ def _needs_gradient(problem: Problem) -> bool:
     return sources is None or any(source.requires_grad for source in sources)
 
 
-def _stand_in(vectors: Tensor, failed: Tensor) -> Tensor:
-    """Give the failed samples a good sample's vector, at which f is likely to be finite."""
-    good = vectors[~failed]
-    return torch.where(failed.unsqueeze(-1), good[0] if len(good) else 0.0, vectors)
+def _stand_in(vectors: Tensor, skipped: Tensor) -> Tensor:
+    """Give the skipped samples another sample's vector, at which f is likely to be finite."""
+    good = vectors.detach()[~skipped]
+    return torch.where(skipped.unsqueeze(-1), good[0] if len(good) else 0.0, vectors)
 
 
-def _graft(value: Tensor, linked: Tensor, failed: Tensor) -> Tensor:
-    """Exactly `value`, with the gradient of `linked` except for the failed samples."""
+def _graft(value: Tensor, linked: Tensor, skipped: Tensor) -> Tensor:
+    """Exactly `value`, with the gradient of `linked` added except for the skipped samples."""
     if not linked.requires_grad or linked.shape[-1] != value.shape[-1]:
         return value
-    return value + torch.where(failed.unsqueeze(-1), 0.0, linked - linked.detach())
+    return value + torch.where(skipped.unsqueeze(-1), 0.0, linked - linked.detach())

@@ -61,6 +61,7 @@ class Controls:
         if not (isinstance(self.atol, Real) and 0 <= self.atol < math.inf):
             raise ValueError(f"atol must be a finite number of at least 0, but got {self.atol!r}.")
         require_count(self.max_steps, "max_steps", least=0)
+        object.__setattr__(self, "max_steps", int(self.max_steps))  # It may be NumPy's.
         require_choice(self.on_failure, "on_failure", ("warn", "raise", "ignore"))
         require_choice(self.backward, "backward", (None, "implicit", "unrolled", "one_step"))
 

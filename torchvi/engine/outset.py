@@ -51,22 +51,25 @@ def given_dtype(problem: Problem, init: Array | Solution | None) -> Tensor:
     return torch.empty(0) if x is None else problem.as_iterate(x, None, "init").x.new_empty(0)
 
 
+def given_point(problem: Problem, init: Array | Solution | None) -> Iterate:
+    """`init`, checked against the problem, or zeros if there is none."""
+    if isinstance(init, Solution):
+        return problem.as_iterate(init.x, init.multiplier, "init")
+    if init is None:
+        if problem.size is None:
+            raise ValueError(
+                f"init is needed, because nothing in this {type(problem).__name__} tells the size "
+                "of x. Pass a starting point of shape (*batch, n), such as init=torch.zeros(n)."
+            )
+        init = widened(given_dtype(problem, None)).new_zeros(problem.size)
+    return problem.as_iterate(init, None, "init")
+
+
 def set_out(
     problem: Problem, init: Array | Solution | None, settings: Settings, options: Controls
 ) -> Outset:
     """Check `init` or choose one, find the batch shape, and test the start."""
-    if isinstance(init, Solution):
-        point = problem.as_iterate(init.x, init.multiplier, "init")
-    elif init is not None:
-        point = problem.as_iterate(init, None, "init")
-    elif problem.size is not None:
-        zeros = widened(given_dtype(problem, None)).new_zeros(problem.size)
-        point = problem.as_iterate(zeros, None, "init")
-    else:
-        raise ValueError(
-            f"init is needed, because nothing in this {type(problem).__name__} tells the size of "
-            "x. Pass a starting point of shape (*batch, n), such as init=torch.zeros(n)."
-        )
+    point = given_point(problem, init)
     anchor = problem.project(torch.zeros_like(point.x))
     if init is None:
         point = point._replace(x=anchor)

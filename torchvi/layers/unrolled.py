@@ -53,7 +53,7 @@ class Unrolled(nn.Module):
                     f"learn names {name!r}, but the parameters of {type(solver).__name__} are "
                     f"{', '.join(map(repr, solver.ranges)) or 'none'}."
                 )
-        self.solver, self.steps, self.shared = solver, steps, shared
+        self.solver, self.steps, self.shared = solver, int(steps), shared
         self.offsets = nn.ParameterDict(
             {name: nn.Parameter(torch.zeros(1 if shared else steps)) for name in names}
         )

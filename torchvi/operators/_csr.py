@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchvi._core.tensors import concrete
+from torchvi._core.tensors import concrete, full_precision
 
 # The most entries of a temporary (nonzeros × samples) array in the gradient to the values.
 _CHUNK = 2**22
@@ -76,11 +76,12 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor | None, Tensor | None]:
         pattern, (values, x) = ctx.pattern, ctx.saved_tensors
-        return (
-            None,
-            None if x is None else _sampled_outer(pattern, grad, x),
-            multiply(pattern.transposed, values, grad) if ctx.needs_input_grad[2] else None,
-        )
+        with full_precision(grad.device):
+            return (
+                None,
+                None if x is None else _sampled_outer(pattern, grad, x),
+                multiply(pattern.transposed, values, grad) if ctx.needs_input_grad[2] else None,
+            )
 
 
 def _sampled_outer(pattern: Pattern, y: Tensor, x: Tensor) -> Tensor:

@@ -9,11 +9,13 @@ from torch import Tensor
 from torchvi._core.batching import batch_shape, specimen
 from torchvi._core.part import Part
 from torchvi._core.tensors import Array, Value, as_point, full_precision, has_own_dtype, widened
+from torchvi._core.vectors import scattered
 from torchvi.operators._norms import estimated_norm, exact_norm
 
 # The norm is exact where the matrix is small, and forming it costs no more than an estimate.
 _EXACT_SIDE = 80
 _EXACT_ENTRIES = 2**20
+_PROBES = 8
 
 
 class LinearOperator(Part):
@@ -90,6 +92,16 @@ class LinearOperator(Part):
         if min(m, n) > _EXACT_SIDE or m * n > _EXACT_ENTRIES:
             return estimated_norm(self.matvec, self.rmatvec, n, like)
         return exact_norm(self._images(self.rmatvec if m < n else self.matvec, min(m, n), like))
+
+    def _column_lengths(self, like: Tensor) -> Tensor:
+        """The length of each column, `(*batch, n)`, to within a small factor."""
+        rows, batch = self.shape[0], [1] * len(batch_shape(self))
+
+        def estimate() -> Tensor:
+            probes = scattered(_PROBES * rows, like).view(_PROBES, *batch, rows)
+            return torch.linalg.vector_norm(self.rmatvec(probes * rows**0.5), dim=0)
+
+        return self.derived(("columns", like.dtype, like.device), estimate)
 
     def _images(self, action: Callable[[Tensor], Tensor], size: int, like: Tensor) -> Tensor:
         """The images of the `size` unit vectors, as the rows of a matrix for each sample."""

@@ -35,6 +35,9 @@ class Dense(LinearOperator):
     def to_dense(self, like: Tensor | None = None) -> Tensor:
         return self.read("matrix", self._like(like))
 
+    def _column_lengths(self, like: Tensor) -> Tensor:
+        return self.read("matrix", like).square().sum(-2).sqrt()
+
     def _norm(self, like: Tensor) -> Tensor:
         if min(self.shape) > _EXACT_NORM:
             return super()._norm(like)

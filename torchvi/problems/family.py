@@ -82,6 +82,9 @@ class SetFamily(Set):
     def cut(self, at: Tensor, x: Tensor) -> Tensor:
         return self._each("cut", at, x)
 
+    def pinned(self, x: Tensor, pull: Tensor, slack: Tensor) -> Tensor:
+        return self._each("pinned", x, pull, slack.expand(*x.shape[:-1], 1)).bool()
+
     def _each(self, method: str, *points: Tensor) -> Tensor:
         if not self.count:
             return points[-1]

@@ -73,6 +73,10 @@ class FlatSet(Set):
         count = self.family.count
         return self.family.cut(_rows(at, count), _rows(x, count)).flatten(-2)
 
+    def pinned(self, x: Tensor, pull: Tensor, slack: Tensor) -> Tensor:
+        count = self.family.count
+        return self.family.pinned(_rows(x, count), _rows(pull, count), slack[..., None]).flatten(-2)
+
 
 class FlatMap(Map):
     """The product of a family's maps."""

@@ -114,7 +114,7 @@ class StructuredVI(Problem):
         ):
             value, push = block.field(x), block.A.rmatvec(multiplier)
             pulls.append(value - push)
-            forces.append(block.force(x, value, near).maximum(norm(push.detach())))
+            forces.append(block.force(x, value, near, push))
             lengths.append(length_of(x, near))
             gains.append(norm(block.A.matvec(scattered(block.size, x))).detach())
             extent = image_length(block.A, x, image, near)

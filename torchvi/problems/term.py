@@ -18,6 +18,11 @@ from torchvi.problems.base import Residual
 from torchvi.sets.base import Reals, Set, as_set
 from torchvi.sets.simple import Box, NonNegative
 
+# How many times the force on the free entries that on the pinned ones can count for.
+_MOST_PINNED = 10.0
+# An entry is at its bound if it is nearer than this share of a typical entry.
+_NEAR = 1e-2
+
 
 class Term(Part):
     """Holds `f`, `domain` and `penalty`, of which f and the penalty may be None."""
@@ -86,21 +91,32 @@ class Term(Part):
         nudge = reach * scattered(x.shape[-1], x).abs()  # Upward, so as to stay in an orthant.
         return positive_or(norm(self.field(x + nudge) - self.field(x)) / reach, 0.0)
 
-    def force(self, x: Tensor, value: Tensor, anchor: Tensor) -> Tensor:
-        """The size of the terms that make up `value` = f(x), which may cancel at a solution.
+    def force(self, x: Tensor, value: Tensor, anchor: Tensor, push: Tensor | None = None) -> Tensor:
+        """The size of the terms that make up `value` = f(x), less `push`. They may cancel.
 
-        For f(x) = Mx + q it is near max(‖Mx‖, ‖q‖).
+        For f(x) = Mx + q it is near max(‖Mx‖, ‖q‖, ‖push‖).
         """
         with torch.no_grad():
-            force = norm(value)
+            inner = x.new_zeros(1)
             if self.f is not None:
                 delta = torch.finfo(x.dtype).eps ** 0.4
                 nearby = x + delta * (anchor * (1 + _unit_entries(x) / 2) - x)
-                force = force.maximum(positive_or(norm(self.f(nearby) - value) / delta, 0.0))
+                inner = positive_or(norm(self.f(nearby) - value) / delta, 0.0)
             if self.penalty is not None:
                 far = torch.where(norm(x) < norm(anchor), anchor, x)
-                force = force.maximum(divide(self.penalty.value(far), norm(far)))
-        return force
+                inner = inner.maximum(divide(self.penalty.value(far), norm(far)))
+            if push is None:
+                return self.felt(x, value, value, inner)
+            return self.felt(x, value - push, value.abs().maximum(push.abs()), inner)
+
+    def felt(self, x: Tensor, pull: Tensor, terms: Tensor, least: Tensor | float = 0.0) -> Tensor:
+        """max(‖terms‖, least), but not inflated by entries that `pull` presses against a bound.
+
+        Otherwise one masked score of −1e9 would excuse any error in the other entries.
+        """
+        slack = _NEAR * norm(x) / max(x.shape[-1], 1) ** 0.5
+        free = norm(torch.where(self.domain.pinned(x, pull, slack), 0.0, terms)).clamp(min=least)
+        return norm(terms).clamp(min=least).minimum(positive_or(_MOST_PINNED * free, torch.inf))
 
     def step_length(self, x: Tensor, pull: Tensor, force: Tensor, length: Tensor) -> Tensor:
         """`length`, or where that is zero, how far the domain lets x move from zero, up to 1."""

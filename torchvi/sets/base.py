@@ -53,6 +53,14 @@ class Set(Pointwise):
         """
         return self.project(x)
 
+    def pinned(self, x: Tensor, pull: Tensor, slack: Tensor) -> Tensor:
+        """Which entries of `x` would meet a bound of their own within `slack` along −`pull`.
+
+        The stopping test leaves their forces out of its scale. A wrong claim only makes it
+        stricter, so by default every set is taken to have the commonest bound, x ≥ 0.
+        """
+        return (x.abs() <= slack) & (pull > 0)
+
     def _length(self, x: Tensor) -> Tensor:
         return norm(x.flatten(-self.dims)).squeeze(-1)
 

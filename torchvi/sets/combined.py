@@ -71,6 +71,10 @@ class Product(Combination):
         pieces = zip(self.members, at.split(self.sizes, -1), x.split(self.sizes, -1), strict=True)
         return join([member.cut(where, piece) for member, where, piece in pieces])
 
+    def pinned(self, x: Tensor, pull: Tensor, slack: Tensor) -> Tensor:
+        pieces = zip(self.members, x.split(self.sizes, -1), pull.split(self.sizes, -1), strict=True)
+        return join([member.pinned(piece, force, slack) for member, piece, force in pieces])
+
 
 class Intersection(Combination):
     """The intersection of convex sets. The projection is the nearest point, not just any.
@@ -129,3 +133,6 @@ class Intersection(Combination):
         )
         y = search.differentiable(lambda y: gaps(y, nearest(y)), y.expand(*error.shape[:-1], -1))
         return torch.where(lost, torch.nan, nearest(y))
+
+    def pinned(self, x: Tensor, pull: Tensor, slack: Tensor) -> Tensor:
+        return self.members[-1].pinned(x, pull, slack)

@@ -41,7 +41,10 @@ class BoxHyperplane(Set):
         return self.plane.normal.shape[-1]
 
     def project(self, x: Tensor) -> Tensor:
-        return _project(x, *self._read(x))
+        return onto_knapsack(x, *self._read(x))
+
+    def pinned(self, x: Tensor, pull: Tensor, slack: Tensor) -> Tensor:
+        return self.box.pinned(x, pull, slack)
 
     def _read(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         box, plane = self.box.read, self.plane.read
@@ -75,10 +78,15 @@ class CappedSimplex(Set):
         if x.shape[-1] == 0:
             return x
         ones = x.new_ones(x.shape[-1])
-        return _project(x, x.new_zeros(1), ones, ones, self.read("total", x))
+        return onto_knapsack(x, x.new_zeros(1), ones, ones, self.read("total", x))
+
+    def pinned(self, x: Tensor, pull: Tensor, slack: Tensor) -> Tensor:
+        return torch.where(pull > 0, x, 1 - x) <= slack
 
 
-def _project(x: Tensor, lower: Tensor, upper: Tensor, normal: Tensor, offset: Tensor) -> Tensor:
+def onto_knapsack(
+    x: Tensor, lower: Tensor, upper: Tensor, normal: Tensor, offset: Tensor
+) -> Tensor:
     """clamp(x − t · normal), for the t that meets the hyperplane."""
     t, low, high = _last_kink(*(v.detach() for v in (x, lower, upper, normal, offset)))
     # Up to the next kink the same entries are free, and they move as onto a hyperplane.

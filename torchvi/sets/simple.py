@@ -62,6 +62,9 @@ class Box(Set):
         # Unlike clamp, these share the gradient out at ties and keep a NaN in a bound.
         return x.maximum(self.read("lower", x)).minimum(self.read("upper", x))
 
+    def pinned(self, x: Tensor, pull: Tensor, slack: Tensor) -> Tensor:
+        return torch.where(pull > 0, x - self.read("lower", x), self.read("upper", x) - x) <= slack
+
 
 class Ball(Set):
     """The Euclidean ball {x : ‖x − center‖ ≤ radius}.

@@ -30,7 +30,8 @@ def measure_coupling(problem: StructuredVI, x: Tensor) -> Coupling:
     for block, part in problem.each(x):
         gain = block.A.norm(x).unsqueeze(-1)
         length = positive_or(norm(part).maximum(divide(shortfall, gain)), 1.0)
-        slope, force = block.slope(part, length), norm(block.field(part))
+        slope, value = block.slope(part, length), block.field(part)
+        force = block.felt(part, value, value, slope * length)
         if block.penalty is not None:
             force = force + block.penalty.value(length * scattered(block.size, x)) / length
         stiffness = slope.maximum(force / length)

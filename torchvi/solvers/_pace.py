@@ -91,7 +91,7 @@ def first_pace(term: Term, x: Tensor, value: Tensor, rule: Rule) -> Pace:
     """The step from a Lipschitz constant, or from a guess at one, given `value` = f(x)."""
     length = positive_or(norm(x), 1.0)
     slope = term.slope(x, length)
-    step = rule.usual / positive_or(slope, positive_or(norm(value) / length, 1.0))
+    step = rule.usual / positive_or(slope, positive_or(term.felt(x, value, value) / length, 1.0))
     step = step.expand_as(length)
     if term.f is not None and term.lipschitz(x) is None:
         return Pace(_CAUTION * step, None, True)
@@ -127,7 +127,8 @@ def forward_backward(
         trial = take(step)
         pull = operand.field(trial)
         with torch.no_grad():
-            noise = precision.eps * (norm(x) + step * norm(value)) + precision.tiny**0.4
+            rounded = norm(value * ((trial != x) | (pull != value)))
+            noise = precision.eps * (norm(x) + step * rounded) + precision.tiny**0.4
             hopeless = ~noise.isfinite()  # No shorter step mends a start that is not finite.
             return (trial, pull), hopeless | rule.accepts(step * (pull - value), trial - x, noise)
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchvi._core.batching import batch_shape, specimen
 from torchvi._core.tensors import Array, Value, as_tensor
-from torchvi._core.vectors import divide, dot, join, norm, scattered, square
+from torchvi._core.vectors import divide, dot, join, norm, square
 from torchvi.operators.convert import Matrix, as_operator
 from torchvi.operators.diagonal import Identity
 from torchvi.operators.maps import Map
@@ -14,8 +14,13 @@ from torchvi.problems.base import Form, Forms, Iterate, Problem, Residual
 from torchvi.problems.block import Block
 from torchvi.problems.structured import StructuredVI
 from torchvi.problems.vi import VI
+from torchvi.sets.knapsack import onto_knapsack
 from torchvi.sets.simple import Ball
+from torchvi.sets.knapsack import onto_knapsack
 from torchvi.sets.simplex import L1Ball, onto_l1_ball
+
+# Where rounding is more than this share of ‖Aᵀν‖∞, a certificate that forgave it would say little.
+_MOST_FORGIVEN = 5e-4
 
 
 class Misfit(Map):
@@ -62,25 +67,30 @@ class Lasso(Problem):
         batch_shape(self)
         specimen(self)
 
-    def shrink(self, x: Tensor, step: Tensor) -> Tensor:
-        """The proximal map of the part that holds ‖x‖₁."""
+    def shrink(self, z: Tensor, step: Tensor, units: Tensor) -> Tensor:
+        """The proximal map of the part that holds ‖x‖₁, in the variable z = units · x."""
         raise NotImplementedError
 
-    def _correlations(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """r = y − Ax, ⟨x, Aᵀr⟩, ‖Aᵀr‖∞, and whether that is only rounding.
+    def _correlations(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """r = y − Ax, ⟨x, Aᵀr⟩, and ‖Aᵀr‖∞ over the entries that are more than rounding.
 
-        Without the last no least-squares solution could be certified, since its dual point needs
+        With the others no least-squares solution could be certified, since its dual point needs
         Aᵀr = 0 exactly.
         """
         r = self.data.remainder(x)
         pull = self.data.A.rmatvec(r)
-        largest = pull.abs().amax(-1, keepdim=True)
-        return r, dot(x, pull), largest, largest <= self._rounding(self.data.read("y", x))
+        sizes, (error, usual) = pull.abs(), self._rounding(self.data.read("y", x), x)
+        sizes = (sizes - (error - usual).relu()) * (sizes > error)
+        return r, dot(x, pull), sizes.amax(-1, keepdim=True)
 
-    def _rounding(self, v: Tensor) -> Tensor:
-        """The error to expect in an entry of Aᵀv."""
-        column = norm(self.data.A.matvec(scattered(self.size, v)))  # A typical column's length.
-        return 4 * torch.finfo(v.dtype).eps * column * norm(v)
+    def _rounding(self, v: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The error to expect in each entry of Aᵀv, and a usual one for the columns that x uses.
+
+        What a long column has beyond the usual is forgiven, or it would spoil every certificate.
+        """
+        with torch.no_grad():
+            lengths, unit = self.data.A._column_lengths(v), 4 * torch.finfo(v.dtype).eps * norm(v)
+            return unit * lengths, 2 * unit * divide(_l1(lengths * x), _l1(x))
 
 
 class PenalisedLasso(Lasso):
@@ -91,14 +101,14 @@ class PenalisedLasso(Lasso):
     def __init__(self, A: Matrix, y: Array, penalty: Value) -> None:
         super().__init__(A, y, "penalty", penalty)
 
-    def shrink(self, x: Tensor, step: Tensor) -> Tensor:
-        return _shrunk(x, step * self.read("penalty", x))
+    def shrink(self, z: Tensor, step: Tensor, units: Tensor) -> Tensor:
+        return _shrunk(z, step * self.read("penalty", z) / units)
 
     def measure(self, point: Iterate, anchor: Tensor) -> Residual:
         x, penalty = point.x, self.read("penalty", point.x)
-        r, alignment, largest, flat = self._correlations(x)
+        r, alignment, largest = self._correlations(x)
         # The dual point is r, shortened until ‖Aᵀr‖∞ ≤ penalty.
-        share = torch.where(flat, 1.0, divide(penalty, largest, 1.0).clamp(max=1))
+        share = divide(penalty, largest, 1.0).clamp(max=1)
         gap = (1 - share) ** 2 * square(r) / 2 + penalty * _l1(x) - share * alignment
         # A little under ½‖y‖², so that the gap passes when it is recomputed more precisely too.
         return Residual.of([Residual(gap.abs(), 0.48 * square(self.data.read("y", x)))])
@@ -115,13 +125,18 @@ class ConstrainedLasso(Lasso):
     def __init__(self, A: Matrix, y: Array, radius: Value) -> None:
         super().__init__(A, y, "radius", radius)
 
-    def shrink(self, x: Tensor, step: Tensor) -> Tensor:
-        return onto_l1_ball(x, self.read("radius", x))
+    def shrink(self, z: Tensor, step: Tensor, units: Tensor) -> Tensor:
+        radius = self.read("radius", z)
+        if units.shape[-1] == 1:
+            return onto_l1_ball(z, radius * units)
+        zero = z.new_zeros(1)
+        surface = onto_knapsack(z.abs(), zero, zero + torch.inf, 1 / units, radius).copysign(z)
+        return torch.where(_l1(z / units) <= radius, z, surface)
 
     def measure(self, point: Iterate, anchor: Tensor) -> Residual:
         x, radius, y = point.x, self.read("radius", point.x), self.data.read("y", point.x)
-        r, alignment, largest, flat = self._correlations(x)
-        gap = (torch.where(flat, 0.0, radius * largest) - alignment).abs()
+        r, alignment, largest = self._correlations(x)
+        gap = (radius * largest - alignment).abs()
         # ½‖r‖² bounds the gap too. With ‖y‖ for one of its factors, rtol limits ‖r‖ / ‖y‖ itself
         # and not its square, as noiseless recovery needs.
         gap = gap.minimum(norm(r) * norm(r).maximum(norm(y)) / 2)
@@ -142,14 +157,17 @@ class BasisPursuit(Lasso):
         super().__init__(A, y, "noise", noise)
         self.multipliers = self.data.A.shape[0]
 
-    def shrink(self, x: Tensor, step: Tensor) -> Tensor:
-        return _shrunk(x, step)
+    def shrink(self, z: Tensor, step: Tensor, units: Tensor) -> Tensor:
+        return _shrunk(z, step / units)
 
     def measure(self, point: Iterate, anchor: Tensor) -> Residual:
         (x, nu), noise, y = point, self.read("noise", point.x), self.data.read("y", point.x)
         excess = (norm(self.data.remainder(x)) - noise).relu()
-        largest = self.data.A.rmatvec(nu).abs().amax(-1, keepdim=True)
-        largest = largest - (4 * self._rounding(nu)).minimum(1e-3 * largest)
+        sizes, (error, usual) = self.data.A.rmatvec(nu).abs(), self._rounding(nu, x)
+        largest = (sizes - 4 * (error - usual).relu()).amax(-1, keepdim=True)
+        largest = torch.where(
+            usual < _MOST_FORGIVEN * largest, largest - 2 * usual, sizes.amax(-1, keepdim=True)
+        )
         bound = divide(dot(nu, y) - noise * norm(nu), largest).relu()  # No solution is shorter.
         return Residual.of([Residual(excess, norm(y)), Residual((_l1(x) - bound).relu(), _l1(x))])
 

@@ -9,14 +9,21 @@ from torchvi._core.vectors import divide
 from torchvi.operators.base import LinearOperator
 from torchvi.operators.dense import Dense
 
+# Columns get units of their own, which cost a sort in each step with a radius, if one is so many
+# times longer than another. One that is negligible beside the longest is left as it is.
+_UNEVEN, _NEGLIGIBLE = 4.0, 1e-12
+
 
 class Spectrum(NamedTuple):
-    """A = UB, where U has orthonormal columns and BBᵀ = diag(values), with k = min(m, n)."""
+    """A = UB · diag(units), where U has orthonormal columns and BBᵀ = diag(values)."""
 
     U: Dense
     B: Dense
     values: Tensor
-    """The squares of the singular values, `(*batch, k)`. Where one is 0, so is its column of U."""
+    """The squares of the singular values, `(*batch, min(m, n))`. Where one is 0, so is its column
+    of U."""
+    units: Tensor
+    """The lengths of A's columns, `(*batch, n)`, or a single 1 if they are all alike."""
 
 
 def spectrum_of(A: LinearOperator, like: Tensor) -> Spectrum:
@@ -26,6 +33,8 @@ def spectrum_of(A: LinearOperator, like: Tensor) -> Spectrum:
 
 def _factor(matrix: Tensor) -> Spectrum:
     precise, (m, n) = matrix.double().nan_to_num(0.0, 0.0, 0.0), matrix.shape[-2:]
+    units = _units(precise)
+    precise = precise / units.unsqueeze(-2)
     values, vectors = torch.linalg.eigh(precise @ precise.mT if m <= n else precise.mT @ precise)
     # Below this, a value is rounding: of the Gram matrix, or of the user's own entries.
     noise = max(min(m, n) * torch.finfo(torch.float64).eps, 4 * torch.finfo(matrix.dtype).eps ** 2)
@@ -34,4 +43,12 @@ def _factor(matrix: Tensor) -> Spectrum:
         vectors = divide(precise @ vectors, values.sqrt().unsqueeze(-2))
     U = vectors * (values > 0).unsqueeze(-2)
     U, B = U.to(matrix.dtype).contiguous(), (U.mT @ precise).to(matrix.dtype)
-    return Spectrum(Dense(U), Dense(B), values.to(matrix.dtype))
+    return Spectrum(Dense(U), Dense(B), values.to(matrix.dtype), units.to(matrix.dtype))
+
+
+def _units(matrix: Tensor) -> Tensor:
+    lengths = matrix.square().sum(-2).sqrt()
+    longest = lengths.amax(-1, keepdim=True)
+    lengths = torch.where(lengths > _NEGLIGIBLE * longest, lengths, longest)
+    uneven = _UNEVEN * lengths.amin(-1, keepdim=True) < longest
+    return torch.where(uneven & (longest > 0), lengths, 1.0) if uneven.any() else matrix.new_ones(1)

@@ -2,7 +2,7 @@
 
 There the proximal map of the data term is two matrix products for the whole batch, whatever each
 sample's penalty ρ is. Its speed depends on how A acts on the solution's support, and little on how
-ill-conditioned A is as a whole.
+ill-conditioned A is as a whole. States hold x in the spectrum's units, in which columns are alike.
 """
 
 from typing import NamedTuple, Unpack
@@ -50,7 +50,8 @@ class LeastSquaresSplitting(Solver[Lasso, State]):
         if x.any():  # A warm start: at a solution, this makes x a fixed point.
             pull = -data(x)
             level = divide(dot(pull, x), x.abs().sum(-1, keepdim=True)).relu()
-            dual = pull.clamp(-level, level) / rho
+            dual = pull.clamp(-level, level) / (rho * spectrum.units)
+        x = x * spectrum.units
         return State(x, dual, rho, spectrum, spectrum.U.rmatvec(data.read("y", x)), x)
 
     def step(self, problem: Lasso, state: State, p: Parameters) -> State:
@@ -58,7 +59,7 @@ class LeastSquaresSplitting(Solver[Lasso, State]):
         misfit = state.target - B.matvec(state.x - state.dual)
         correction = B.rmatvec(misfit / (values + state.rho))
         joint = state.x + torch.lerp(state.dual, correction, _RELAXATION)
-        x = problem.shrink(joint, 1 / state.rho)
+        x = problem.shrink(joint, 1 / state.rho, state.spectrum.units)
         return state._replace(x=x, dual=joint - x)
 
     def adapt(self, problem: Lasso, state: State, p: Parameters) -> State:
@@ -69,6 +70,9 @@ class LeastSquaresSplitting(Solver[Lasso, State]):
         energy = _column_energy(state.spectrum, problem)
         rho = retuned(state.rho, (least * energy).sqrt(), energy, p.index)
         return state._replace(dual=state.dual * (state.rho / rho), rho=rho, earlier=state.x)
+
+    def answer(self, problem: Lasso, state: State) -> Iterate:
+        return Iterate.primal(state.x / state.spectrum.units)
 
 
 class PursuitState(NamedTuple):
@@ -105,15 +109,15 @@ class PursuitSplitting(Solver[BasisPursuit, PursuitState]):
         super().__init__({}, options)
 
     def start(self, problem: BasisPursuit, point: Iterate, p: Parameters) -> PursuitState:
-        x, y = point.x, problem.data.read("y", point.x)
-        U, B, values = spectrum = spectrum_of(problem.data.A, x)
+        U, B, values, units = spectrum = spectrum_of(problem.data.A, point.x)
+        x, y = point.x * units, problem.data.read("y", point.x)
         target = U.rmatvec(y)
         outside = y - U.matvec(target)
         outside = outside * (norm(outside) > 16 * torch.finfo(y.dtype).eps * norm(y))
         allowance = (problem.read("noise", x) ** 2 - square(outside)).relu().sqrt()
         shortest = B.rmatvec(divide(target, values))
-        rho = divide(3.0, shortest.abs().amax(-1, keepdim=True), 1.0).expand_as(x[..., :1])
-        subgradient = problem.data.A.rmatvec(point.multiplier).clamp(-1, 1)
+        rho = divide(3.0, _peak(shortest, units), 1.0).expand_as(x[..., :1])
+        subgradient = problem.data.A.rmatvec(point.multiplier).clamp(-1, 1) / units
         return PursuitState(
             x,
             subgradient / rho,
@@ -139,7 +143,7 @@ class PursuitSplitting(Solver[BasisPursuit, PursuitState]):
         reflected = state.x + state.dual + 2 * difference
         anchor = torch.addcdiv(*state.origin, state.rho)
         joint = torch.lerp(reflected, anchor, state.restarts.pull(p.index))
-        x = problem.shrink(joint, 1 / state.rho)
+        x = problem.shrink(joint, 1 / state.rho, state.spectrum.units)
         return state._replace(
             x=x, dual=joint - x, stiffness=stiffness, weights=weights, gap=norm(difference)
         )
@@ -152,7 +156,7 @@ class PursuitSplitting(Solver[BasisPursuit, PursuitState]):
             state.rho, torch.where(due, divide(turned, moved), 0.0), state.first_rho, p.index
         )
         # The subgradient is ρ times a difference of numbers like x, which must keep its digits.
-        finest = torch.finfo(rho.dtype).eps * state.x.abs().amax(-1, keepdim=True)
+        finest = torch.finfo(rho.dtype).eps * _peak(state.x, state.spectrum.units)
         rho = rho.minimum(divide(2e-6, finest, torch.inf))
         x, subgradient = (torch.where(due, a, b) for a, b in zip(now, state.origin, strict=True))
         ratio = state.rho / rho
@@ -166,7 +170,15 @@ class PursuitSplitting(Solver[BasisPursuit, PursuitState]):
 
     def answer(self, problem: BasisPursuit, state: PursuitState) -> Iterate:
         inside = state.spectrum.U.matvec(state.weights)
-        return Iterate(state.x, state.rho * (inside + state.stiffness * state.unreachable))
+        multiplier = state.rho * (inside + state.stiffness * state.unreachable)
+        return Iterate(state.x / state.spectrum.units, multiplier)
+
+
+def _peak(x: Tensor, units: Tensor) -> Tensor:
+    """The largest entry of x, over the usual size of its subgradient's."""
+    sizes = x.abs()
+    usual = divide(sizes.sum(-1, keepdim=True), dot(sizes, 1 / units))
+    return sizes.amax(-1, keepdim=True) * usual
 
 
 def _column_energy(spectrum: Spectrum, problem: Lasso) -> Tensor:
