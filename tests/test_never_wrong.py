@@ -8,7 +8,7 @@ import torch
 
 import torchvi as tv
 from torchvi import Status, operators, sets, solvers
-from torchvi.problems import VI, Block, StructuredVI
+from torchvi.problems import VI, Block, SplitFeasibility, StructuredVI
 
 pytestmark = pytest.mark.usefixtures("float64")
 COUNT, N, M = 200, 5, 3
@@ -87,6 +87,22 @@ def test_problems_with_degenerate_constraints(method, dtype):
     solution = METHODS[method](StructuredVI([block], (apply(A, x) * row).to(dtype)), **options)
     size = x.norm(dim=-1) + q.norm(dim=-1)
     check(solution, solution.x / length, x, size, tolerance, 0.7 if method == "solve" else 0)
+
+
+@each_dtype
+@each_method
+@pytest.mark.parametrize("kind", ["structured", "split"])
+def test_a_large_row_excuses_no_violation_of_a_small_one(kind, method, dtype):
+    A, x, (options, tolerance) = constraints(), torch.rand(COUNT, N), limits(dtype)
+    rows = torch.cat([units() for _ in range(M)], -1)
+    given, b = (A * rows[..., None]).to(dtype), (apply(A, x) * rows).to(dtype)
+    if kind == "split":
+        problem = SplitFeasibility(given, sets.NonNegative(), sets.Point(b))
+    else:
+        problem = StructuredVI([Block(given, lambda x: x, sets.NonNegative())], b)
+    solution = METHODS[method](problem, **options)
+    least = 0.9 if (kind, method) == ("structured", "solve") else 0
+    check(solution, apply(A, solution.x.double()), apply(A, x), x.norm(dim=-1), tolerance, least)
 
 
 @each_dtype

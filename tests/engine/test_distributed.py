@@ -59,6 +59,12 @@ def work(rank, folder):
     sent.clear()
     next(iterates)
     found["sent"] = sum(sent)
+    totals = []
+    for steps in (20, 30):
+        sent.clear()
+        solvers.ProjSM(max_steps=steps, rtol=0, on_failure="ignore")(problem)
+        totals.append(sum(sent))
+    found["test"] = totals[1] - totals[0] - 10 * found["sent"]
 
     with pytest.raises(TypeError, match=r"Use tv\.solve, solvers\.ProjSM\.$"):
         solvers.Extragradient()(problem)
@@ -109,6 +115,7 @@ def test_iterates_and_answers_equal_those_of_one_process(ranks):
 
 def test_a_step_exchanges_the_coupling_sum_twice_and_two_numbers(ranks):
     assert [found["sent"] for found in ranks[0]] == [BATCH * (2 * ROWS + 2)] * 2
+    assert [found["test"] for found in ranks[0]] == [BATCH * (2 * ROWS + 9)] * 2
 
 
 def test_a_rank_that_dies_makes_the_other_fail(ranks):

@@ -14,8 +14,8 @@ class ConvergenceError(RuntimeError):
 _ADVICE = {
     Status.MAX_STEPS: (
         "reached the step limit, with a residual of up to {residual:.1e}. Raise max_steps, loosen "
-        "rtol, use float64 or give the variables like scales, and check that the problem is "
-        "convex, or f monotone, and has a solution"
+        "rtol, use float64 or bring variables and constraints to like scales. Check that the "
+        "problem is convex, or f monotone, and has a solution"
     ),
     Status.DIVERGED: (
         "diverged. Check that f is monotone. If f is defined only on the domain, use tv.solve; "

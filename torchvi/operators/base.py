@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from types import ModuleType
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -93,15 +94,16 @@ class LinearOperator(Part):
             return estimated_norm(self.matvec, self.rmatvec, n, like)
         return exact_norm(self._images(self.rmatvec if m < n else self.matvec, min(m, n), like))
 
-    def _column_lengths(self, like: Tensor) -> Tensor:
-        """The length of each column, `(*batch, n)`, to within a small factor."""
-        rows, batch = self.shape[0], [1] * len(batch_shape(self))
+    def _lengths(self, of: Literal["rows", "columns"], like: Tensor) -> Tensor:
+        """The length of each row, `(*batch, m)`, or column, to within a small factor."""
+        (m, n), batch = self.shape, [1] * len(batch_shape(self))
+        action, size = (self.matvec, n) if of == "rows" else (self.rmatvec, m)
 
         def estimate() -> Tensor:
-            probes = scattered(_PROBES * rows, like).view(_PROBES, *batch, rows)
-            return torch.linalg.vector_norm(self.rmatvec(probes * rows**0.5), dim=0)
+            probes = scattered(_PROBES * size, like).view(_PROBES, *batch, size)
+            return torch.linalg.vector_norm(action(probes * size**0.5), dim=0)
 
-        return self.derived(("columns", like.dtype, like.device), estimate)
+        return self.derived((of, like.dtype, like.device), estimate)
 
     def _images(self, action: Callable[[Tensor], Tensor], size: int, like: Tensor) -> Tensor:
         """The images of the `size` unit vectors, as the rows of a matrix for each sample."""

@@ -1,5 +1,7 @@
 """A matrix as an operator."""
 
+from typing import Literal
+
 from torch import Tensor
 
 from torchvi._core.tensors import Array, as_tensor
@@ -35,8 +37,8 @@ class Dense(LinearOperator):
     def to_dense(self, like: Tensor | None = None) -> Tensor:
         return self.read("matrix", self._like(like))
 
-    def _column_lengths(self, like: Tensor) -> Tensor:
-        return self.read("matrix", like).square().sum(-2).sqrt()
+    def _lengths(self, of: Literal["rows", "columns"], like: Tensor) -> Tensor:
+        return self.read("matrix", like).square().sum(-1 if of == "rows" else -2).sqrt()
 
     def _norm(self, like: Tensor) -> Tensor:
         if min(self.shape) > _EXACT_NORM:

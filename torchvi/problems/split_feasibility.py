@@ -11,9 +11,10 @@ from torchvi.operators.maps import Map
 from torchvi.problems.base import Form, Forms, Iterate, Problem, Residual
 from torchvi.problems.block import Block
 from torchvi.problems.structured import StructuredVI
-from torchvi.problems.term import image_length, length_of, membership
+from torchvi.problems.term import by_rows, image_length, length_of, membership, row_sizes
 from torchvi.problems.vi import VI
 from torchvi.sets.base import Set, as_set
+from torchvi.sets.simple import Box, NonNegative, Point
 
 
 class Feasibility(Problem):
@@ -58,9 +59,14 @@ class SplitFeasibility(Feasibility):
 
     def measure(self, point: Iterate, anchor: Tensor) -> Residual:
         x, image = point.x, self.A.matvec(point.x)
-        in_c = membership(self.C, x, length_of(x, anchor))
-        in_q = membership(self.Q, image, image_length(self.A, x, image, anchor))
-        return Residual.of([in_c, in_q])
+        length, extent = length_of(x, anchor), image_length(self.A, x, image, anchor)
+        if isinstance(self.Q, Point | Box | NonNegative):  # Each row is a constraint of its own.
+            nearest = self.Q.project(image)
+            rows = row_sizes(self.A, length).maximum(nearest.detach().abs())
+            in_q = by_rows(image - nearest, extent, rows)
+        else:
+            in_q = membership(self.Q, image, extent)
+        return Residual.of([membership(self.C, x, length), in_q])
 
     def forms(self) -> Forms:
         return {VI: lambda: Form(VI(_Proximity(self), self.C)), StructuredVI: self.structured}

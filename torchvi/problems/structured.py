@@ -13,7 +13,7 @@ from torchvi.problems.base import Condition, Forms, Iterate, Problem, Residual
 from torchvi.problems.block import Block
 from torchvi.problems.certificates import annihilates, recedes, separates, slack
 from torchvi.problems.saddle import saddle_form
-from torchvi.problems.term import image_length, length_of, membership
+from torchvi.problems.term import by_rows, image_length, length_of, membership, row_sizes
 from torchvi.problems.vi import VI
 
 
@@ -95,7 +95,11 @@ class StructuredVI(Problem):
 
     def measure(self, point: Iterate, anchor: Tensor) -> Residual:
         balance = self.balance(point, anchor)
-        residuals = [Residual(norm(balance.violation), balance.extent)]
+        pairs = zip(self.blocks, balance.lengths, strict=True)
+        squares = [row_sizes(block.A, length) ** 2 for block, length in pairs]
+        rows = self.total(sum(squares[1:], squares[0])).sqrt()
+        rows = rows.maximum(self.read("b", point.x).detach().abs())
+        residuals = [by_rows(balance.violation, balance.extent, rows)]
         for (block, x), pull, force, length in zip(self.each(point.x), *balance[3:], strict=True):
             residuals.append(
                 block.stationarity(x, pull, force, length)

@@ -22,6 +22,8 @@ from torchvi.sets.simple import Box, NonNegative
 _MOST_PINNED = 10.0
 # An entry is at its bound if it is nearer than this share of a typical entry.
 _NEAR = 1e-2
+# How many times rtol the rows may be violated by, each relative to its own size.
+_MOST_UNEVEN = 100.0
 
 
 class Term(Part):
@@ -148,6 +150,23 @@ def length_of(x: Tensor, anchor: Tensor) -> Tensor:
 def image_length(A: LinearOperator, x: Tensor, image: Tensor, anchor: Tensor) -> Tensor:
     """The size of the terms that make up `image` = Ax, which may cancel at a solution."""
     return norm(image).maximum(norm(A.matvec(x.abs().maximum(anchor.abs()) * _unit_entries(x))))
+
+
+@torch.no_grad()
+def row_sizes(A: LinearOperator, length: Tensor) -> Tensor:
+    """The usual size of each entry of Ax, for an x of that `length`."""
+    return A._lengths("rows", length) * (length / max(A.shape[1], 1) ** 0.5)
+
+
+def by_rows(violation: Tensor, extent: Tensor, rows: Tensor) -> Residual:
+    """The residual of constraints whose terms have the size `extent` in all, and `rows` each.
+
+    Its scale shrinks where the violation lies in small rows, so that a large row cannot excuse it.
+    """
+    value = norm(violation)
+    with torch.no_grad():
+        relative = norm(divide(violation, rows)) / max(rows.shape[-1], 1) ** 0.5
+        return Residual(value, extent.minimum(divide(_MOST_UNEVEN * value, relative, torch.inf)))
 
 
 def _unit_entries(x: Tensor) -> Tensor:

@@ -16,7 +16,6 @@ from torchvi.problems.structured import StructuredVI
 from torchvi.problems.vi import VI
 from torchvi.sets.knapsack import onto_knapsack
 from torchvi.sets.simple import Ball
-from torchvi.sets.knapsack import onto_knapsack
 from torchvi.sets.simplex import L1Ball, onto_l1_ball
 
 # Where rounding is more than this share of ‖Aᵀν‖∞, a certificate that forgave it would say little.
@@ -89,7 +88,8 @@ class Lasso(Problem):
         What a long column has beyond the usual is forgiven, or it would spoil every certificate.
         """
         with torch.no_grad():
-            lengths, unit = self.data.A._column_lengths(v), 4 * torch.finfo(v.dtype).eps * norm(v)
+            lengths = self.data.A._lengths("columns", v)
+            unit = 4 * torch.finfo(v.dtype).eps * norm(v)
             return unit * lengths, 2 * unit * divide(_l1(lengths * x), _l1(x))
 
 
