@@ -54,8 +54,11 @@ def test_large_multipliers_that_cancel_do_not_excuse_zero(dtype):
 
 def test_a_point_far_along_a_flat_ray_is_held_to_the_data():
     """Its error of 1,000 is small beside its entries, but nothing asks for entries so large."""
-    init = torch.tensor([1e12 + 1e3, 1e12], dtype=torch.float64)
-    x = qp(None, init.new_tensor([1, -1]), A=[[1, -1]], b=1.0, lb=0.0, init=init).x
+    q = torch.tensor([1.0, -1.0], dtype=torch.float64)
+    data = {"P": None, "q": q, "A": [[1, -1]], "b": 1.0, "lb": 0.0}
+    start = qp(**data)
+    start.x.add_(1e12 + 500 * q)
+    x = qp(**data, init=start).x
     assert_close(x[0] - x[1], x.new_tensor(1.0))
 
 
