@@ -101,7 +101,7 @@ def test_a_large_row_excuses_no_violation_of_a_small_one(kind, method, dtype):
     else:
         problem = StructuredVI([Block(given, lambda x: x, sets.NonNegative())], b)
     solution = METHODS[method](problem, **options)
-    least = 0.9 if (kind, method) == ("structured", "solve") else 0
+    least = 0.9 if method == "solve" else 0
     check(solution, apply(A, solution.x.double()), apply(A, x), x.norm(dim=-1), tolerance, least)
 
 

@@ -135,3 +135,18 @@ def test_a_map_that_is_not_monotone_ends_with_a_status(dtype):
         VI(lambda x: -1 - x**2), torch.ones(2, dtype=dtype), max_steps=500, on_failure="ignore"
     )
     assert not solution.converged
+
+
+@pytest.mark.parametrize("kind", ["dense", "sparse", "equality"])
+@pytest.mark.parametrize("numbers", [torch.tensor, lambda rows: rows], ids=["tensors", "lists"])
+def test_rows_in_different_units_are_solved_and_refuted(kind, numbers):
+    """x₁ + x₂ = 1 in millions, and x₁ = ¼ or 2 in thousandths, with x ≥ 0."""
+    A, b = numbers([[1e6, 1e6], [1e-3, 0]]), numbers([[1e6, 0.25e-3], [1e6, 2e-3]])
+    A = torch.as_tensor(A).to_sparse() if kind == "sparse" else A
+    problem = tv.problems.SplitFeasibility(A, sets.NonNegative(), sets.Point(b))
+    if kind == "equality":
+        problem = tv.problems.GeneralizedSplitEquality([A], [sets.NonNegative()], b)
+    solution = tv.solve(problem, torch.zeros(2), on_failure="ignore")
+    assert solution.status.tolist() == [tv.Status.CONVERGED, tv.Status.INFEASIBLE]
+    torch.testing.assert_close(solution.x[0], torch.tensor([0.25, 0.75]), rtol=0, atol=1e-3)
+    assert solution.steps.max() < 200

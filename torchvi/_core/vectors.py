@@ -43,6 +43,12 @@ def positive_or(value: Tensor, fallback: Tensor | float) -> Tensor:
     return torch.where((value > 0) & value.isfinite(), value, fallback)
 
 
+def power_of_two(value: Tensor) -> Tensor:
+    """A nearby power of two: a factor that rounds nothing and has no gradient."""
+    # Not plain rounding, whose ties are common values such as √2.
+    return (value.detach().log2() + 0.45).floor().exp2()
+
+
 def join(parts: Sequence[Tensor]) -> Tensor:
     """Concatenate vectors whose batch dimensions broadcast."""
     if len(parts) == 1:

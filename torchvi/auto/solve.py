@@ -2,15 +2,28 @@
 
 from typing import Any, Unpack
 
-from torchvi._core.tensors import Array, uncompiled
+from torchvi._core.tensors import Array, uncompiled, widened
 from torchvi.auto.primal_dual import PrimalDual
 from torchvi.engine.options import Options
-from torchvi.engine.outset import given_point
+from torchvi.engine.outset import given_dtype, given_point
 from torchvi.engine.solution import Solution
 from torchvi.engine.solver import Solver
 from torchvi.operators.maps import Map
-from torchvi.problems.base import Problem
+from torchvi.problems.base import Form, Problem
+from torchvi.problems.split_feasibility import SplitFeasibility
+from torchvi.problems.vi import VI
 from torchvi.solvers import ProjectedGradient, ProjSM, SubgradientExtragradient
+
+
+class BalancedGradient(ProjectedGradient):
+    """Gives the rows of a split feasibility problem like lengths first."""
+
+    def pose(self, problem: Problem) -> Form[VI]:
+        if (split := problem.posed_as(SplitFeasibility)) is None:
+            return super().pose(problem)
+        balanced = split.problem.balanced(widened(given_dtype(problem, None)))
+        return split.then(super().pose(balanced))
+
 
 # In order of preference.
 _GENERAL: tuple[type[Any], ...] = (PrimalDual, ProjSM, SubgradientExtragradient)
@@ -49,5 +62,5 @@ def choose(problem: Problem, options: Options) -> Solver[Any, Any]:
     form = ProjectedGradient.form_of(problem)
     # Momentum steps outside the domain, where only a map with a global constant is sure to exist.
     if form and form.problem.f.is_gradient and type(form.problem.f).lipschitz is not Map.lipschitz:
-        return ProjectedGradient(accelerate=True, **options)
+        return BalancedGradient(accelerate=True, **options)
     return next((kind for kind in _GENERAL if kind.form_of(problem)), PrimalDual)(**options)

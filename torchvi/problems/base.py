@@ -13,6 +13,7 @@ from torchvi._core.tensors import Array, as_point, has_own_dtype, widened
 from torchvi._core.vectors import join
 
 P = TypeVar("P", bound="Problem", covariant=True)
+Q = TypeVar("Q", bound="Problem")
 
 
 class Iterate(NamedTuple):
@@ -65,7 +66,7 @@ class Form(NamedTuple, Generic[P]):
     lift: Callable[[Iterate], Iterate] = _same
     recover: Callable[[Iterate], Iterate] = _same
 
-    def then(self, inner: "Form[Problem]") -> "Form[Problem]":
+    def then(self, inner: "Form[Q]") -> "Form[Q]":
         return Form(
             inner.problem,
             lambda point: inner.lift(self.lift(point)),
@@ -149,7 +150,7 @@ class Problem(Part):
                 return form  # type: ignore[return-value]
             ways = form.problem.forms()
             if direct := [way for target, way in ways.items() if issubclass(target, kind)]:
-                return form.then(direct[0]())  # type: ignore[return-value]
+                return form.then(direct[0]())  # type: ignore[arg-type]
             frontier += [form.then(way()) for target, way in ways.items() if target not in seen]
             seen.update(ways)
         return None

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import cast
 
+from torch import Tensor
+
 from torchvi._core.tensors import Array, Value
 from torchvi.operators.algebra import hstack
 from torchvi.operators.convert import Matrix, as_operator
@@ -41,6 +43,11 @@ class GeneralizedSplitEquality(StructuredVI, Feasibility):
 
     def structured(self) -> Form[StructuredVI]:
         return Form(self)
+
+    def infeasible(self, point: Iterate, earlier: Iterate) -> Tensor:
+        joined = self._joined()
+        by_images = joined.problem.infeasible(joined.lift(point), joined.lift(earlier))
+        return super().infeasible(point, earlier) | by_images
 
     def forms(self) -> Forms:
         return {SplitFeasibility: self._joined}

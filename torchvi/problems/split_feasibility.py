@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from torchvi._core.batching import batch_shape, specimen
-from torchvi._core.vectors import join
+from torchvi._core.vectors import join, positive_or, power_of_two
 from torchvi.operators.convert import Matrix, as_operator
-from torchvi.operators.diagonal import Identity
+from torchvi.operators.dense import Dense
+from torchvi.operators.diagonal import Diagonal, Identity
 from torchvi.operators.maps import Map
 from torchvi.problems.base import Form, Forms, Iterate, Problem, Residual
 from torchvi.problems.block import Block
@@ -15,6 +16,11 @@ from torchvi.problems.term import by_rows, image_length, length_of, membership, 
 from torchvi.problems.vi import VI
 from torchvi.sets.base import Set, as_set
 from torchvi.sets.simple import Box, NonNegative, Point
+
+# With one of these for Q, each row of A is a constraint of its own, in its own units.
+_SEPARABLE = (Point, Box, NonNegative)
+# Rows are balanced if one is so many times longer than another.
+_UNEVEN = 8.0
 
 
 class Feasibility(Problem):
@@ -60,13 +66,34 @@ class SplitFeasibility(Feasibility):
     def measure(self, point: Iterate, anchor: Tensor) -> Residual:
         x, image = point.x, self.A.matvec(point.x)
         length, extent = length_of(x, anchor), image_length(self.A, x, image, anchor)
-        if isinstance(self.Q, Point | Box | NonNegative):  # Each row is a constraint of its own.
+        if isinstance(self.Q, _SEPARABLE):
             nearest = self.Q.project(image)
             rows = row_sizes(self.A, length).maximum(nearest.detach().abs())
             in_q = by_rows(image - nearest, extent, rows)
         else:
             in_q = membership(self.Q, image, extent)
         return Residual.of([membership(self.C, x, length), in_q])
+
+    def infeasible(self, point: Iterate, earlier: Iterate) -> Tensor:
+        found, twin = super().infeasible(point, earlier), self.balanced(point.x)
+        return found if twin is self else found | Feasibility.infeasible(twin, point, earlier)
+
+    def balanced(self, like: Tensor) -> "SplitFeasibility":
+        """The same constraints with rows of like lengths, or this problem if it has no better."""
+        if not isinstance(self.Q, _SEPARABLE) or 0 in self.A.shape:
+            return self
+        lengths = self.A._lengths("rows", like).detach()
+        longest = positive_or(lengths.amax(-1, keepdim=True), 1.0)
+        shortness = longest / positive_or(lengths, longest)
+        uneven = shortness.amax(-1, keepdim=True) > _UNEVEN
+        if not uneven.any():
+            return self
+        # As integers, they adopt the dtype of whatever they meet.
+        weights = torch.where(uneven, power_of_two(shortness).clamp(max=2**62), 1.0).long()
+        A = Diagonal(weights) @ self.A
+        if isinstance(self.A, Dense) and specimen(self.A) is not None:
+            A = Dense(weights.unsqueeze(-1) * self.A.to_dense(like))  # Its norm stays exact.
+        return SplitFeasibility(A, self.C, _Scaled(self.Q, weights))
 
     def forms(self) -> Forms:
         return {VI: lambda: Form(VI(_Proximity(self), self.C)), StructuredVI: self.structured}
@@ -86,6 +113,19 @@ def image_form(blocks: list[Block]) -> Form[StructuredVI]:
         return point._replace(x=x).with_multipliers(second.size)
 
     return Form(StructuredVI(blocks), lift, lambda p: p._replace(x=p.x[..., : first.size]))
+
+
+class _Scaled(Set):
+    """A product of intervals, each multiplied by its weight."""
+
+    def __init__(self, intervals: Set, weights: Tensor) -> None:
+        super().__init__()
+        self.intervals = intervals
+        self.hold("weights", weights, dims=1)
+
+    def project(self, x: Tensor) -> Tensor:
+        weights = self.read("weights", x)
+        return weights * self.intervals.project(x / weights)
 
 
 class _Proximity(Map):

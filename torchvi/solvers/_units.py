@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchvi._core.vectors import join, positive_or
+from torchvi._core.vectors import join, positive_or, power_of_two
 from torchvi.problems.base import Iterate
 from torchvi.problems.block import Block
 from torchvi.problems.structured import StructuredVI
@@ -57,10 +57,8 @@ class Units(NamedTuple):
     @classmethod
     def balanced(cls, coupling: Coupling, weight: float) -> "Units":
         """Units in which Lᵢ + weight · ‖Aᵢ‖² is near 1 for each block, and so is a good penalty."""
-        c = _power_of_two((coupling.beta / weight).sqrt())
-        s = _power_of_two(
-            positive_or(coupling.slopes + weight * c**2 * coupling.gains, 1.0).rsqrt()
-        )
+        c = power_of_two((coupling.beta / weight).sqrt())
+        s = power_of_two(positive_or(coupling.slopes + weight * c**2 * coupling.gains, 1.0).rsqrt())
         return cls(s, c, s**2 * coupling.slopes, (c * s) ** 2 * coupling.gains)
 
     def each(self, problem: StructuredVI, x: Tensor) -> list[tuple[Rescaled, Tensor]]:
@@ -81,8 +79,3 @@ class Units(NamedTuple):
         """A point in the new units, in the user's."""
         x = join([part * block.s for block, part in self.each(problem, point.x)])
         return Iterate(x, point.multiplier * self.c)
-
-
-def _power_of_two(value: Tensor) -> Tensor:
-    # Not plain rounding, whose ties are common values such as √2.
-    return (value.detach().log2() + 0.45).floor().exp2()
