@@ -22,6 +22,8 @@ class Part(nn.Module):
 
     # How many of its children's trailing batch dimensions this part takes for itself.
     _takes_dims: ClassVar[int] = 0
+    # A tensor or child that messages leave out of a dotted name: the user passed A, not A.matrix.
+    _unnamed: ClassVar[str] = ""
 
     def __init__(self) -> None:
         super().__init__()

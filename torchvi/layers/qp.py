@@ -9,7 +9,7 @@ from torchvi._core.batching import specimen
 from torchvi._core.part import Part
 from torchvi._core.tensors import Array, Value
 from torchvi.auto.qp.driver import QPSolution, run
-from torchvi.auto.qp.matrices import Matrices, insistent, unless_empty
+from torchvi.auto.qp.matrices import Matrices, unless_empty
 from torchvi.engine.options import Controls, Options
 from torchvi.engine.solution import Solution
 from torchvi.operators.convert import Matrix
@@ -29,6 +29,8 @@ class QPLayer(Part):
     >>> sparsemax(-torch.tensor([1.0, 0.5, -2.0]))
     tensor([0.7500, 0.2500, 0.0000])
     """
+
+    _unnamed = "matrices"
 
     def __init__(
         self,
@@ -73,7 +75,7 @@ class QPLayer(Part):
     ) -> QPSolution:
         """The whole solution, with each sample's status and multipliers."""
         own = [("q", q)] if isinstance(q, Tensor) and q.is_floating_point() else []
-        like = specimen(self.matrices, *insistent(self), *own)
+        like = specimen(self, *own)
         vectors = [
             self._own(name, like) if given is None else given
             for name, given in zip(_VECTORS, (h, b, lb, ub), strict=True)

@@ -16,6 +16,7 @@ _EXACT_NORM = 1024
 class Dense(LinearOperator):
     """A matrix `(m, n)`, or one for each sample, `(*batch, m, n)`."""
 
+    _unnamed = "matrix"
     matrix: Tensor
 
     def __init__(self, matrix: Array, *, name: str = "matrix") -> None:

@@ -29,6 +29,8 @@ class Identity(LinearOperator):
 class Diagonal(LinearOperator):
     """x ↦ (d₁x₁, …, dₙxₙ) for `entries` d of shape `(*batch, n)`."""
 
+    _unnamed = "entries"
+
     def __init__(self, entries: Array) -> None:
         size = as_point(entries, "entries").shape[-1]
         super().__init__((size, size))

@@ -55,6 +55,7 @@ class Misfit(Map):
 class Lasso(Problem):
     """What the forms share: A and y, and one number a sample that sets how sparse x is."""
 
+    _unnamed = "data"
     size: int
 
     def __init__(self, A: Matrix, y: Array, name: str, level: Value) -> None:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchvi._core.batching import batch_shape, held, specimen
+from torchvi._core.batching import batch_shape, specimen
 from torchvi._core.part import Part
 from torchvi._core.tensors import Value, as_tensor
 from torchvi._core.vectors import join
@@ -93,12 +93,6 @@ class Matrices(Part):
             return system
 
         return self.derived(("system", like.dtype, like.device), build)
-
-
-def insistent(part: Part) -> list[tuple[str, Tensor]]:
-    """A part's own tensors that insist on their dtype, by name."""
-    own = (item for item in held(part) if item.name in part._dims)
-    return [(item.name, item.tensor) for item in own if not item.adaptable]
 
 
 def unless_empty(value: T, name: str) -> T | None:

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchvi._core.batching import batch_shape, held, specimen
+from torchvi._core.batching import batch_shape, specimen
 from torchvi._core.tensors import Value, require, widened
 from torchvi._core.vectors import join
 from torchvi.auto.qp import certificates
 from torchvi.auto.qp.adjoint import Adjoint
 from torchvi.auto.qp.entries import diagonal_matrix
-from torchvi.auto.qp.matrices import Matrices, insistent, unless_empty
+from torchvi.auto.qp.matrices import Matrices, unless_empty
 from torchvi.auto.qp.residuals import Balance, balance
 from torchvi.auto.qp.system import Vectors, Zero
 from torchvi.engine.options import Controls
@@ -34,6 +34,7 @@ class QuadraticProgram(Problem):
     is strictly between its bounds. An instance serves one solve.
     """
 
+    _unnamed = "matrices"
     size: int
     accuracy: float = 1e-8
     """The relative tolerance of the solve, and of its backward pass."""
@@ -58,10 +59,9 @@ class QuadraticProgram(Problem):
         self._hold_vector("h", h, 0.0, matrices.heights[1], "rows in G")
         self._hold_vector("lb", lb, -torch.inf, self.size, "unknowns")
         self._hold_vector("ub", ub, torch.inf, self.size, "unknowns")
-        # Checked before the matrices are a part of this, which would prefix their names.
-        batch_shape(matrices, *((item.name, item.batch) for item in held(self)))
-        like = specimen(matrices, *insistent(self))
         self.matrices = matrices
+        batch_shape(self)
+        like = specimen(self)
         self.like = like = widened(torch.empty(0) if like is None else like)
         require(not like.is_meta, "qp needs values to factor and test, but its data are on meta.")
         lower, upper = self.read("lb", like), self.read("ub", like)
