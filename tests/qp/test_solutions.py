@@ -233,7 +233,7 @@ def test_a_batch_of_large_factors_survives_set_num_threads():
 
 
 def test_mixed_dtypes_are_refused():
-    with pytest.raises(TypeError, match=r"^q is torch.float32, but P is torch.float64"):
+    with pytest.raises(TypeError, match=r"^P is torch.float64, but q is torch.float32"):
         qp(torch.eye(2), torch.ones(2).float())
 
 
