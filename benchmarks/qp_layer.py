@@ -12,8 +12,8 @@ import torch
 from benchmarks.harness import parser, report, timed
 from torchvi import qp
 
-# Unknowns, samples, and the samples that the slower solvers are timed on.
-SIZES = [(100, 128, 128), (500, 128, 16), (10, 1, 1)]
+# The unknowns, and the samples.
+SIZES = [(100, 128), (500, 128), (10, 1)]
 X_ERROR, GRADIENT_ERROR = 1e-4, 1e-3
 
 
@@ -87,14 +87,13 @@ def forward_and_backward(solver, P, q, A, b, w):
     return x.detach(), torch.autograd.grad((x * w).sum(), q)[0]
 
 
-def measure(solver, data, truth, count):
-    """The time for the whole batch, going by its first `count` samples, and their worst errors."""
-    P, q, A, b, w = data
-    work = partial(forward_and_backward, solver, P, q[:count], A, b[:count], w[:count])
+def measure(solver, data, truth):
+    """The time, and the worst errors in x and in the gradient."""
+    work = partial(forward_and_backward, solver, *data)
     seconds, (x, gradient) = timed(work, repeats=5, budget=1.5)
-    true_x, true_gradient = (t[:count] for t in truth)
+    true_x, true_gradient = truth
     relative = (gradient - true_gradient).norm(dim=-1) / true_gradient.norm(dim=-1)
-    return seconds * len(q) / count, (x - true_x).abs().max(), relative.max()
+    return seconds, (x - true_x).abs().max(), relative.max()
 
 
 def main():
@@ -103,34 +102,32 @@ def main():
     flags = flags.parse_args()
     warnings.filterwarnings("ignore", module="qpth|cvxpy|moreau")
     ours = partial(with_torchvi, device=flags.device)
-    solvers = {  # Each with whether it is one of the slower ones.
-        "torchvi": (partial(ours, dtype=torch.float64, rtol=1e-6), False),
-        "torchvi, float32": (partial(ours, dtype=torch.float32, rtol=3e-6), False),
-        "torchvi, a P for each sample": (partial(apart, device=flags.device), True),
-        "Moreau, active set": (partial(with_moreau, method="active_set"), False),
-        "Moreau, interior point": (partial(with_moreau, method="ipm"), True),
-        "qpth": (with_qpth, True),
-        "cvxpylayers": (with_cvxpylayers, True),
+    solvers = {
+        "torchvi": partial(ours, dtype=torch.float64, rtol=1e-6),
+        "torchvi, float32": partial(ours, dtype=torch.float32, rtol=3e-6),
+        "torchvi, a P for each sample": partial(apart, device=flags.device),
+        "Moreau, active set": partial(with_moreau, method="active_set"),
+        "Moreau, interior point": partial(with_moreau, method="ipm"),
+        "qpth": with_qpth,
+        "cvxpylayers": with_cvxpylayers,
     }
-    for solver, _ in solvers.values():  # Imports are not set-up.
+    for solver in solvers.values():  # Imports are not set-up.
         forward_and_backward(solver, *draw(10, 8))
     rows = []
-    for n, samples, fewer in SIZES:
+    for n, samples in SIZES:
         if flags.sizes and n not in flags.sizes:
             continue
         data, base = draw(n, samples), None
         truth = exact(*data)
-        for name, (solver, slow) in solvers.items():
-            count = fewer if slow else samples
-            seconds, *errors = measure(solver, data, truth, count)
+        for name, solver in solvers.items():
+            seconds, *errors = measure(solver, data, truth)
             base = base or seconds
-            label = name if count == samples else f"{name} (from {count} samples)"
             shown = [
                 f"{error:.0e}" + ("" if error <= most else " (missed)")
                 for error, most in zip(errors, (X_ERROR, GRADIENT_ERROR), strict=True)
             ]
             rows.append(
-                [f"{samples} × {n}", label, f"{seconds:.3g} s", f"{seconds / base:.3g}", *shown]
+                [f"{samples} × {n}", name, f"{seconds:.3g} s", f"{seconds / base:.3g}", *shown]
             )
     header = ["Samples × n", "Solver", "Time", "Over torchvi's", "Error in x", "In the gradient"]
     report("qp_layer", header, rows, flags.write)
