@@ -7,7 +7,7 @@ from torch import nn
 from torch.autograd.functional import jacobian
 from torch.testing import assert_close
 
-from torchvi import ConvergenceWarning, operators, sets
+from torchvi import ConvergenceWarning, operators, problems, sets, solve
 from torchvi.sets.level import outer_approximation
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -140,6 +140,64 @@ def test_a_level_set_of_the_l1_norm_is_the_l1_ball(n, error):
     x = torch.randn(2, n)
     found = sets.LevelSet(lambda x: x.abs().sum(-1) - n / 8)(x)
     assert_close(found, sets.L1Ball(n / 8)(x), rtol=0, atol=error)
+
+
+def l1_level_set(radius):
+    return sets.LevelSet(lambda x: x.abs().sum(-1) - radius)
+
+
+def gradients(make, x):
+    """Those of a fixed sum of the projection's entries, by x and by each sample's radius."""
+    x, radius = x.clone().requires_grad_(), x.new_ones(x.shape[:-1]).requires_grad_()
+    return torch.autograd.grad(make(radius)(x), (x, radius), x.detach().flip(-1).cos())
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(torch.float32, 1e-5), (torch.float64, 1e-12)])
+@pytest.mark.parametrize(("n", "scale"), [(20, 0.1), (20, 2), (20, 100), (50, 2)])
+def test_the_gradient_where_many_kinks_meet(n, scale, dtype, error):
+    x = scale * torch.randn(6, n, dtype=dtype)
+    assert_close(gradients(l1_level_set, x), gradients(sets.L1Ball, x), rtol=0, atol=error)
+
+
+def test_the_gradient_at_kinks_that_the_search_need_not_meet():
+    x = torch.tensor([[3, 2.5, 0], [3, 0.1, 0.1], [3, 0, 0], [0.1, 0, 0.2]])
+    assert_close(gradients(l1_level_set, x), gradients(sets.L1Ball, x))
+
+
+@pytest.mark.filterwarnings("ignore:The implicit gradient is inexact")
+def test_the_gradient_takes_its_curvature_from_the_result():
+    def level(radius):
+        return sets.LevelSet(lambda x: x.unflatten(-1, (3, 2)).norm(dim=-1).sum(-1) - radius)
+
+    x = 2 * torch.randn(6, 6)
+    assert_close(gradients(level, x), gradients(lambda r: sets.GroupBall([2, 2, 2], r), x))
+
+
+def test_backward_warns_of_kinks_in_too_many_dimensions():
+    x = (torch.tensor([[1e-3], [1.0]]) * torch.randn(130)).requires_grad_()
+    found = l1_level_set(60)(x)
+    with pytest.warns(ConvergenceWarning, match=r"may be wrong for 1 of 2 samples \(1\)"):
+        found.sum().backward()
+
+
+def test_backward_warns_of_a_kink_that_only_the_search_met(monkeypatch):
+    monkeypatch.setattr("torchvi.sets.level_gradient._MISSES", 0)
+    found = l1_level_set(1)(torch.tensor([3, 2.5, 0.1], requires_grad=True))
+    with pytest.warns(ConvergenceWarning, match="may be wrong for the sample"):
+        found.sum().backward()
+
+
+@pytest.mark.parametrize("c", [disc, lambda x: x.abs().sum(-1) - 1])
+def test_a_distant_point_lands_in_a_level_set(c):
+    x = torch.logspace(0.5, 12, 24).unsqueeze(-1) * nn.functional.normalize(torch.randn(24, 3))
+    assert c(sets.LevelSet(c)(x.float())).max() < 2e-5
+
+
+def test_a_solve_that_pulls_hard_on_a_level_set():
+    target = torch.tensor([3000, 4000, 0]).float()
+    solution = solve(problems.VI(lambda x: x - target, sets.LevelSet(disc)), 0 * target)
+    assert solution.converged
+    assert_close(solution.x, target / 5000)
 
 
 def test_a_level_set_of_a_long_ellipsoid():

@@ -14,7 +14,8 @@ from torchvi._core.vectors import divide, dot, square
 from torchvi.sets import search
 from torchvi.sets.base import Set
 from torchvi.sets.halfspace import step_across
-from torchvi.sets.level_search import collect_cuts, follow_curvature, optimality
+from torchvi.sets.level_gradient import with_gradient
+from torchvi.sets.level_search import nearest, pull_inside
 
 
 class LevelSet(Set):
@@ -56,9 +57,9 @@ class LevelSet(Set):
         if on_host(x) and (value <= 0).all():
             return x
         with torch.no_grad():
-            found, kinked = follow_curvature(self.c, self.slope, x)
-            if concrete(x) and kinked.any():
-                found = collect_cuts(self.c, self.slope, x, kinked, found)
+            found, kinked = nearest(self.c, self.slope, x)
+            if concrete(x):
+                found = found._replace(point=pull_inside(self.c, self.slope, x, found))
         lost = search.report_unfinished(
             found.error,
             "LevelSet",
@@ -67,7 +68,7 @@ class LevelSet(Set):
         )
         point = found.point
         if torch.is_grad_enabled() and search.needs_slope(x, value):
-            point = search.differentiable(optimality(self.c, self.slope, x, found), point)
+            point = with_gradient(self.c, self.slope, x, found, kinked)
         if concrete(x):  # Too few cuts still give the projection onto a larger set.
             lost = lost & ~(kinked & found.error.isfinite())
         return torch.where(lost, torch.nan, point)

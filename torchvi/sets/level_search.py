@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchvi._core.vectors import divide, dot, norm, positive_or, square, times
+from torchvi._core.tensors import concrete
+from torchvi._core.vectors import divide, dot, norm, positive_or, square
 from torchvi.sets import search
 from torchvi.sets.bundle import Bundle
 from torchvi.sets.halfspace import step_across
@@ -20,8 +21,10 @@ _MEMORY = 8
 _TRUST = 1.5
 _MOST_KINKS = 10
 _CUTTING_STEPS = 1_000
-_MOST_CUTS = 128
+MOST_CUTS = 128
 _CROWDED_ERROR = 1e-8
+# The ratio of ‖x‖ to ‖P(x)‖ from which the rounding of x is too coarse for the result.
+_FAR = 4
 
 
 class Found(NamedTuple):
@@ -46,7 +49,29 @@ class _Descent(NamedTuple):
     kinks: Tensor
 
 
-def follow_curvature(c: Map, slope: Map, x: Tensor) -> tuple[Found, Tensor]:
+def nearest(c: Map, slope: Map, x: Tensor) -> tuple[Found, Tensor]:
+    """The projection, and where it took the search for kinks."""
+    found, kinked = _follow_curvature(c, slope, x)
+    if concrete(x) and kinked.any():
+        found = _collect_cuts(c, slope, x, kinked, found)
+    return found, kinked
+
+
+def pull_inside(c: Map, slope: Map, x: Tensor, found: Found) -> Tensor:
+    """Search again from any result that the rounding of a distant x has left outside the set."""
+    start, point, wanted = x, found.point, found.error <= search.acceptable(x.dtype)
+    while True:
+        wanted = wanted & (norm(start) > _FAR * norm(point))
+        if wanted.any():
+            wanted &= c(point) > search.rounding(x.dtype) * norm(point) * norm(slope(point))
+        if not wanted.any():
+            return point
+        again, _ = nearest(c, slope, point)
+        wanted = wanted & (again.error <= search.acceptable(x.dtype))
+        start, point = point, torch.where(wanted, again.point, point)
+
+
+def _follow_curvature(c: Map, slope: Map, x: Tensor) -> tuple[Found, Tensor]:
     """Seek the projection by sequential quadratic steps, and say where kinks defeated that."""
     limits = torch.finfo(x.dtype)
 
@@ -107,22 +132,22 @@ def _quasi_newton(moves: Sequence[Tensor], images: Sequence[Tensor], v: Tensor) 
     return v
 
 
-def collect_cuts(c: Map, slope: Map, x: Tensor, wanted: Tensor, others: Found) -> Found:
+def _collect_cuts(c: Map, slope: Map, x: Tensor, wanted: Tensor, others: Found) -> Found:
     """Cut off each projection in turn, for the `wanted` samples, and keep every tight cut."""
-    bundle, crowded = Bundle(x, x), x.shape[-1] > _MOST_CUTS
+    bundle, crowded = Bundle(x, x), x.shape[-1] > MOST_CUTS
     for _ in range(_CUTTING_STEPS):
         point = bundle.point.to(x.dtype)
         value, normal = c(point), slope(point).double()
         excess = torch.where(value <= 0, 0.0, value / norm(normal))
         scale = norm(x) + norm(point)
-        goal = search.rounding(x.dtype) * scale
+        goal = search.rounding(x.dtype) * norm(point) + search.rounding(torch.float64) * norm(x)
         if crowded:  # The last cut may never come. Be content with three digits of the distance.
             goal = (1e-3 * norm(x - point)).minimum(_CROWDED_ERROR * scale)
             goal = goal.maximum(search.acceptable(x.dtype) / 2 * scale)
         running = wanted & (excess > goal) & excess.isfinite() & ~bundle.empty
         if not running.any():
             break
-        if crowded and (full := bundle.used.sum(-1, keepdim=True) >= _MOST_CUTS).any():
+        if crowded and (full := bundle.used.sum(-1, keepdim=True) >= MOST_CUTS).any():
             bundle.merge(full & running, point)
         normal = divide(normal, norm(normal))
         unrounded = excess + dot(normal, bundle.point - point)
@@ -134,25 +159,3 @@ def collect_cuts(c: Map, slope: Map, x: Tensor, wanted: Tensor, others: Found) -
     found = (point, error, bundle.tags.movedim(-2, 0), weights)
     pairs = zip(found, others._replace(weights=kept), strict=True)
     return Found(*(torch.where(wanted, new, old) for new, old in pairs))
-
-
-def optimality(c: Map, slope: Map, x: Tensor, found: Found) -> Map:
-    """The condition that x − p is a sum of the cuts' normals, and that each cut is tight."""
-    tight = found.weights > 0
-    places = torch.where(tight, found.places, found.point)
-    with torch.no_grad():
-        slopes = slope(places)
-        factor = torch.where(tight, divide(1.0, norm(slopes)), 0.0)
-        normals = (factor * slopes).nan_to_num(0, 0, 0).movedim(0, -2)
-        # Cuts of one smooth piece differ by about the root of rounding, and count as one.
-        inverse = torch.linalg.pinv(normals, rtol=torch.finfo(x.dtype).eps ** 0.3)
-
-    def condition(p: Tensor) -> Tensor:
-        # An idle cut stays out of autograd, since c need not have a derivative there.
-        moved = torch.where(tight, places + (p - found.point), places)
-        normal = factor * slope(moved)
-        balance = p - x + (found.weights * normal).sum(0)
-        excess = factor * c(moved) + dot(normal, found.point - places)
-        return balance + times(inverse, excess.squeeze(-1).movedim(0, -1) - times(normals, balance))
-
-    return condition

@@ -1,0 +1,127 @@
+"""The derivative of the projection onto a level set, from the face on which the result lies."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchvi._core.errors import name_samples, warn
+from torchvi._core.tensors import concrete
+from torchvi._core.vectors import divide, dot, norm, scattered, times
+from torchvi.sets import search
+from torchvi.sets.level_search import MOST_CUTS, Found, Map
+
+# Directions in a row that must cross no kink before a face counts as known.
+_MISSES = 3
+
+
+class _Face(NamedTuple):
+    """Cuts whose normals span all subgradients at a point, along the first dimension."""
+
+    places: Tensor
+    used: Tensor
+    inverse: Tensor  # The pseudo-inverse of their unit normals, `(*batch, n, cuts)`.
+    doubtful: Tensor
+
+
+def with_gradient(c: Map, slope: Map, x: Tensor, found: Found, kinked: Tensor) -> Tensor:
+    """The point found, with its implicit derivative. Backward warns where that is in doubt."""
+    with torch.no_grad():
+        face = _find_face(slope, x, found)
+        shares = times(face.inverse.mT, x - found.point)
+        weights = shares.movedim(-1, 0).unsqueeze(-1)
+
+    def condition(p: Tensor) -> Tensor:
+        """That x − p is a sum of the cuts' normals, and that each cut is tight."""
+        # An idle cut stays out of autograd, since c need not have a derivative there.
+        moved = torch.where(face.used, face.places + (p - found.point), face.places)
+        slopes = slope(moved)
+        factor = torch.where(face.used, divide(1.0, norm(slopes.detach())), 0.0)
+        normals = factor * slopes
+        balance = p - x + (weights * normals).sum(0)
+        excess = factor * c(moved) + dot(normals, found.point - face.places)
+        across = excess - dot(normals.detach().nan_to_num(0, 0, 0), balance)
+        return balance + times(face.inverse, across.squeeze(-1).movedim(0, -1))
+
+    point = search.differentiable(condition, found.point)
+    if concrete(x) and point.requires_grad:
+        doubtful = face.doubtful | (kinked & (x.shape[-1] > MOST_CUTS))
+        if doubtful.any():
+            point.register_hook(lambda _: _report(doubtful))
+    return point
+
+
+def _report(doubtful: Tensor) -> None:
+    warn(
+        "The gradient of the projection onto the LevelSet may be wrong for "
+        f"{name_samples(doubtful.squeeze(-1))}: the kinks of c at the result could not all be "
+        f"found. In up to {MOST_CUTS} dimensions, try float64. Otherwise use a set made for c, "
+        "such as L1Ball, or an Intersection of smooth sets."
+    )
+
+
+def _find_face(slope: Map, x: Tensor, found: Found) -> _Face:
+    """Look for kinks along directions that the normals so far leave free, until none is left.
+
+    The search's own cuts will not do. They can be too few, nearly dependent, or taken where c has
+    another curvature.
+    """
+    point, n = found.point, x.shape[-1]
+    tight = found.weights > 0
+    outside, normal = tight.any(0), _unit(slope(point))
+    if not concrete(x):
+        return _Face(point[None], tight, (normal * outside)[..., None], torch.zeros_like(outside))
+
+    # Probes must reach past the rounding of the point, of its cuts, and of x in the bundle.
+    reach = (
+        search.acceptable(x.dtype) * norm(point)
+        + 8 * search.rounding(x.dtype) * norm(found.places.where(tight, 0.0)).amax(0)
+        + search.acceptable(torch.float64) * norm(x)
+    )
+    # On a kink itself c has no second derivative, so even the first cut is taken beside it.
+    place, beside, crossed = _probe(slope, point, scattered(n, x), reach)
+    places, used = [place.where(crossed, point)], [outside]
+    normals = [beside.where(crossed, normal) * outside]
+    basis = _unit(normals[0].double()).unsqueeze(-2)
+    misses = torch.where(outside, 0, _MISSES)
+    for count in range(1, 2 * (min(n, MOST_CUTS) + _MISSES)):
+        if not (running := misses < _MISSES).any():
+            break
+        free = _unit(_free_part(basis, scattered(count + n, basis)[count:])).to(x.dtype)
+        place, normal, crossed = _probe(slope, point, free, reach)
+        new = _free_part(basis, normal.double())
+        crossed = crossed & running & (norm(new) > torch.finfo(x.dtype).eps ** 0.5)
+        misses = torch.where(crossed, 0, misses + 1)
+        if crossed.any():
+            basis = torch.cat([basis, (_unit(new) * crossed).unsqueeze(-2)], -2)
+            places.append(place.where(crossed, places[0]))
+            used.append(crossed)
+            normals.append(normal * crossed)
+
+    # Cuts of one smooth piece differ by about the root of rounding. More shows a missed kink.
+    left_out = norm(_free_part(basis, _unit(slope(found.places)).double()))
+    missed = (tight & (left_out > torch.finfo(x.dtype).eps ** 0.3)).any(0)
+    inverse = torch.linalg.pinv(torch.stack(normals, -2).double()).to(x.dtype)
+    return _Face(torch.stack(places), torch.stack(used), inverse, missed | (misses < _MISSES))
+
+
+def _probe(
+    slope: Map, point: Tensor, direction: Tensor, reach: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The steeper side of `point` along ±`direction`, its normal, and whether a kink is between."""
+    places = torch.stack([point + t * reach * direction for t in (1, -1, 4, -4)])
+    slopes = slope(places)
+    ahead, behind, far_ahead, far_behind = dot(slopes, direction)
+    # Over four times the distance a smooth slope turns four times as much, and a kink no more.
+    crossed = far_ahead - far_behind < 2 * (ahead - behind)
+    steeper = ahead > -behind
+    return places[0].where(steeper, places[1]), _unit(slopes[0].where(steeper, slopes[1])), crossed
+
+
+def _free_part(basis: Tensor, v: Tensor) -> Tensor:
+    """The part of v that is orthogonal to the orthonormal rows of `basis`."""
+    return v - times(basis.mT, times(basis, v))
+
+
+def _unit(v: Tensor) -> Tensor:
+    return divide(v, norm(v)).nan_to_num(0, 0, 0)
