@@ -143,6 +143,46 @@ def test_a_warm_start_does_not_cut_the_gradient_of_a_feasibility_problem_short(s
     torch.testing.assert_close(found, torch.linalg.pinv(A).sum(0).expand(4, 2), rtol=0, atol=2e-3)
 
 
+@pytest.mark.parametrize("domain", [sets.Reals(), sets.Box(0, 1), sets.L1Ball(4.0)], ids=repr)
+def test_chaotic_step_lengths_leave_a_gradient_that_keeps_the_constraints(domain):
+    A = torch.randn(5, 8)
+    y = (torch.rand(16, 8) @ A.T / 2).requires_grad_()
+    x = solvers.RelaxedCQ()(problems.SplitFeasibility(A, domain, sets.Point(y))).x
+    (kept,) = torch.autograd.grad((x @ A.T).sum(), y, retain_graph=True)
+    torch.testing.assert_close(kept, torch.ones_like(y), rtol=0, atol=1e-4)
+    assert torch.autograd.grad(x.sum(), y)[0].abs().max() < 100
+
+
+def test_a_chaotic_run_gets_the_implicit_gradient_even_if_unrolled():
+    A, q = torch.randn(3, 8, 4, 3), torch.randn(3, 8, 3)
+    b = (A @ torch.rand(3, 8, 3, 1)).sum((0, -1)).requires_grad_()
+    maps = (operators.Affine(torch.eye(3), shift) for shift in q)
+    blocks = [problems.Block(M, f, sets.NonNegative()) for M, f in zip(A, maps, strict=True)]
+    found, expected = (
+        torch.autograd.grad(solve(problems.StructuredVI(blocks, b)).x.sum(), b)
+        for solve in (solvers.InexactPSALM(backward="unrolled"), tv.solve)
+    )
+    torch.testing.assert_close(found, expected, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_small_row_keeps_its_gradient_beside_a_large_one(dtype):
+    b, rows = torch.tensor([1, 0.2], requires_grad=True), torch.tensor([1e9, 1])
+    A = rows[:, None] * torch.tensor([[1, 1, 1], [1, -1, 0]])
+    block = problems.Block(A.to(dtype), lambda x: x)
+    tv.solve(problems.StructuredVI([block], (rows * b).to(dtype))).x[0].backward()
+    torch.testing.assert_close(b.grad, torch.tensor([1 / 3, 1 / 2]), rtol=0, atol=1e-4)
+
+
+def test_a_module_in_half_precision_is_evaluated_in_float32():
+    f = nn.Linear(2, 2).bfloat16()
+    nn.init.eye_(f.weight)
+    x = tv.solve(problems.VI(f), torch.zeros(2).bfloat16()).x
+    torch.testing.assert_close(x, -f.bias)
+    x.sum().backward()
+    assert f.bias.grad.tolist() == [-1, -1]
+
+
 def test_a_start_that_is_already_feasible_has_the_gradient_of_its_projection():
     init, offset = (t.requires_grad_() for t in (torch.tensor([1.0, 1.0]), torch.tensor([2.0])))
     problem = problems.SplitFeasibility(torch.ones(1, 2), sets.Reals(), sets.Point(offset))

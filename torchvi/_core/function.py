@@ -1,13 +1,14 @@
 """A user's callable as a part, with its output checked."""
 
 from collections.abc import Callable
+from itertools import chain
 from typing import NoReturn, Self
 
 import torch
 from torch import Tensor
 
 from torchvi._core.part import Part, require_alike, shallow_copy
-from torchvi._core.tensors import full_precision
+from torchvi._core.tensors import HALF, full_precision
 
 
 class Function(Part):
@@ -32,7 +33,7 @@ class Function(Part):
         self.bad: Tensor | None = None
 
     def forward(self, x: Tensor) -> Tensor:
-        value = self.function(x)
+        value = self._call(x)
         if not isinstance(value, Tensor):
             raise TypeError(f"{self.name} must return a tensor, but gave {type(value).__name__}.")
         result = value.unsqueeze(-1) if self.scalar else value
@@ -54,6 +55,15 @@ class Function(Part):
                 if value.shape[:-1] != x.shape[:-1]:
                     self._refuse(x, value.squeeze(-1))
             return pull(torch.ones_like(value))[0]
+
+    def _call(self, x: Tensor) -> object:
+        """The function's value. A module in half precision is widened, as x has been."""
+        module = self._modules.get("function")
+        if module is None or x.dtype in HALF:
+            return self.function(x)
+        tensors = chain(module.named_parameters(), module.named_buffers())
+        wide = {name: tensor.to(x.dtype) for name, tensor in tensors if tensor.dtype in HALF}
+        return torch.func.functional_call(module, wide, (x,)) if wide else module(x)
 
     def _refuse(self, x: Tensor, value: Tensor) -> NoReturn:
         needs = "one number a sample" if self.scalar else "a vector of the same size"

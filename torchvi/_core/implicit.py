@@ -20,6 +20,7 @@ def attach(
     rtol: float | None = None,
     guess: Linear | None = None,
     report: Callable[[str], None] = warn,
+    singular: bool = False,
 ) -> Tensor:
     """Return `root`, made differentiable in every tensor that `condition` reads.
 
@@ -33,6 +34,7 @@ def attach(
         rtol: relative residual of the backward solve, if it may be looser than the dtype allows.
         guess: an approximate inverse of (∂G/∂u)ᵀ. Its result is checked, and refined if need be.
         report: called with a message if the backward solve fails for some sample.
+        singular: whether roots are not unique, and the directions among them are to be left out.
     """
     root = root.detach()
     if not torch.is_grad_enabled():
@@ -56,6 +58,8 @@ def attach(
         if not concrete(grad) or grad.numel() == 0:
             return transposed(grad)
         with full_precision(grad.device):
+            if singular:
+                return _on_range(transposed, -grad)
             v, error = gmres(transposed, -grad, rtol=goal, max_steps=_MAX_STEPS, guess=guess)
         if (failed := error > 100 * goal).any():
             report(
@@ -68,6 +72,16 @@ def attach(
         return torch.where(grad.isfinite().all(-1, keepdim=True), v, torch.nan)
 
     return _Root.apply(value, root, solve)
+
+
+def _on_range(matrix: Linear, b: Tensor) -> Tensor:
+    """M⁻¹b on the range of M, and zero on its null space, as (M + δ)⁻¹M(M + δ)⁻¹b."""
+    shift = torch.finfo(b.dtype).eps ** 0.5
+
+    def inverse(v: Tensor) -> Tensor:
+        return gmres(lambda z: matrix(z) + shift * z, v, rtol=shift, max_steps=_MAX_STEPS)[0]
+
+    return torch.where(b.isfinite().all(-1, keepdim=True), inverse(matrix(inverse(b))), torch.nan)
 
 
 class _Root(torch.autograd.Function):

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torchvi._core.batching import blank
 from torchvi._core.implicit import attach
+from torchvi._core.tensors import tracing
+from torchvi._core.vectors import norm, scattered
 from torchvi.engine.failure import report
 from torchvi.engine.loop import iterate
 from torchvi.engine.method import Method
@@ -27,27 +29,52 @@ Link = Callable[[Problem, Iterate, Tensor], Iterate]
 
 # A start is warm if its relative residual is below this.
 _WARM = 0.1
+# A run was chaotic if it magnifies a move of its start by more than this. If the solution is
+# unique, the move should all but vanish.
+_MOST_GROWTH, _MOST_GROWTH_IF_UNIQUE = 2.0, 0.1
 
 
 def differentiable(method: Method[Any, Any], problem: Problem, outset: Outset) -> Outcome:
     """Solve, and connect the answer to the problem's tensors as the option `backward` asks."""
     options, mode = method.options, method.options.mode(problem.unique)
+    wanted = torch.is_grad_enabled() and _needs_gradient(problem)
     if mode == "unrolled":
-        outcome = _unrolled(method, problem, outset)
-    else:
-        with torch.no_grad():
-            outcome = iterate(method, problem, outset)
-    if not torch.is_grad_enabled() or not _needs_gradient(problem):
-        return outcome
-
+        return (_mended if wanted else _unrolled)(method, problem, outset)
+    with torch.no_grad():
+        outcome = iterate(method, problem, outset)
+    link = partial(_implicit, options) if mode == "implicit" else partial(_one_step, method)
     failed = outcome.verdict.status > Status.MAX_STEPS
-    if mode == "implicit":
-        return _linked(problem, outcome, failed, partial(_implicit, options))
-    if mode == "one_step":
-        return _linked(problem, outcome, failed, partial(_one_step, method))
-    if options.backward is None and (warm := _warm(problem, outset, options) & ~failed).any():
-        return _linked(problem, outcome, ~warm, _completion)
-    return outcome
+    return _linked(problem, outcome, failed, link) if wanted else outcome
+
+
+def _mended(method: Method[Any, Any], problem: Problem, outset: Outset) -> Outcome:
+    """An unrolled solve, whose derivative is completed where that of its steps falls short.
+
+    From a warm start too few steps run for it to converge, and with erratic steps it need not.
+    """
+    start = judge(problem, outset.point, outset.anchor, replace(method.options, rtol=_WARM))
+    doubtful = (start.status == Status.CONVERGED) | method.erratic
+    if method.erratic and start.residual.requires_grad and not tracing():
+        outcome, chaotic = _screened(method, problem, outset)
+    else:
+        outcome, chaotic = _unrolled(method, problem, outset), torch.zeros_like(doubtful)
+    lacking = chaotic if method.options.backward else chaotic | doubtful
+    lacking = lacking & (outcome.verdict.status == Status.CONVERGED)
+    return _linked(problem, outcome, ~lacking, _completion) if lacking.any() else outcome
+
+
+def _screened(method: Method[Any, Any], problem: Problem, outset: Outset) -> tuple[Outcome, Tensor]:
+    """An unrolled solve and its chaotic samples. They converge, but their derivative is cut off."""
+    nudge = torch.zeros_like(outset.point.x, requires_grad=True)
+    start = outset.point._replace(x=outset.point.x + nudge)
+    outcome = _unrolled(method, problem, outset._replace(point=start))
+    x = outcome.point.x + 0 * nudge  # A set of one point would leave it no graph.
+    probe = scattered(x.shape[-1], x).expand_as(x)
+    (growth,) = torch.autograd.grad(x, nudge, probe, retain_graph=True)
+    most = _MOST_GROWTH_IF_UNIQUE if problem.unique else _MOST_GROWTH
+    chaotic = ~(norm(growth).squeeze(-1) <= most) & (outcome.verdict.status == Status.CONVERGED)
+    cut = Iterate(*(t.detach() for t in outcome.point))
+    return outcome._replace(point=where_state(chaotic, cut, outcome.point)), chaotic
 
 
 def _linked(problem: Problem, outcome: Outcome, skipped: Tensor, link: Link) -> Outcome:
@@ -79,24 +106,11 @@ def _one_step(method: Method[Any, Any], problem: Problem, point: Iterate, _: Ten
 
 
 def _completion(problem: Problem, point: Iterate, anchor: Tensor) -> Iterate:
-    """What the point's own derivative lacks to keep the optimality condition.
-
-    From a warm start, too few steps run for their derivative to converge. The condition is singular
-    where the answer depends on the start, so a small shift leaves those directions as they are.
-    """
+    """What the point's own derivative lacks to keep the optimality condition."""
     condition = problem.condition(point, anchor)
-    root, shift = condition.root, torch.finfo(anchor.dtype).eps ** 0.5
-
-    def shifted(u: Tensor) -> Tensor:
-        return condition.function(u + (root - root.detach())) + shift * u
-
-    return condition.decode(attach(shifted, root, rtol=shift, report=lambda _: None))
-
-
-@torch.no_grad()
-def _warm(problem: Problem, outset: Outset, options: Controls) -> Tensor:
-    loose = replace(options, rtol=_WARM)
-    return judge(problem, outset.point, outset.anchor, loose).status == Status.CONVERGED
+    own = condition.root - condition.root.detach()
+    root = attach(lambda u: condition.function(u + own), condition.root, singular=True)
+    return condition.decode(root)
 
 
 def _unrolled(method: Method[Any, Any], problem: Problem, outset: Outset) -> Outcome:

@@ -34,6 +34,9 @@ class Method(nn.Module, Generic[P, S]):
     certifies_always: ClassVar[bool] = False
     """Whether steps are so dear that every stopping test should also seek a certificate."""
 
+    erratic: ClassVar[bool] = False
+    """Whether step lengths come from the iterates, which can make a long run chaotic."""
+
     distributed: ClassVar[bool] = False
     """Whether every sum over blocks goes through `problem.total`, as it must across processes."""
 

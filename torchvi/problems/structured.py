@@ -24,6 +24,8 @@ class Balance(NamedTuple):
     """Σ Aᵢxᵢ − b."""
     extent: Tensor
     """The size of that sum's terms."""
+    rows: Tensor
+    """That size for each row."""
     price: Tensor
     """The size that the multiplier has, or would have if the constraint bound."""
     pulls: list[Tensor]
@@ -95,12 +97,8 @@ class StructuredVI(Problem):
 
     def measure(self, point: Iterate, anchor: Tensor) -> Residual:
         balance = self.balance(point, anchor)
-        pairs = zip(self.blocks, balance.lengths, strict=True)
-        squares = [row_sizes(block.A, length) ** 2 for block, length in pairs]
-        rows = self.total(sum(squares[1:], squares[0])).sqrt()
-        rows = rows.maximum(self.read("b", point.x).detach().abs())
-        residuals = [by_rows(balance.violation, balance.extent, rows)]
-        for (block, x), pull, force, length in zip(self.each(point.x), *balance[3:], strict=True):
+        residuals = [by_rows(balance.violation, balance.extent, balance.rows)]
+        for (block, x), pull, force, length in zip(self.each(point.x), *balance[-3:], strict=True):
             residuals.append(
                 block.stationarity(x, pull, force, length)
                 if self.unique
@@ -124,7 +122,8 @@ class StructuredVI(Problem):
             extent = image_length(block.A, x, image, near)
             squares.append(join([extent**2, forces[-1] * lengths[-1], lengths[-1] ** 2]))
         extent, work, length = self.total(sum(squares[1:], squares[0])).split(1, -1)
-        extent = extent.sqrt().maximum(norm(self.read("b", point.x).detach().expand_as(multiplier)))
+        b = self.read("b", point.x).detach().expand_as(multiplier)
+        extent = extent.sqrt().maximum(norm(b))
         price = divide(work, extent, norm(multiplier.detach()))
         # A block at rest, or at zero, takes the sizes at which it would matter to the constraint.
         forces = [force.maximum(gain * price) for force, gain in zip(forces, gains, strict=True)]
@@ -132,20 +131,24 @@ class StructuredVI(Problem):
             own.maximum(divide(extent, gain).minimum(length.sqrt()))
             for own, gain in zip(lengths, gains, strict=True)
         ]
-        return Balance(self.violation(images), extent, price, pulls, forces, lengths)
+        squares = [row_sizes(it.A, own) ** 2 for it, own in zip(self.blocks, lengths, strict=True)]
+        rows = self.total(sum(squares[1:], squares[0])).sqrt().maximum(b.abs())
+        return Balance(self.violation(images), extent, rows, price, pulls, forces, lengths)
 
     def condition(self, point: Iterate, anchor: Tensor) -> Condition:
         with torch.no_grad():
             balance = self.balance(point, anchor)
             steps, units = [], []
             for (block, x), pull, force, length in zip(
-                self.each(point.x), *balance[3:], strict=True
+                self.each(point.x), *balance[-3:], strict=True
             ):
                 force = positive_or(force, 1.0)
                 length = block.step_length(x, pull, force, length)
                 steps.append(length / force)
                 units.append(length.expand_as(x))
-            unit, extent, price = join(units), *(positive_or(t, 1.0) for t in balance[1:3])
+            whole, price = positive_or(balance.extent, 1.0), positive_or(balance.price, 1.0)
+            extent = positive_or(balance.rows * self.multipliers**0.5, whole)
+            unit, price = join(units), price * whole / extent  # Each row in its own units.
 
         def decode(u: Tensor) -> Iterate:
             return Iterate(u[..., : self.size] * unit, u[..., self.size :] * price)

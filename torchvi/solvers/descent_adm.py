@@ -60,6 +60,7 @@ class DescentADM(Solver[StructuredVI, State]):
     """
 
     takes = (StructuredVI,)
+    erratic = True
     ranges: ClassVar[Mapping[str, Range]] = {
         "beta": Range(),
         "gamma": Range(0, 2),

@@ -46,6 +46,7 @@ class GoldenRatio(Solver[VI, State]):
     """
 
     takes = (VI,)
+    erratic = True
     ranges: ClassVar[Mapping[str, Range]] = {"step": Range(), "phi": Range(1, (1 + 5**0.5) / 2)}
 
     def __init__(

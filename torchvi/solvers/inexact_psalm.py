@@ -78,6 +78,7 @@ class InexactPSALM(Solver[StructuredVI, State]):
     """
 
     takes = (StructuredVI,)
+    erratic = True
     ranges: ClassVar[Mapping[str, Range]] = {
         "beta": Range(),
         "gamma": Range(0, 2),

@@ -65,6 +65,7 @@ class ProjSM(Solver[StructuredVI, State]):
     """
 
     takes = (StructuredVI,)
+    erratic = True
     distributed = True
     ranges: ClassVar[Mapping[str, Range]] = {
         "beta": Range(),

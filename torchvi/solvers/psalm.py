@@ -46,6 +46,7 @@ class PSALM(Solver[StructuredVI, State]):
     """
 
     takes = (StructuredVI,)
+    erratic = True
     ranges: ClassVar[Mapping[str, Range]] = {"beta": Range(), "gamma": Range(0, 2)}
     check_every = 5
 

@@ -31,6 +31,7 @@ class RelaxedCQ(Solver[SplitFeasibility, State]):
     """
 
     takes = (SplitFeasibility,)
+    erratic = True
     ranges: ClassVar[Mapping[str, Range]] = {"rho": Range(0, 4)}
 
     def __init__(

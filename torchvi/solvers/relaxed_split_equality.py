@@ -33,6 +33,7 @@ class RelaxedSplitEquality(Solver[GeneralizedSplitEquality, State]):
     """
 
     takes = (GeneralizedSplitEquality,)
+    erratic = True
     ranges: ClassVar[Mapping[str, Range]] = {"sigma": Range(0, 1)}
 
     def __init__(
