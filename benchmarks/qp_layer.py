@@ -90,7 +90,7 @@ def forward_and_backward(solver, P, q, A, b, w):
 def measure(solver, data, truth):
     """The time, and the worst errors in x and in the gradient."""
     work = partial(forward_and_backward, solver, *data)
-    seconds, (x, gradient) = timed(work, repeats=5, budget=1.5)
+    seconds, (x, gradient) = timed(work, repeats=20, budget=3.0)
     true_x, true_gradient = truth
     relative = (gradient - true_gradient).norm(dim=-1) / true_gradient.norm(dim=-1)
     return seconds, (x - true_x).abs().max(), relative.max()
@@ -103,7 +103,7 @@ def main():
     warnings.filterwarnings("ignore", module="qpth|cvxpy|moreau")
     ours = partial(with_torchvi, device=flags.device)
     solvers = {
-        "torchvi": partial(ours, dtype=torch.float64, rtol=1e-6),
+        "torchvi": partial(ours, dtype=torch.float64, rtol=1e-5),
         "torchvi, float32": partial(ours, dtype=torch.float32, rtol=3e-6),
         "torchvi, a P for each sample": partial(apart, device=flags.device),
         "Moreau, active set": partial(with_moreau, method="active_set"),

@@ -68,9 +68,10 @@ def _attempt(problem: QuadraticProgram, init: Init, options: Options) -> Solutio
         limit -= steps
     if steps == 0:
         return InteriorPoint(**_limited(options, limit)).attempt(problem, init)
-    with torch.no_grad():
-        first = Splitting(**_limited(options, steps)).attempt(problem, init)
-    x, multiplier = _sound(first)
+    first = Splitting(**_limited(options, steps)).attempt(problem, init)
+    if first.converged.all():
+        return first
+    x, multiplier = (t.detach() for t in _sound(first))
     start = replace(first, x=x, multiplier=multiplier)
     second = InteriorPoint(**_limited(options, limit)).attempt(problem, start)
     return replace(second, steps=first.steps + second.steps, history=_joined(first, second))

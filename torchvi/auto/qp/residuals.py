@@ -129,8 +129,9 @@ def _sensitivity(constant: Tensor, terms: Tensor) -> Tensor:
 
 def _explained_length(data: Vectors, x: Tensor) -> Tensor:
     """The largest constant in the constraints, and the length that ⟨q, x⟩ could have taken."""
-    stated = join([data.rhs, data.lb, data.ub]).abs().nan_to_num(0.0, 0.0).amax(-1, keepdim=True)
-    gentlest = positive_or(data.q.abs(), torch.inf).amin(-1, keepdim=True)
+    bound = join([data.lb, data.ub]).abs().nan_to_num(0.0, 0.0).amax(-1, keepdim=True)
+    stated = join([data.rhs.abs(), bound]).amax(-1, keepdim=True)
+    gentlest = 1 / data.q.abs().reciprocal().nan_to_num(0.0, 0.0).amax(-1, keepdim=True)
     return positive_or(stated, torch.inf) + dot(data.q, x).abs() / gentlest
 
 

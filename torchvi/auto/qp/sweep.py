@@ -74,7 +74,7 @@ class Sweep(NamedTuple):
         return Iterate(*self.spectrum.recover(z, self.penalty * (z - self.s), self.q))
 
     def _clamped(self, s: Tensor) -> Tensor:
-        return s.maximum(self.lower).minimum(self.upper)
+        return s.clamp(self.lower, self.upper)
 
     def _at(self, s: Tensor, penalty: Tensor) -> "Sweep":
         W, gain = self.spectrum.W, penalty / (self.spectrum.eigenvalues + penalty)
