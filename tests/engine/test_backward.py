@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 import torchvi as tv
+from tests.versions import OLD_TORCH
 from torchvi import Status, operators, penalties, problems, sets, solvers
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -199,7 +200,8 @@ def test_derivatives_that_the_implicit_gradient_lacks_are_refused_and_never_zero
     for derive in (torch.autograd.functional.hessian, torch.autograd.functional.jvp):
         with pytest.raises(RuntimeError, match="backward='unrolled'"):
             derive(loss, q)
-    with pytest.raises(RuntimeError, match=r"torch\.func cannot"):
+    # Older torch refuses first, when the loop reads a value.
+    with pytest.raises(RuntimeError, match="storage" if OLD_TORCH else r"torch\.func cannot"):
         torch.func.grad(loss)(q)
     curvature = torch.autograd.functional.hessian(partial(loss, backward="unrolled"), q)
     assert curvature.item() == pytest.approx(-6 / 4**3, abs=1e-4)
