@@ -54,13 +54,8 @@ def attach(
     def transposed(v: Tensor) -> Tensor:
         return torch.autograd.grad(around, point, v, retain_graph=True, materialize_grads=True)[0]
 
-    def solve(grad: Tensor) -> Tensor:
-        if not concrete(grad) or grad.numel() == 0:
-            return transposed(grad)
-        with full_precision(grad.device):
-            if singular:
-                return _on_range(transposed, -grad)
-            v, error = gmres(transposed, -grad, rtol=goal, max_steps=_MAX_STEPS, guess=guess)
+    def checked(b: Tensor) -> Tensor:
+        v, error = gmres(transposed, b, rtol=goal, max_steps=_MAX_STEPS, guess=guess)
         if (failed := error > 100 * goal).any():
             report(
                 f"The implicit gradient is inexact for {name_samples(failed)}: its linear system "
@@ -68,6 +63,13 @@ def attach(
                 "not be unique there. Make f strongly monotone, use float64 or a smaller rtol, "
                 "or pass backward='unrolled'."
             )
+        return v
+
+    def solve(grad: Tensor) -> Tensor:
+        if not concrete(grad) or grad.numel() == 0:
+            return transposed(grad)
+        with full_precision(grad.device):
+            v = _on_range(transposed, -grad) if singular else checked(-grad)
         # A sample whose incoming gradient is not finite passes that on, as any layer would.
         return torch.where(grad.isfinite().all(-1, keepdim=True), v, torch.nan)
 
@@ -81,7 +83,7 @@ def _on_range(matrix: Linear, b: Tensor) -> Tensor:
     def inverse(v: Tensor) -> Tensor:
         return gmres(lambda z: matrix(z) + shift * z, v, rtol=shift, max_steps=_MAX_STEPS)[0]
 
-    return torch.where(b.isfinite().all(-1, keepdim=True), inverse(matrix(inverse(b))), torch.nan)
+    return inverse(matrix(inverse(b)))
 
 
 class _Root(torch.autograd.Function):

@@ -104,8 +104,9 @@ def transforming() -> bool:
 
 def tracing() -> bool:
     """Whether a compiler, a fake-tensor mode or a `torch.func` transform is at work."""
-    dispatching = torch._C._len_torch_dispatch_stack
-    return torch.compiler.is_compiling() or dispatching() > 0 or transforming()
+    if torch.compiler.is_compiling():
+        return True
+    return torch._C._len_torch_dispatch_stack() > 0 or transforming()
 
 
 def uncompiled(function: Callable[Arguments, T]) -> Callable[Arguments, T]:

@@ -60,7 +60,7 @@ def nearest(c: Map, slope: Map, x: Tensor) -> tuple[Found, Tensor]:
 def pull_inside(c: Map, slope: Map, x: Tensor, found: Found) -> Tensor:
     """Search again from any result that the rounding of a distant x has left outside the set."""
     start, point, wanted = x, found.point, found.error <= search.acceptable(x.dtype)
-    while True:
+    while True:  # A sample goes round again only if it got `_FAR` times shorter, which bounds this.
         wanted = wanted & (norm(start) > _FAR * norm(point))
         if wanted.any():
             wanted &= c(point) > search.rounding(x.dtype) * norm(point) * norm(slope(point))
