@@ -6,13 +6,16 @@ TORCH := torch==2.13.0
 BENCHMARKS := lasso qp_layer maros projections scaling traffic learned learned_beta compiled \
               relaxed_cq multiple_sets outer_approximation summary
 
-.PHONY: demo test lint examples docs wheel bench
+.PHONY: demo test test-slow lint examples docs wheel bench
 
 demo: $(VENV)/.train
 	$(BIN)/python -m examples.demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -10,8 +10,8 @@ import torchvi
 PACKAGE = Path(torchvi.__file__).parent
 # Each may import only from those before it.
 ORDER = [
-    "_core", "operators", "sets", "penalties", "problems", "engine", "solvers", "auto", "layers",
-    "traffic", "training",
+    "_core", "_kernels", "operators", "sets", "penalties", "problems", "engine", "solvers", "auto",
+    "layers", "traffic", "training",
 ]  # fmt: skip
 
 

@@ -2,6 +2,8 @@
 
 from torchvi import layers, operators, penalties, problems, sets, solvers, traffic
 from torchvi._core.errors import ConvergenceWarning
+from torchvi._core.part import declare_holding_all as _declare_holding_all
+from torchvi._moved import register_old_names as _register_old_names
 from torchvi.auto.lasso import lasso
 from torchvi.auto.qp import qp
 from torchvi.auto.solve import solve
@@ -27,3 +29,6 @@ __all__ = [
     "solvers",
     "traffic",
 ]
+
+_declare_holding_all()  # No user's class exists yet.
+_register_old_names()

@@ -56,6 +56,7 @@ def gradients(output, model):
 
 
 @one_graph
+@pytest.mark.slow
 def test_compiles_as_one_graph_forward_and_backward(model):
     torch.compiler.reset()
     y = torch.randn(4, 3)
@@ -64,6 +65,7 @@ def test_compiles_as_one_graph_forward_and_backward(model):
     torch.testing.assert_close(gradients(compiled, model), gradients(eager, model))
 
 
+@pytest.mark.slow
 def test_exports_with_a_dynamic_batch(model):
     shapes = ({0: torch.export.Dim("batch")},)
     program = torch.export.export(model, (torch.randn(4, 3),), dynamic_shapes=shapes, strict=False)

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import torchvi as tv
 from torchvi import operators, problems, sets, solvers
 from torchvi.layers import UnrolledLasso
-from torchvi.layers.lasso import frame
+from torchvi.layers.lasso import preconditioner
 from torchvi.layers.lasso.adaptive import _posterior
 from torchvi.layers.lasso.layer import METHODS
 from torchvi.layers.lasso.splitting import _EstimatedBall
@@ -177,7 +177,7 @@ def test_a_huge_sparse_matrix_stays_sparse(method):
 
 
 def test_the_default_recovers_without_a_factorisation(monkeypatch):
-    monkeypatch.setattr(frame, "_MOST_ROWS", 0)
+    monkeypatch.setattr(preconditioner, "_MOST_ROWS", 0)
     A = torch.randn(200, 400)
     x, y = draw(A, 8, density=0.07)
     for matrix in (A, operators.MatrixFree(lambda x: x @ A.T, (200, 400))):

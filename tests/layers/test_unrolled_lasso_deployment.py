@@ -42,11 +42,13 @@ def test_it_compiles_to_one_graph(method):
 
 
 @one_graph
+@pytest.mark.slow
 def test_it_compiles_with_a_learned_sparse_matrix():
     assert_compiles(small(sparse=True, learn_matrix=True), "aot_eager")
 
 
 @one_graph
+@pytest.mark.slow
 def test_inductor_agrees():
     assert_compiles(small(steps=1), "inductor")
 

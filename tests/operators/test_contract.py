@@ -20,7 +20,7 @@ from torch.testing import assert_close
 
 from tests.versions import OLD_TORCH
 from torchvi import operators as ops
-from torchvi._core.batching import batch_shape, blank, can_select, select
+from torchvi._core.batching import batch_shape, can_select, mask_samples, select
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -186,7 +186,7 @@ def test_a_bad_sample_stays_alone_and_can_be_set_aside(case):
     alone = everything(case.build(data[good]), x)
     assert_close(everything(A, x)[good], alone)
     assert A.norm()[1].isnan()
-    blanked = blank(A, bad)
+    blanked = mask_samples(A, bad)
     assert blanked.norm().isfinite().all()
     assert_close(blanked.norm()[good], A.norm()[good])
     assert torch.autograd.grad(blanked.adjoint(blanked(x)).sum(), x)[0].isfinite().all()

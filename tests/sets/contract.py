@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 from tests.fake_cuda import fake_cuda
-from torchvi._core.batching import blank, select
+from torchvi._core.batching import mask_samples, select
 
 
 class Contract:
@@ -115,7 +115,7 @@ class Contract:
         wanted, index = self.act(part, x), torch.tensor([2, 0])
         if not case.opaque:
             assert_close(self.act(select(part, torch.Size([3]), index), x[index]), wanted[index])
-        found = self.act(blank(part, torch.tensor([False, True, False])), x)
+        found = self.act(mask_samples(part, torch.tensor([False, True, False])), x)
         assert found.isfinite().all()
         assert_close(found[index], wanted[index])
 

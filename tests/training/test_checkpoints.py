@@ -18,6 +18,7 @@ def assert_same_run(path, other):
         torch.testing.assert_close(ours[key], theirs[key], rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_weights(torchvi, environment):
     fit = f"fit {SMALL} --trainer.limit_train_batches 3 --trainer.limit_val_batches 0"
     line = f"-m torchvi {fit} --trainer.accelerator cpu --trainer.max_steps 100000"

@@ -60,6 +60,7 @@ def work(rank):
     torch.distributed.destroy_process_group()
 
 
+@pytest.mark.slow
 def test_two_processes_train_and_predict_as_one_does(folder, environment):
     np.save("one", np.load("y.npy")[0])
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}

@@ -56,7 +56,7 @@ def batch_shape(part: Part, *others: tuple[str, tuple[int, ...]]) -> torch.Size:
     return shape
 
 
-def specimen(part: Part, *others: tuple[str, Tensor]) -> Tensor | None:
+def dtype_like(part: Part, *others: tuple[str, Tensor]) -> Tensor | None:
     """An empty tensor of the dtype and device that a part's tensors, and others, share.
 
     It is None if nothing insists on a dtype.
@@ -90,7 +90,7 @@ def take(tensor: Tensor, batch: torch.Size, index: Tensor, dims: int = 1) -> Ten
     return tensor.expand(*batch, *sample).reshape(batch.numel(), *sample).index_select(0, index)
 
 
-def blank(part: M, bad: Tensor) -> M:
+def mask_samples(part: M, bad: Tensor) -> M:
     """The part with the data of its `bad` samples set to zero.
 
     Masking an answer is not enough to keep a NaN from the gradient of a shared tensor, since
@@ -99,7 +99,7 @@ def blank(part: M, bad: Tensor) -> M:
     return _mapped(
         part,
         lambda tensor, dims: torch.where(bad[(..., *(None,) * dims)], 0.0, tensor),
-        lambda inner, taken: inner._blanked(bad[(..., *(None,) * taken)]),
+        lambda inner, taken: inner._with_masked_samples(bad[(..., *(None,) * taken)]),
     )
 
 

@@ -78,7 +78,7 @@ class Function(Part):
     def _opaque(self) -> bool:
         return True
 
-    def _blanked(self, bad: Tensor) -> Self:
+    def _with_masked_samples(self, bad: Tensor) -> Self:
         twin = shallow_copy(self)
         twin.bad = bad if self.bad is None else self.bad | bad
         return twin

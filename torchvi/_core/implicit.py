@@ -6,9 +6,10 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
+from torchvi._core.compat import transforming
 from torchvi._core.errors import name_samples, warn
-from torchvi._core.krylov import Linear, gmres
-from torchvi._core.tensors import concrete, full_precision, transforming
+from torchvi._core.linalg.krylov import Linear, gmres
+from torchvi._core.tensors import concrete, full_precision
 
 _MAX_STEPS = 5_000
 

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torchvi._core.compat import version
 from torchvi._core.tensors import HALF, Value, as_tensor, concrete, has_own_dtype, require, tracing
 
 T = TypeVar("T")
@@ -24,6 +25,10 @@ class Part(nn.Module):
     _takes_dims: ClassVar[int] = 0
     # A tensor or child that messages leave out of a dotted name: the user passed A, not A.matrix.
     _unnamed: ClassVar[str] = ""
+
+    # Whether every tensor that this class reads is one that it holds. It is not inherited, because
+    # a subclass may read anything.
+    _holds_all: ClassVar[bool] = False
 
     def __init__(self) -> None:
         super().__init__()
@@ -101,9 +106,9 @@ class Part(nn.Module):
     @property
     def _opaque(self) -> bool:
         """Whether this part may depend on tensors that it does not `hold`, as a user's can."""
-        return not type(self).__module__.startswith("torchvi.")
+        return not type(self).__dict__.get("_holds_all", False)
 
-    def _blanked(self, bad: Tensor) -> Self:
+    def _with_masked_samples(self, bad: Tensor) -> Self:
         """This part, made to give zeros for the `bad` samples where it is opaque."""
         return self
 
@@ -143,6 +148,13 @@ class Part(nn.Module):
         )
 
 
+def declare_holding_all(kind: type[Part] = Part) -> None:
+    """Set `_holds_all` on a class and on the subclasses that it has so far."""
+    kind._holds_all = True
+    for child in kind.__subclasses__():
+        declare_holding_all(child)
+
+
 def shallow_copy(module: M) -> M:
     """A module that shares its tensors and children with `module`, but not its attributes."""
     twin = object.__new__(type(module))  # A compiler can trace this, and not copy.copy.
@@ -176,13 +188,13 @@ def _can_stamp(source: Tensor) -> bool:
 
 
 def _stamp(source: Tensor) -> Any:
-    return source.detach().clone() if source.is_cpu else (source, source._version)
+    return source.detach().clone() if source.is_cpu else (source, version(source))
 
 
 def _unchanged(stamps: list[Any], sources: list[Tensor]) -> bool:
     return len(stamps) == len(sources) and all(
         source.is_cpu and stamp.dtype == source.dtype and torch.equal(stamp, source)
         if isinstance(stamp, Tensor)
-        else stamp[0] is source and stamp[1] == source._version
+        else stamp[0] is source and stamp[1] == version(source)
         for stamp, source in zip(stamps, sources, strict=True)
     )

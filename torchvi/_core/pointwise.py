@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from torchvi._core.batching import batch_shape, specimen
+from torchvi._core.batching import batch_shape, dtype_like
 from torchvi._core.part import Part
 from torchvi._core.tensors import Array, as_point, full_precision, has_own_dtype, widened
 
@@ -36,7 +36,7 @@ class Pointwise(Part):
 
     def _on_point(self, x: Array, action: Callable[[Tensor], Tensor]) -> Tensor:
         """Check `x`, then run `action` on it in at least float32."""
-        point = as_point(x, "x", None if has_own_dtype(x) else specimen(self), self.dims)
+        point = as_point(x, "x", None if has_own_dtype(x) else dtype_like(self), self.dims)
         self._require_size(point.shape[-1], type(self).__name__, "x")
         sample = point.shape[point.ndim - self.dims :]
         batch = batch_shape(self, ("x", point.shape[: -self.dims]))

@@ -10,6 +10,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchvi._core.compat import tracing_mode_active, transforming
+
 Array: TypeAlias = Tensor | NDArray[Any] | Sequence[Any]
 """A tensor, a NumPy array or nested lists of numbers."""
 
@@ -97,16 +99,12 @@ def full_precision(device: torch.device) -> Iterator[None]:
         yield
 
 
-def transforming() -> bool:
-    """Whether a `torch.func` transform is at work."""
-    return torch._C._functorch.peek_interpreter_stack() is not None
-
-
 def tracing() -> bool:
-    """Whether a compiler, a fake-tensor mode or a `torch.func` transform is at work."""
-    if torch.compiler.is_compiling():
-        return True
-    return torch._C._len_torch_dispatch_stack() > 0 or transforming()
+    """Whether a compiler, a fake-tensor mode or a `torch.func` transform is at work.
+
+    A mode that only watches, such as a FLOP counter, does not count: values can be read under it.
+    """
+    return torch.compiler.is_compiling() or tracing_mode_active() or transforming()
 
 
 def uncompiled(function: Callable[Arguments, T]) -> Callable[Arguments, T]:

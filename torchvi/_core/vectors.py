@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchvi._core import compat
 from torchvi._core.tensors import on_host
 
 # Multiplications below which a product gains nothing from oneDNN.
 _SMALL_PRODUCT = 2**22
-_ONEDNN = torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 
 
 def dot(u: Tensor, v: Tensor) -> Tensor:
@@ -60,7 +60,7 @@ def join(parts: Sequence[Tensor]) -> Tensor:
     return torch.cat(list(parts), -1)
 
 
-def scattered(size: int, like: Tensor) -> Tensor:
+def probe_vector(size: int, like: Tensor) -> Tensor:
     """A fixed unit vector with no pattern, to probe with where a random one would do.
 
     It leaves the global generator alone. Its entries are a quadratic sequence modulo a prime,
@@ -83,14 +83,14 @@ def times(matrix: Tensor, x: Tensor) -> Tensor:
 
 def _suits_onednn(matrix: Tensor, x: Tensor) -> bool:
     return (
-        _ONEDNN
-        and x.dtype == matrix.dtype == torch.float32
+        x.dtype == matrix.dtype == torch.float32
         and not torch.compiler.is_compiling()  # The next line would pin a dynamic batch.
         and x.numel() * matrix.shape[0] > _SMALL_PRODUCT
         and x.ndim > 1
         and on_host(x)
         and on_host(matrix)
-        and torch._C._get_mkldnn_enabled()
+        and compat.has_onednn()
+        and not compat.dispatch_mode_active()  # A FLOP counter would miss the product.
     )
 
 
@@ -102,7 +102,7 @@ class _OneDNNProduct(torch.autograd.Function):
         ctx.save_for_backward(matrix, x if ctx.needs_input_grad[0] else None)
         if not (matrix.is_contiguous() or matrix.mT.is_contiguous()):
             matrix = matrix.contiguous()
-        return torch.ops.mkldnn._linear_pointwise(x.contiguous(), matrix, None, "none", [], "")
+        return compat.onednn_product(x.contiguous(), matrix)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:

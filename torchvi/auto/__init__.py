@@ -1,1 +1,1 @@
-"""One call with nothing to tune: scale the problem, choose a method, polish."""
+"""One call with nothing to tune: each poses a problem, chooses a solver and calls it."""

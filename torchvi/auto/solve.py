@@ -3,9 +3,8 @@
 from typing import Any, Unpack
 
 from torchvi._core.tensors import Array, uncompiled, widened
-from torchvi.auto.primal_dual import PrimalDual
+from torchvi.engine.initial_state import given_dtype, given_point
 from torchvi.engine.options import Options
-from torchvi.engine.outset import given_dtype, given_point
 from torchvi.engine.solution import Solution
 from torchvi.engine.solver import Solver
 from torchvi.operators.maps import Map
@@ -13,10 +12,13 @@ from torchvi.problems.base import Form, Problem
 from torchvi.problems.split_feasibility import SplitFeasibility
 from torchvi.problems.vi import VI
 from torchvi.solvers import ProjectedGradient, ProjSM, SubgradientExtragradient
+from torchvi.solvers.primal_dual import PrimalDual
 
 
 class BalancedGradient(ProjectedGradient):
     """Gives the rows of a split feasibility problem like lengths first."""
+
+    public = False
 
     def pose(self, problem: Problem) -> Form[VI]:
         if (split := problem.posed_as(SplitFeasibility)) is None:

@@ -8,24 +8,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchvi._core.batching import blank
+from torchvi._core.batching import mask_samples
 from torchvi._core.implicit import attach
 from torchvi._core.tensors import tracing
-from torchvi._core.vectors import norm, scattered
+from torchvi._core.vectors import norm, probe_vector
 from torchvi.engine.failure import report
+from torchvi.engine.initial_state import InitialState
 from torchvi.engine.loop import iterate
 from torchvi.engine.method import Method
 from torchvi.engine.options import Controls
-from torchvi.engine.outset import Outset
 from torchvi.engine.record import Outcome
 from torchvi.engine.run import Run
 from torchvi.engine.solution import Status
 from torchvi.engine.states import where_state
-from torchvi.engine.stopping import judge
+from torchvi.engine.stopping import check_convergence
 from torchvi.problems.base import Iterate, Problem
 
 Link = Callable[[Problem, Iterate, Tensor], Iterate]
-"""Makes a point differentiable, given its problem and its anchor."""
+"""Makes a point differentiable, given its problem and its reference_scale."""
 
 # A start is warm if its relative residual is below this.
 _WARM = 0.1
@@ -34,65 +34,78 @@ _WARM = 0.1
 _MOST_GROWTH, _MOST_GROWTH_IF_UNIQUE = 2.0, 0.1
 
 
-def differentiable(method: Method[Any, Any], problem: Problem, outset: Outset) -> Outcome:
+def differentiable(method: Method[Any, Any], problem: Problem, initial: InitialState) -> Outcome:
     """Solve, and connect the answer to the problem's tensors as the option `backward` asks."""
     options, mode = method.options, method.options.mode(problem.unique)
     wanted = torch.is_grad_enabled() and _needs_gradient(problem)
     if mode == "unrolled":
-        return (_mended if wanted else _unrolled)(method, problem, outset)
+        return (_mended if wanted else _unrolled)(method, problem, initial)
     with torch.no_grad():
-        outcome = iterate(method, problem, outset)
+        outcome = iterate(method, problem, initial)
     link = partial(_implicit, options) if mode == "implicit" else partial(_one_step, method)
-    failed = outcome.verdict.status > Status.MAX_STEPS
+    failed = outcome.termination.status > Status.MAX_STEPS
     return _linked(problem, outcome, failed, link) if wanted else outcome
 
 
-def _mended(method: Method[Any, Any], problem: Problem, outset: Outset) -> Outcome:
+def _mended(method: Method[Any, Any], problem: Problem, initial: InitialState) -> Outcome:
     """An unrolled solve, whose derivative is completed where that of its steps falls short.
 
     From a warm start too few steps run for it to converge, and with erratic steps it need not.
     """
-    start = judge(problem, outset.point, outset.anchor, replace(method.options, rtol=_WARM))
+    start = check_convergence(
+        problem, initial.point, initial.reference_scale, replace(method.options, rtol=_WARM)
+    )
     doubtful = (start.status == Status.CONVERGED) | method.erratic
     if method.erratic and start.residual.requires_grad and not tracing():
-        outcome, chaotic = _screened(method, problem, outset)
+        outcome, chaotic = _screened(method, problem, initial)
     else:
-        outcome, chaotic = _unrolled(method, problem, outset), torch.zeros_like(doubtful)
+        outcome, chaotic = _unrolled(method, problem, initial), torch.zeros_like(doubtful)
     lacking = chaotic if method.options.backward else chaotic | doubtful
-    lacking = lacking & (outcome.verdict.status == Status.CONVERGED)
+    lacking = lacking & (outcome.termination.status == Status.CONVERGED)
     return _linked(problem, outcome, ~lacking, _completion) if lacking.any() else outcome
 
 
-def _screened(method: Method[Any, Any], problem: Problem, outset: Outset) -> tuple[Outcome, Tensor]:
+def _screened(
+    method: Method[Any, Any], problem: Problem, initial: InitialState
+) -> tuple[Outcome, Tensor]:
     """An unrolled solve and its chaotic samples. They converge, but their derivative is cut off."""
-    nudge = torch.zeros_like(outset.point.x, requires_grad=True)
-    start = outset.point._replace(x=outset.point.x + nudge)
-    outcome = _unrolled(method, problem, outset._replace(point=start))
+    nudge = torch.zeros_like(initial.point.x, requires_grad=True)
+    start = initial.point._replace(x=initial.point.x + nudge)
+    outcome = _unrolled(method, problem, initial._replace(point=start))
     x = outcome.point.x + 0 * nudge  # A set of one point would leave it no graph.
-    probe = scattered(x.shape[-1], x).expand_as(x)
+    probe = probe_vector(x.shape[-1], x).expand_as(x)
     (growth,) = torch.autograd.grad(x, nudge, probe, retain_graph=True)
     most = _MOST_GROWTH_IF_UNIQUE if problem.unique else _MOST_GROWTH
-    chaotic = ~(norm(growth).squeeze(-1) <= most) & (outcome.verdict.status == Status.CONVERGED)
+    chaotic = ~(norm(growth).squeeze(-1) <= most) & (outcome.termination.status == Status.CONVERGED)
     cut = Iterate(*(t.detach() for t in outcome.point))
     return outcome._replace(point=where_state(chaotic, cut, outcome.point)), chaotic
 
 
 def _linked(problem: Problem, outcome: Outcome, skipped: Tensor, link: Link) -> Outcome:
     """The outcome, with the gradient from `link` added for all samples but the `skipped`."""
-    point, anchor = outcome.point, outcome.anchor
+    point, reference_scale = outcome.point, outcome.reference_scale
     if skipped.any():  # One that failed must not spoil the gradient of a shared tensor.
-        problem, anchor = blank(problem, skipped), _stand_in(anchor, skipped)
+        problem, reference_scale = (
+            mask_samples(problem, skipped),
+            _stand_in(reference_scale, skipped),
+        )
         point = Iterate(*(_stand_in(t, skipped) for t in point))
-    pairs = zip(outcome.point, link(problem.sized(anchor.shape[-1]), point, anchor), strict=True)
+    pairs = zip(
+        outcome.point,
+        link(problem.sized(reference_scale.shape[-1]), point, reference_scale),
+        strict=True,
+    )
     return outcome._replace(point=Iterate(*(_graft(*pair, skipped) for pair in pairs)))
 
 
-def _implicit(options: Controls, problem: Problem, point: Iterate, anchor: Tensor) -> Iterate:
-    condition = problem.condition(point, anchor)
+def _implicit(
+    options: Controls, problem: Problem, point: Iterate, reference_scale: Tensor
+) -> Iterate:
+    condition = problem.condition(point, reference_scale)
     root = attach(
         condition.function,
         condition.root,
-        rtol=min(options.relative(anchor.dtype), 1e-5),
+        rtol=min(options.relative(reference_scale.dtype), 1e-5),
         guess=condition.guess,
         report=partial(report, options.on_failure),
     )
@@ -105,23 +118,23 @@ def _one_step(method: Method[Any, Any], problem: Problem, point: Iterate, _: Ten
     return run.answer()
 
 
-def _completion(problem: Problem, point: Iterate, anchor: Tensor) -> Iterate:
+def _completion(problem: Problem, point: Iterate, reference_scale: Tensor) -> Iterate:
     """What the point's own derivative lacks to keep the optimality condition."""
-    condition = problem.condition(point, anchor)
+    condition = problem.condition(point, reference_scale)
     own = condition.root - condition.root.detach()
     root = attach(lambda u: condition.function(u + own), condition.root, singular=True)
     return condition.decode(root)
 
 
-def _unrolled(method: Method[Any, Any], problem: Problem, outset: Outset) -> Outcome:
-    outcome = iterate(method, problem, outset)
-    diverged = outcome.verdict.status == Status.DIVERGED
+def _unrolled(method: Method[Any, Any], problem: Problem, initial: InitialState) -> Outcome:
+    outcome = iterate(method, problem, initial)
+    diverged = outcome.termination.status == Status.DIVERGED
     if not (outcome.point.x.requires_grad and diverged.any()):
         return outcome
     # Their overflow is in the graph, and would reach shared tensors. Solve again without them.
-    status = torch.where(diverged, Status.NOT_FINITE, outset.verdict.status)
+    status = torch.where(diverged, Status.NOT_FINITE, initial.termination.status)
     clean = iterate(
-        method, problem, outset._replace(verdict=outset.verdict._replace(status=status))
+        method, problem, initial._replace(termination=initial.termination._replace(status=status))
     )
     lost = Iterate(*(t.detach() for t in outcome.point))
     return outcome._replace(point=where_state(diverged, lost, clean.point))

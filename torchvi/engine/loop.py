@@ -7,15 +7,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchvi._core.batching import blank, can_select
+from torchvi._core.batching import can_select, mask_samples
 from torchvi._core.vectors import square
+from torchvi.engine.initial_state import InitialState
 from torchvi.engine.method import Method
-from torchvi.engine.outset import Outset
 from torchvi.engine.record import Outcome, Record
 from torchvi.engine.run import Run
 from torchvi.engine.solution import Status
 from torchvi.engine.states import select_state, where_state
-from torchvi.engine.stopping import RUNNING, Verdict, judge, reanchor, refute
+from torchvi.engine.stopping import (
+    RUNNING,
+    Termination,
+    check_convergence,
+    check_infeasibility,
+    update_reference_scale,
+)
 from torchvi.problems.base import Iterate, Problem
 
 # Finished samples are dropped once they are this share of the batch: copying has a price too.
@@ -24,71 +30,77 @@ _DROP_AT = 0.1
 _FIRST_CERTIFICATE = 40
 
 
-class _Watch(NamedTuple):
+class TerminationState(NamedTuple):
     """What the stopping test remembers of each sample."""
 
-    anchor: Tensor
+    reference_scale: Tensor
     peak: Tensor
     """The longest x so far."""
     earlier: Iterate
     """The point at which certificates were last sought."""
 
 
-def iterate(method: Method[Any, Any], problem: Problem, outset: Outset) -> Outcome:
+def iterate(method: Method[Any, Any], problem: Problem, initial: InitialState) -> Outcome:
     """Run `method` until every sample has a status."""
-    options, verdict, bad = method.options, outset.verdict, outset.bad
+    options, termination, bad = method.options, initial.termination, initial.bad
     if bad.any():
-        run = Run(method, blank(problem, bad), outset.without(bad))
+        run = Run(method, mask_samples(problem, bad), initial.without(bad))
     else:
-        run = Run(method, problem, outset.point)
-    point = _first_point(run, outset)
-    watch = _Watch(outset.anchor, point.x.detach(), Iterate(*(t.detach() for t in point)))
+        run = Run(method, problem, initial.point)
+    point = _first_point(run, initial)
+    memory = TerminationState(
+        initial.reference_scale, point.x.detach(), Iterate(*(t.detach() for t in point))
+    )
     record, droppable = Record(run.batch), can_select(problem)
     places = torch.arange(bad.numel(), device=bad.device).reshape(run.batch)
     running = torch.ones_like(bad)
     certify_at = _FIRST_CERTIFICATE
     if options.history:
-        record.trace(verdict.residual, places, running)
+        record.trace(termination.residual, places, running)
 
     with _progress(method, bad.numel()) as show:
         while True:
-            finished = running & ((verdict.status != RUNNING) | (run.steps == options.max_steps))
+            finished = running & (
+                (termination.status != RUNNING) | (run.steps == options.max_steps)
+            )
             running = running & ~finished
             count, left = torch.stack([finished.sum(), running.sum()]).tolist()
             if count or not left:
-                record.add(finished, places, run.steps, point, watch.anchor, verdict)
+                record.add(finished, places, run.steps, point, memory.reference_scale, termination)
             show(run.steps, left)
             if not left:
                 return record.outcome(options.history)
 
-            broken = finished & (verdict.status == Status.DIVERGED) if count else None
+            broken = finished & (termination.status == Status.DIVERGED) if count else None
             if droppable and left <= (1 - _DROP_AT) * running.numel():
                 index = running.flatten().nonzero().squeeze(-1)
-                watch, places = select_state(watch, run.batch, index), places.flatten()[index]
+                memory, places = select_state(memory, run.batch, index), places.flatten()[index]
                 run.keep(index)
                 running = running.new_ones(left)
             elif broken is not None and broken.any():
                 run.neutralise(broken)
 
             before = run.state
-            _advance(run, watch, record, places, running)
+            _advance(run, memory, record, places, running)
             if left < running.numel():  # Finished samples that are still aboard stay as they were.
                 run.state = where_state(~running, before, run.state)
             point = run.answer()
             certify = method.certifies_always or run.steps >= min(certify_at, options.max_steps)
-            verdict, watch = _test(run, point, watch, certify)
+            termination, memory = _test(run, point, memory, certify)
             certify_at = run.steps * 3 // 2 if certify else certify_at
             if options.history:
-                record.trace(verdict.residual, places, running)
+                record.trace(termination.residual, places, running)
 
 
-def _first_point(run: Run, outset: Outset) -> Iterate:
+def _first_point(run: Run, initial: InitialState) -> Iterate:
     """The start as the user gave it, with the multipliers of the method's own form."""
-    x = torch.where(outset.bad.unsqueeze(-1), torch.nan, outset.point.x)
+    x = torch.where(initial.bad.unsqueeze(-1), torch.nan, initial.point.x)
     return Iterate(x, run.answer().multiplier)
 
 
-def _advance(run: Run, watch: _Watch, record: Record, places: Tensor, running: Tensor) -> None:
+def _advance(
+    run: Run, memory: TerminationState, record: Record, places: Tensor, running: Tensor
+) -> None:
     """Step on to the next stopping test."""
     options = run.method.options
     count = min(run.method.check_every, options.max_steps - run.steps)
@@ -96,26 +108,36 @@ def _advance(run: Run, watch: _Watch, record: Record, places: Tensor, running: T
         for _ in range(count - 1):
             run.advance(1)
             with torch.no_grad():
-                residual = run.problem.measure(run.answer(), watch.anchor).value.amax(-1)
+                residual = run.problem.measure(run.answer(), memory.reference_scale).value.amax(-1)
             record.trace(residual, places, running)
     run.advance(1 if options.history else count)
     run.adapt()
 
 
 @torch.no_grad()
-def _test(run: Run, point: Iterate, watch: _Watch, certify: bool) -> tuple[Verdict, _Watch]:
+def _test(
+    run: Run, point: Iterate, memory: TerminationState, certify: bool
+) -> tuple[Termination, TerminationState]:
     problem, options = run.problem, run.method.options
-    size, peak, anchored = (problem.total(square(t)) for t in (point.x, watch.peak, watch.anchor))
-    vanishing = (size < 1e-6 * peak) & (anchored == 0)
-    anchor = watch.anchor
+    size, peak, reference = (
+        problem.total(square(t)) for t in (point.x, memory.peak, memory.reference_scale)
+    )
+    vanishing = (size < 1e-6 * peak) & (reference == 0)
+    reference_scale = memory.reference_scale
     if vanishing.any():
-        anchor = reanchor(problem, anchor, point.multiplier, watch.peak, vanishing, options)
-    verdict = judge(problem, point, anchor, options)
-    watch = _Watch(anchor, torch.where(size > peak, point.x, watch.peak), watch.earlier)
-    if certify and (verdict.status == RUNNING).any():
-        verdict = verdict._replace(status=refute(problem, point, watch.earlier, verdict.status))
-        watch = watch._replace(earlier=Iterate(*(t.detach() for t in point)))
-    return verdict, watch
+        reference_scale = update_reference_scale(
+            problem, reference_scale, point.multiplier, memory.peak, vanishing, options
+        )
+    termination = check_convergence(problem, point, reference_scale, options)
+    memory = TerminationState(
+        reference_scale, torch.where(size > peak, point.x, memory.peak), memory.earlier
+    )
+    if certify and (termination.status == RUNNING).any():
+        termination = termination._replace(
+            status=check_infeasibility(problem, point, memory.earlier, termination.status)
+        )
+        memory = memory._replace(earlier=Iterate(*(t.detach() for t in point)))
+    return termination, memory
 
 
 @contextmanager

@@ -40,6 +40,12 @@ class Method(nn.Module, Generic[P, S]):
     distributed: ClassVar[bool] = False
     """Whether every sum over blocks goes through `problem.total`, as it must across processes."""
 
+    public: ClassVar[bool] = True
+    """Whether users choose this method by name, so that messages may use that name."""
+
+    exported: ClassVar[bool] = False
+    """Whether `torchvi.solvers` has this very class, so that messages may recommend it."""
+
     def __init__(self, settings: Mapping[str, Value | None], options: Options) -> None:
         super().__init__()
         self.settings = Settings(settings, self.ranges)
@@ -78,7 +84,7 @@ class Method(nn.Module, Generic[P, S]):
     def pose(self, problem: Problem) -> Form[P]:
         """`form_of`, or an error that names the solvers that do take the problem."""
         if (form := self.form_of(problem)) is None:
-            able = sorted({c.__name__ for c in _public(Method) if c.form_of(problem)})
+            able = sorted({c.__name__ for c in _exported(Method) if c.form_of(problem)})
             raise TypeError(
                 f"{type(self).__name__} cannot take this {type(problem).__name__}. "
                 f"Use {', '.join(['tv.solve', *(f'solvers.{name}' for name in able)])}."
@@ -89,7 +95,6 @@ class Method(nn.Module, Generic[P, S]):
         return self.settings.extra_repr()
 
 
-def _public(kind: type[Method[Any, Any]]) -> list[type[Method[Any, Any]]]:
-    below = [found for child in kind.__subclasses__() for found in _public(child)]
-    published = kind.__module__.startswith("torchvi.solvers.") and not kind.__name__.startswith("_")
-    return [kind, *below] if published and kind.takes else below
+def _exported(kind: type[Method[Any, Any]]) -> list[type[Method[Any, Any]]]:
+    below = [found for child in kind.__subclasses__() for found in _exported(child)]
+    return [kind, *below] if kind.__dict__.get("exported") else below

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchvi._core.batching import take
 from torchvi.engine.solution import Solution
-from torchvi.engine.stopping import Verdict
+from torchvi.engine.stopping import Termination
 from torchvi.problems.base import Iterate, Problem
 
 
@@ -15,8 +15,8 @@ class Outcome(NamedTuple):
     """What a run found, before gradients are attached."""
 
     point: Iterate
-    anchor: Tensor
-    verdict: Verdict
+    reference_scale: Tensor
+    termination: Termination
     steps: Tensor
     history: Tensor | None
 
@@ -26,9 +26,9 @@ class Outcome(NamedTuple):
             x=x,
             blocks=problem.split(x),
             multiplier=multiplier if multiplier.shape[-1] or problem.multipliers else None,
-            status=self.verdict.status,
+            status=self.termination.status,
             steps=self.steps,
-            residual=self.verdict.residual,
+            residual=self.termination.residual,
             history=self.history,
         )
 
@@ -47,13 +47,13 @@ class Record:
         places: Tensor,
         steps: int,
         point: Iterate,
-        anchor: Tensor,
-        verdict: Verdict,
+        reference_scale: Tensor,
+        termination: Termination,
     ) -> None:
         """Keep the results of the `finished` samples, which stand at `places` in the batch."""
         index = finished.flatten().nonzero().squeeze(-1)
-        vectors = [take(t, finished.shape, index) for t in (*point, anchor)]
-        numbers = [take(t, finished.shape, index, dims=0) for t in (*verdict, places)]
+        vectors = [take(t, finished.shape, index) for t in (*point, reference_scale)]
+        numbers = [take(t, finished.shape, index, dims=0) for t in (*termination, places)]
         self.rows.append([*vectors, *numbers, torch.full_like(index, steps)])
 
     def trace(self, residual: Tensor, places: Tensor, running: Tensor) -> None:
@@ -64,10 +64,12 @@ class Record:
     def outcome(self, history: bool) -> Outcome:
         columns = [torch.cat(column) for column in zip(*self.rows, strict=True)]
         order = columns[-2].argsort()
-        x, multiplier, anchor, status, residual, _, steps = (
+        x, multiplier, reference_scale, status, residual, _, steps = (
             column[order].reshape((*self.batch, *column.shape[1:])) for column in columns
         )
         trace = None
         if history:  # Its first entry is the residual at the start.
             trace = torch.stack(self.history, -1).reshape(*self.batch, len(self.history))[..., 1:]
-        return Outcome(Iterate(x, multiplier), anchor, Verdict(status, residual), steps, trace)
+        return Outcome(
+            Iterate(x, multiplier), reference_scale, Termination(status, residual), steps, trace
+        )

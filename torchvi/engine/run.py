@@ -7,7 +7,7 @@ import torch
 import torch.utils.checkpoint
 from torch import Tensor
 
-from torchvi._core.batching import blank, select
+from torchvi._core.batching import mask_samples, select
 from torchvi.engine.method import Method
 from torchvi.engine.parameters import Parameters
 from torchvi.engine.states import select_state, where_state
@@ -76,7 +76,7 @@ class Run:
     def neutralise(self, bad: Tensor) -> None:
         """Give samples that cannot be dropped a trivial problem, on which they cost least."""
         point = Iterate(*(torch.where(bad.unsqueeze(-1), 0.0, t) for t in self.answer()))
-        self.problem = blank(self.problem, bad)
+        self.problem = mask_samples(self.problem, bad)
         self.form = self.method.pose(self.problem)
         self.state = where_state(bad, self._start(point), self.state)
 

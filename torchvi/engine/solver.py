@@ -5,8 +5,8 @@ from typing import TypeVar
 from torchvi._core.tensors import Array, full_precision, uncompiled
 from torchvi.engine.backward import differentiable
 from torchvi.engine.failure import describe, report
+from torchvi.engine.initial_state import given_dtype, initialise
 from torchvi.engine.method import Method
-from torchvi.engine.outset import given_dtype, set_out
 from torchvi.engine.solution import Solution
 from torchvi.problems.base import Problem
 
@@ -25,8 +25,7 @@ class Solver(Method[P, S]):
     def forward(self, problem: Problem, init: Array | Solution | None = None) -> Solution:
         """Solve `problem`, from a point shaped like x or from an earlier `Solution`."""
         solution = self.attempt(problem, init)
-        chosen = type(self).__module__.startswith("torchvi.auto")  # The user never named it.
-        if message := describe(solution, "The solve" if chosen else type(self).__name__):
+        if message := describe(solution, type(self).__name__ if self.public else "The solve"):
             report(self.options.on_failure, message, solution)
         return solution
 
@@ -39,5 +38,5 @@ class Solver(Method[P, S]):
                 "Use tv.Unrolled(solver, steps) for a fixed number of steps."
             )
         with full_precision(like.device):
-            outset = set_out(problem, init, self.settings, self.options)
-            return differentiable(self, problem, outset).solution(problem, like.dtype)
+            initial = initialise(problem, init, self.settings, self.options)
+            return differentiable(self, problem, initial).solution(problem, like.dtype)

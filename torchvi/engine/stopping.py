@@ -16,26 +16,32 @@ RUNNING = Status.MAX_STEPS.value
 _CONVERGED, _DIVERGED = Status.CONVERGED.value, Status.DIVERGED.value
 
 
-class Verdict(NamedTuple):
+class Termination(NamedTuple):
     """A status and the largest residual for each sample, `(*batch,)`."""
 
     status: Tensor
     residual: Tensor
 
 
-def judge(problem: Problem, point: Iterate, anchor: Tensor, options: Controls) -> Verdict:
+def check_convergence(
+    problem: Problem, point: Iterate, reference_scale: Tensor, options: Controls
+) -> Termination:
     """Test a point against the problem's own residual."""
-    residual = problem.measure(point, anchor)
+    residual = problem.measure(point, reference_scale)
     met = _within(residual, options)
     finite = (residual.value + residual.scale).isfinite().all(-1)
     finite = finite & square(point.x).squeeze(-1).isfinite()
-    own = torch.stack([(~met).to(anchor), (~finite).to(anchor), residual.value.amax(-1)], -1)
+    own = torch.stack(
+        [(~met).to(reference_scale), (~finite).to(reference_scale), residual.value.amax(-1)], -1
+    )
     missed, broken, worst = problem.largest(own).unbind(-1)  # One process's failure is everyone's.
     status = torch.where(broken > 0, _DIVERGED, torch.where(missed > 0, RUNNING, _CONVERGED))
-    return Verdict(status, worst)
+    return Termination(status, worst)
 
 
-def refute(problem: Problem, point: Iterate, earlier: Iterate, status: Tensor) -> Tensor:
+def check_infeasibility(
+    problem: Problem, point: Iterate, earlier: Iterate, status: Tensor
+) -> Tensor:
     """Update the status of the running samples that two iterates prove to have no solution."""
     for found, name in (
         (problem.infeasible(point, earlier), Status.INFEASIBLE),
@@ -46,9 +52,9 @@ def refute(problem: Problem, point: Iterate, earlier: Iterate, status: Tensor) -
 
 
 @torch.no_grad()
-def reanchor(
+def update_reference_scale(
     problem: Problem,
-    anchor: Tensor,
+    reference_scale: Tensor,
     multiplier: Tensor,
     visited: Tensor,
     candidates: Tensor,
@@ -60,10 +66,12 @@ def reanchor(
     iteration has been, so that a distant start cannot loosen it.
     """
     if on_host(candidates) and not candidates.any():
-        return anchor
+        return reference_scale
     zeros = torch.zeros_like(visited)
-    solved = judge(problem, Iterate(zeros, multiplier), zeros, options).status == _CONVERGED
-    return torch.where(candidates & solved.unsqueeze(-1), visited, anchor)
+    solved = (
+        check_convergence(problem, Iterate(zeros, multiplier), zeros, options).status == _CONVERGED
+    )
+    return torch.where(candidates & solved.unsqueeze(-1), visited, reference_scale)
 
 
 def _within(residual: Residual, options: Controls) -> Tensor:

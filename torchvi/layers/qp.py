@@ -5,14 +5,14 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor, nn
 
-from torchvi._core.batching import specimen
+from torchvi._core.batching import dtype_like
 from torchvi._core.part import Part
 from torchvi._core.tensors import Array, Value
-from torchvi.auto.qp.driver import QPSolution, run
-from torchvi.auto.qp.matrices import Matrices, unless_empty
+from torchvi.auto.qp import QPSolution, run
 from torchvi.engine.options import Controls, Options
 from torchvi.engine.solution import Solution
 from torchvi.operators.convert import Matrix
+from torchvi.problems.qp.matrices import Matrices, unless_empty
 
 _VECTORS = ("h", "b", "lb", "ub")
 
@@ -75,7 +75,7 @@ class QPLayer(Part):
     ) -> QPSolution:
         """The whole solution, with each sample's status and multipliers."""
         own = [("q", q)] if isinstance(q, Tensor) and q.is_floating_point() else []
-        like = specimen(self, *own)
+        like = dtype_like(self, *own)
         vectors = [
             self._own(name, like) if given is None else given
             for name, given in zip(_VECTORS, (h, b, lb, ub), strict=True)

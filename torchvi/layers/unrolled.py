@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchvi._core.batching import blank
+from torchvi._core.batching import mask_samples
 from torchvi._core.tensors import Array, full_precision, on_host, require_count
-from torchvi.engine.outset import Outset, given_dtype, set_out
+from torchvi.engine.initial_state import InitialState, given_dtype, initialise
 from torchvi.engine.record import Outcome
 from torchvi.engine.run import Run
 from torchvi.engine.solution import Solution
 from torchvi.engine.solver import Solver
-from torchvi.engine.stopping import Verdict, judge
+from torchvi.engine.stopping import Termination, check_convergence
 from torchvi.problems.base import Iterate, Problem
 
 
@@ -62,21 +62,28 @@ class Unrolled(nn.Module):
         """Run the steps on `problem`, from a point shaped like x or from an earlier `Solution`."""
         like, options = given_dtype(problem, init), self.solver.options
         with full_precision(like.device):
-            run, outset = self._begin(problem, init)
-            verdicts = []
+            run, initial = self._begin(problem, init)
+            terminations = []
             for k in range(1, self.steps + 1):
                 run.advance(1)
                 if options.history or k == self.steps:
-                    verdicts.append(judge(run.problem, run.answer(), outset.anchor, options))
-            point, bad = run.answer(), outset.bad
+                    terminations.append(
+                        check_convergence(
+                            run.problem, run.answer(), initial.reference_scale, options
+                        )
+                    )
+            point, bad = run.answer(), initial.bad
         outcome = Outcome(
             Iterate(torch.where(bad.unsqueeze(-1), torch.nan, point.x), point.multiplier),
-            outset.anchor,
-            Verdict(
-                *(torch.where(bad, a, b) for a, b in zip(outset.verdict, verdicts[-1], strict=True))
+            initial.reference_scale,
+            Termination(
+                *(
+                    torch.where(bad, a, b)
+                    for a, b in zip(initial.termination, terminations[-1], strict=True)
+                )
             ),
             torch.where(bad, 0, self.steps),
-            torch.stack([v.residual for v in verdicts], -1) if options.history else None,
+            torch.stack([v.residual for v in terminations], -1) if options.history else None,
         )
         return outcome.solution(problem, like.dtype)
 
@@ -84,11 +91,11 @@ class Unrolled(nn.Module):
         """Yield x after each step."""
         like = given_dtype(problem, init)
         with full_precision(like.device):
-            run, outset = self._begin(problem, init)
+            run, initial = self._begin(problem, init)
         for _ in range(self.steps):
             with full_precision(like.device):
                 run.advance(1)
-            yield torch.where(outset.bad.unsqueeze(-1), torch.nan, run.answer().x).to(like.dtype)
+            yield torch.where(initial.bad.unsqueeze(-1), torch.nan, run.answer().x).to(like.dtype)
 
     @torch.no_grad()
     def schedule(self, problem: Problem, init: Array | Solution | None = None) -> dict[str, Tensor]:
@@ -101,13 +108,15 @@ class Unrolled(nn.Module):
             rows.append({name: t.expand(*run.batch, t.shape[-1]) for name, t in run.seen.items()})
         return {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
 
-    def _begin(self, problem: Problem, init: Array | Solution | None) -> tuple[Run, Outset]:
-        outset = set_out(problem, init, self.solver.settings, self.solver.options)
-        point, bad = outset.point, outset.bad
+    def _begin(self, problem: Problem, init: Array | Solution | None) -> tuple[Run, InitialState]:
+        initial = initialise(problem, init, self.solver.settings, self.solver.options)
+        point, bad = initial.point, initial.bad
         if not on_host(bad) or bad.any():
-            problem, point = blank(problem, bad), outset.without(bad)
-            outset = outset._replace(anchor=torch.where(bad.unsqueeze(-1), 0.0, outset.anchor))
-        return Run(self.solver, problem, point, self._offsets_at), outset
+            problem, point = mask_samples(problem, bad), initial.without(bad)
+            initial = initial._replace(
+                reference_scale=torch.where(bad.unsqueeze(-1), 0.0, initial.reference_scale)
+            )
+        return Run(self.solver, problem, point, self._offsets_at), initial
 
     def _offsets_at(self, index: int) -> dict[str, Tensor]:
         return {name: shift[0 if self.shared else index] for name, shift in self.offsets.items()}

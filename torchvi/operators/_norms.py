@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchvi._core.krylov import Linear
-from torchvi._core.vectors import divide, norm, scattered
+from torchvi._core.linalg.krylov import Linear
+from torchvi._core.vectors import divide, norm, probe_vector
 
 # From a random start, k Lanczos steps miss ‖A‖² by a fraction ε with probability at most
 # 1.65 √n exp(−√ε (2k − 1)), whatever the spectrum (Kuczyński and Woźniakowski, "Estimating the
@@ -29,7 +29,7 @@ def estimated_norm(matvec: Linear, rmatvec: Linear, size: int, like: Tensor) -> 
 
     It keeps a few vectors. Its gradient is that of ‖Aᵀu‖, for the leading Ritz vector u.
     """
-    start = matvec(scattered(size, like))
+    start = matvec(probe_vector(size, like))
     with torch.no_grad():
         # In a list, these small tensors would keep the allocator from reusing the large ones.
         alphas = betas = start.narrow(-1, 0, 0)
@@ -52,7 +52,7 @@ def _bidiagonalize(
     matvec: Linear, rmatvec: Linear, size: int, like: Tensor
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """Golub and Kahan's u, α and β: Lanczos on AAᵀ, without squaring the scale of A."""
-    v, u, beta = scattered(size, like), like.new_zeros(1), like.new_zeros(1)
+    v, u, beta = probe_vector(size, like), like.new_zeros(1), like.new_zeros(1)
     for _ in range(_STEPS):
         u = matvec(v) - beta * u
         u = u * divide(1.0, alpha := norm(u))

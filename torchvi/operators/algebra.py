@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from torchvi._core.batching import batch_shape, specimen
+from torchvi._core.batching import batch_shape, dtype_like
 from torchvi._core.tensors import Value
 from torchvi._core.vectors import join
 from torchvi.operators.base import LinearOperator
@@ -154,4 +154,4 @@ def _require_operator(operand: object, sign: str) -> None:
 def _require_joinable(operator: LinearOperator) -> None:
     """Raise unless the parts of `operator` agree in batch shape, dtype and device."""
     batch_shape(operator)
-    specimen(operator)
+    dtype_like(operator)

@@ -7,10 +7,10 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchvi._core.batching import batch_shape, specimen
+from torchvi._core.batching import batch_shape, dtype_like
 from torchvi._core.part import Part
 from torchvi._core.tensors import Array, Value, as_point, full_precision, has_own_dtype, widened
-from torchvi._core.vectors import scattered
+from torchvi._core.vectors import probe_vector
 from torchvi.operators._norms import estimated_norm, exact_norm
 
 # The norm is exact where the matrix is small, and forming it costs no more than an estimate.
@@ -100,7 +100,7 @@ class LinearOperator(Part):
         action, size = (self.matvec, n) if of == "rows" else (self.rmatvec, m)
 
         def estimate() -> Tensor:
-            probes = scattered(_PROBES * size, like).view(_PROBES, *batch, size)
+            probes = probe_vector(_PROBES * size, like).view(_PROBES, *batch, size)
             return torch.linalg.vector_norm(action(probes * size**0.5), dim=0)
 
         return self.derived((of, like.dtype, like.device), estimate)
@@ -111,7 +111,7 @@ class LinearOperator(Part):
         return action(basis.view(size, *(1,) * len(batch_shape(self)), size)).movedim(0, -2)
 
     def _like(self, like: Tensor | None) -> Tensor:
-        like = specimen(self) if like is None else like
+        like = dtype_like(self) if like is None else like
         if like is None:
             return widened(torch.empty(0))
         return widened(torch.empty(0, dtype=like.dtype, device=like.device))
@@ -119,7 +119,7 @@ class LinearOperator(Part):
     def _on_vector(
         self, value: Array, name: str, size: int, action: Callable[[Tensor], Tensor]
     ) -> Tensor:
-        vector = as_point(value, name, None if has_own_dtype(value) else specimen(self))
+        vector = as_point(value, name, None if has_own_dtype(value) else dtype_like(self))
         if vector.shape[-1] != size:
             raise ValueError(
                 f"{name} has shape {tuple(vector.shape)}, but an operator of shape {self.shape} "

@@ -5,10 +5,10 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from torchvi._core.krylov import Linear
+from torchvi._core.linalg.krylov import Linear
 from torchvi._core.part import require_alike, shallow_copy
 from torchvi._core.tensors import concrete, full_precision, require, require_count, widened
-from torchvi._core.vectors import dot, norm, scattered, square
+from torchvi._core.vectors import dot, norm, probe_vector, square
 from torchvi.operators.base import LinearOperator
 
 
@@ -91,7 +91,7 @@ class MatrixFree(LinearOperator):
 
     def _probe(self, like: Tensor) -> Tensor:
         """A fixed vector with entries near 1 in size, where a nonlinearity would show."""
-        return scattered(self.shape[1], like) * self.shape[1] ** 0.5
+        return probe_vector(self.shape[1], like) * self.shape[1] ** 0.5
 
     def _first_call(self, probe: Tensor) -> Tensor:
         try:
@@ -131,7 +131,7 @@ class MatrixFree(LinearOperator):
     def _opaque(self) -> bool:
         return True
 
-    def _blanked(self, bad: Tensor) -> Self:
+    def _with_masked_samples(self, bad: Tensor) -> Self:
         if self._sample.ndim == 1:  # All samples share the function, so it is not what spoilt one.
             return self
         twin = shallow_copy(self)

@@ -6,8 +6,8 @@ from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 import torch
 from torch import Tensor
 
-from torchvi._core.batching import batch_shape, specimen
-from torchvi._core.krylov import Linear
+from torchvi._core.batching import batch_shape, dtype_like
+from torchvi._core.linalg.krylov import Linear
 from torchvi._core.part import Part, shallow_copy
 from torchvi._core.tensors import Array, as_point, has_own_dtype, widened
 from torchvi._core.vectors import join
@@ -80,8 +80,8 @@ Forms = Mapping[type["Problem"], Callable[[], Form["Problem"]]]
 class Problem(Part):
     """What is asked. A problem knows its own residual and the other forms that it can take.
 
-    Several methods take an `anchor`: a point shaped like x that tells how long the problem's
-    vectors are where x cannot, because it is near zero.
+    Several methods take a `reference_scale`: a vector shaped like x, whose size stands in for that
+    of x where x is near zero.
     """
 
     size: int | None = None
@@ -101,7 +101,7 @@ class Problem(Part):
         point = self.as_iterate(x, multiplier, "x")
         return self.measure(point, self.project(torch.zeros_like(point.x))).value.amax(-1)
 
-    def measure(self, point: Iterate, anchor: Tensor) -> Residual:
+    def measure(self, point: Iterate, reference_scale: Tensor) -> Residual:
         """The residuals that the stopping test reads, in the user's units."""
         raise NotImplementedError
 
@@ -109,11 +109,11 @@ class Problem(Part):
         """The nearest point that meets the simple constraints. That of 0 is the default start."""
         return x
 
-    def condition(self, point: Iterate, anchor: Tensor) -> Condition:
+    def condition(self, point: Iterate, reference_scale: Tensor) -> Condition:
         """The optimality condition at a solution. By default, that of the first other form."""
         form = next(iter(self.forms().values()))()
         with torch.no_grad():
-            lifted = form.lift(point), form.lift(Iterate.primal(anchor)).x
+            lifted = form.lift(point), form.lift(Iterate.primal(reference_scale)).x
         inner = form.problem.condition(*lifted)
         return inner._replace(decode=lambda u: form.recover(inner.decode(u)))
 
@@ -166,7 +166,7 @@ class Problem(Part):
     def as_iterate(self, x: Array, multiplier: Array | None, name: str) -> Iterate:
         """Check a point from the user against this problem, and give it the whole batch."""
         own = [(name, as_point(x, name))] if has_own_dtype(x) else []
-        start = widened(as_point(x, name, specimen(self, *own)))
+        start = widened(as_point(x, name, dtype_like(self, *own)))
         if self.size not in (None, start.shape[-1]):
             raise ValueError(
                 f"{name} has shape {tuple(start.shape)}, but this {type(self).__name__} has "

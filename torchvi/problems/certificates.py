@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchvi._core.vectors import divide, dot, join, norm, positive_or, scattered
+from torchvi._core.vectors import divide, dot, join, norm, positive_or, probe_vector
 from torchvi.operators.base import LinearOperator
 from torchvi.problems.term import Term
 
@@ -20,7 +20,7 @@ def slack(like: Tensor) -> float:
     return torch.finfo(like.dtype).eps ** 0.6
 
 
-def separates(
+def is_primal_infeasible(
     operators: Sequence[LinearOperator],
     terms: Sequence[Term],
     blocks: Sequence[Tensor],
@@ -45,7 +45,7 @@ def separates(
     return rests & (margin > 10 * tolerance * size)
 
 
-def recedes(
+def is_dual_infeasible(
     terms: Sequence[Term], blocks: Sequence[Tensor], directions: Sequence[Tensor]
 ) -> tuple[Tensor, Tensor]:
     """Whether f still pulls outward at a point z of the domain far beyond x, and z − x.
@@ -76,7 +76,7 @@ def annihilates(matvec: Callable[[Tensor], Tensor], ray: Tensor) -> Tensor:
 
 def summands(matvec: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
     """An estimate from below of |M| |v|, for a matrix M that can only be applied."""
-    signs = scattered(v.shape[-1], v).sign()
+    signs = probe_vector(v.shape[-1], v).sign()
     first = torch.arange(v.shape[-1], device=v.device) % 2 == 0
     probes = (v, v * signs, v * first, v * (signs > 0))
     return torch.stack([matvec(probe).abs() for probe in probes]).amax(0)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
-from torchvi._core.batching import batch_shape, specimen
+from torchvi._core.batching import batch_shape, dtype_like
 from torchvi._core.function import Function
 from torchvi._core.vectors import norm
 from torchvi.operators.base import LinearOperator
@@ -49,17 +49,17 @@ class ResourceAllocation(Problem):
         self.size, self.f = self.sets.size, MapFamily(costs, "utilities", sets, None)
         self.unique = any(cost is not None for cost in costs)
         batch_shape(self)
-        specimen(self)
+        dtype_like(self)
 
     @property
     def multipliers(self) -> int:  # type: ignore[override]
         return self.sets.count * (self.size or 0)
 
-    def measure(self, point: Iterate, anchor: Tensor) -> Residual:
+    def measure(self, point: Iterate, reference_scale: Tensor) -> Residual:
         form, x = self._consensus(point.x.shape[-1]), point.x
-        near = form.lift(Iterate.primal(anchor)).x
+        near = form.lift(Iterate.primal(reference_scale)).x
         optimal = form.problem.measure(form.lift(point), near)
-        return Residual.of([optimal, farthest(self.sets, x, length_of(x, anchor))])
+        return Residual.of([optimal, farthest(self.sets, x, length_of(x, reference_scale))])
 
     def infeasible(self, point: Iterate, earlier: Iterate) -> Tensor:
         form = self._consensus(point.x.shape[-1])

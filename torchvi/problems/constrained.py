@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchvi._core.batching import batch_shape, specimen
+from torchvi._core.batching import batch_shape, dtype_like
 from torchvi.operators.maps import MapLike
 from torchvi.problems.base import Condition, Iterate, Problem, Residual
 from torchvi.problems.term import length_of, membership
@@ -29,15 +29,15 @@ class ConstrainedVI(Problem):
         self.constraint = as_set(constraint, "constraint", self.vi.size, "the VI")
         self.size = self.constraint.size if self.vi.size is None else self.vi.size
         batch_shape(self)
-        specimen(self)
+        dtype_like(self)
 
     def project(self, x: Tensor) -> Tensor:
         return self.vi.project(x)
 
-    def measure(self, point: Iterate, anchor: Tensor) -> Residual:
-        inside = membership(self.constraint, point.x, length_of(point.x, anchor))
-        return Residual.of([self.vi.measure(point, anchor), inside])
+    def measure(self, point: Iterate, reference_scale: Tensor) -> Residual:
+        inside = membership(self.constraint, point.x, length_of(point.x, reference_scale))
+        return Residual.of([self.vi.measure(point, reference_scale), inside])
 
-    def condition(self, point: Iterate, anchor: Tensor) -> Condition:
-        free = self.vi.condition(point, anchor)
+    def condition(self, point: Iterate, reference_scale: Tensor) -> Condition:
+        free = self.vi.condition(point, reference_scale)
         return free._replace(function=lambda u: free.function(u) + u - self.constraint.project(u))

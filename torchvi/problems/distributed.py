@@ -6,7 +6,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchvi._core.batching import batch_shape, specimen
+from torchvi._core.batching import batch_shape, dtype_like
 from torchvi._core.tensors import Value
 from torchvi._core.vectors import join
 from torchvi.problems.base import Condition, Forms, Iterate, Problem
@@ -42,7 +42,7 @@ class DistributedVI(StructuredVI):
             )
         super().__init__(blocks, b)
         self.group = group
-        like = specimen(self)
+        like = dtype_like(self)
         zeros = (torch.empty(0) if like is None else like).new_zeros(*batch_shape(self), self.size)
         with torch.no_grad():  # A function may close over batched tensors.
             shape = join([block.field(x) for block, x in self.each(zeros)]).shape[:-1]
@@ -65,10 +65,10 @@ class DistributedVI(StructuredVI):
     def largest(self, share: Tensor) -> Tensor:
         return self._reduced(self._widened(share), dist.ReduceOp.MAX)
 
-    def condition(self, point: Iterate, anchor: Tensor) -> Condition:
+    def condition(self, point: Iterate, reference_scale: Tensor) -> Condition:
         for block, x in self.each(point.x):
             _refuse_gradient(block.A.matvec(block.prox(block.field(x), x.new_ones(1))))
-        _refuse_gradient(self.read("b", anchor))
+        _refuse_gradient(self.read("b", reference_scale))
         return Condition(join(point), torch.zeros_like, lambda _: point)
 
     infeasible, unbounded = Problem.infeasible, Problem.unbounded

@@ -44,11 +44,11 @@ class MinimumNorm(Problem):
     def split(self, x: Tensor) -> tuple[Tensor, ...]:
         return self.problem.split(x)
 
-    def measure(self, point: Iterate, anchor: Tensor) -> Residual:
+    def measure(self, point: Iterate, reference_scale: Tensor) -> Residual:
         form = self._structured(point.x.shape[-1])
         lifted = form.lift(point).with_multipliers(form.problem.multipliers)
-        optimal = form.problem.measure(lifted, form.lift(Iterate.primal(anchor)).x)
-        return Residual.of([optimal, self.problem.measure(point, anchor)])
+        optimal = form.problem.measure(lifted, form.lift(Iterate.primal(reference_scale)).x)
+        return Residual.of([optimal, self.problem.measure(point, reference_scale)])
 
     def infeasible(self, point: Iterate, earlier: Iterate) -> Tensor:
         return self.problem.sized(point.x.shape[-1]).infeasible(point, earlier)

@@ -70,14 +70,14 @@ class MultipleSetSplitFeasibility(Weighted, Feasibility):
     def project(self, x: Tensor) -> Tensor:
         return self.domain.project(x)
 
-    def measure(self, point: Iterate, anchor: Tensor) -> Residual:
-        x, length = point.x, length_of(point.x, anchor)
+    def measure(self, point: Iterate, reference_scale: Tensor) -> Residual:
+        x, length = point.x, length_of(point.x, reference_scale)
         parts = [membership(self.domain, x, length)]
         if self.C.count:
             parts.append(farthest(self.C, x, length))
         if self.Q.count:
             image = self.A.matvec(x)
-            parts.append(farthest(self.Q, image, image_length(self.A, x, image, anchor)))
+            parts.append(farthest(self.Q, image, image_length(self.A, x, image, reference_scale)))
         return Residual.of(parts)
 
     def forms(self) -> Forms:

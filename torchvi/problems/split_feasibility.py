@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchvi._core.batching import batch_shape, specimen
+from torchvi._core.batching import batch_shape, dtype_like
 from torchvi._core.vectors import join, positive_or, power_of_two
 from torchvi.operators.convert import Matrix, as_operator
 from torchvi.operators.dense import Dense
@@ -58,14 +58,17 @@ class SplitFeasibility(Feasibility):
         self.C = as_set(C, "C", self.size, "the input of A")
         self.Q = as_set(Q, "Q", rows, "the output of A")
         batch_shape(self)
-        specimen(self)
+        dtype_like(self)
 
     def project(self, x: Tensor) -> Tensor:
         return self.C.project(x)
 
-    def measure(self, point: Iterate, anchor: Tensor) -> Residual:
+    def measure(self, point: Iterate, reference_scale: Tensor) -> Residual:
         x, image = point.x, self.A.matvec(point.x)
-        length, extent = length_of(x, anchor), image_length(self.A, x, image, anchor)
+        length, extent = (
+            length_of(x, reference_scale),
+            image_length(self.A, x, image, reference_scale),
+        )
         if isinstance(self.Q, _SEPARABLE):
             nearest = self.Q.project(image)
             rows = row_sizes(self.A, length).maximum(nearest.detach().abs())
@@ -91,7 +94,7 @@ class SplitFeasibility(Feasibility):
         # As integers, they adopt the dtype of whatever they meet.
         weights = torch.where(uneven, power_of_two(shortness).clamp(max=2**62), 1.0).long()
         A = Diagonal(weights) @ self.A
-        if isinstance(self.A, Dense) and specimen(self.A) is not None:
+        if isinstance(self.A, Dense) and dtype_like(self.A) is not None:
             A = Dense(weights.unsqueeze(-1) * self.A.to_dense(like))  # Its norm stays exact.
         return SplitFeasibility(A, self.C, _Scaled(self.Q, weights))
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchvi._core.tensors import Array
-from torchvi._core.vectors import positive_or, scattered
+from torchvi._core.vectors import positive_or, probe_vector
 from torchvi.operators.convert import Matrix, as_operator
 from torchvi.operators.diagonal import Identity
 from torchvi.operators.maps import Gradient, MapLike, as_map
@@ -30,11 +30,11 @@ class Side(Term):
         super().__init__(MapFamily(maps, name, sets, family.size), family, None)
         self.count = family.count
 
-    def sizes(self, x: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def sizes(self, x: Tensor, reference_scale: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The arguments of `stationarity` at one point x, with each VI in its own units."""
-        rows, near = copies(x, self.count), copies(anchor, self.count)
+        rows, near = copies(x, self.count), copies(reference_scale, self.count)
         value = self.field(rows)
-        return rows, value, self.force(rows, value, near), length_of(rows, near)
+        return rows, value, self.operator_scale(rows, value, near), length_of(rows, near)
 
 
 class MultipleSetSplitVI(Weighted):
@@ -69,15 +69,15 @@ class MultipleSetSplitVI(Weighted):
         self.image = Side(g, "g", Q, SetFamily(Q, "Q", rows, "the output of A"))
         self._hold_weights(weights, self.source.count, self.image.count)
 
-    def measure(self, point: Iterate, anchor: Tensor) -> Residual:
-        pairs = self._sides(point.x, anchor)
+    def measure(self, point: Iterate, reference_scale: Tensor) -> Residual:
+        pairs = self._sides(point.x, reference_scale)
         residuals = (side.stationarity(*side.sizes(*at)) for side, *at in pairs)
         return Residual.of([Residual(*(t.squeeze(-1) for t in each)) for each in residuals])
 
-    def condition(self, point: Iterate, anchor: Tensor) -> Condition:
+    def condition(self, point: Iterate, reference_scale: Tensor) -> Condition:
         steps = {}
         with torch.no_grad():
-            for side, *at in self._sides(point.x, anchor):
+            for side, *at in self._sides(point.x, reference_scale):
                 rows, value, force, length = side.sizes(*at)
                 force = positive_or(force, 1.0)
                 steps[side] = side.step_length(rows, value, force, length) / force
@@ -98,12 +98,14 @@ class MultipleSetSplitVI(Weighted):
         sides = [(side.f, side.domain) for side in (self.source, self.image)]
         return {ConstrainedVI: lambda: product_form(A, *sides)}
 
-    def _sides(self, x: Tensor, anchor: Tensor) -> list[tuple[Side, Tensor, Tensor]]:
-        """Each side that has any VIs, with its point and an anchor for that."""
-        sides = [(self.source, x, anchor)] if self.source.count else []
+    def _sides(self, x: Tensor, reference_scale: Tensor) -> list[tuple[Side, Tensor, Tensor]]:
+        """Each side that has any VIs, with its point and an reference_scale for that."""
+        sides = [(self.source, x, reference_scale)] if self.source.count else []
         if self.image.count:
             image = self.A.matvec(x)
-            near = image_length(self.A, x, image, anchor) * scattered(image.shape[-1], x)
+            near = image_length(self.A, x, image, reference_scale) * probe_vector(
+                image.shape[-1], x
+            )
             sides.append((self.image, image, near))
         return sides
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchvi._core.batching import batch_shape, specimen
+from torchvi._core.batching import batch_shape, dtype_like
 from torchvi._core.tensors import Array, require, widened
 from torchvi._core.vectors import divide, join
 from torchvi.operators.base import LinearOperator
@@ -18,7 +18,7 @@ class Weighted(Problem):
 
     def shares(self) -> tuple[Tensor, Tensor]:
         """The weights on x and those on Ax. By default they sum to 1 in the units of x."""
-        like = specimen(self)
+        like = dtype_like(self)
         like = torch.empty(0, dtype=torch.float64) if like is None else widened(like)
         if self.weights is not None:
             a, b = self.read("weights", like).split(self.counts, -1)
@@ -39,7 +39,7 @@ class Weighted(Problem):
                 )
             require(~(held <= 0), "weights must be positive. Leave out a set that has no weight.")
         batch_shape(self)
-        specimen(self)
+        dtype_like(self)
 
 
 class Spread(LinearOperator):

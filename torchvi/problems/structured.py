@@ -6,12 +6,17 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
-from torchvi._core.batching import batch_shape, specimen
+from torchvi._core.batching import batch_shape, dtype_like
 from torchvi._core.tensors import Value
-from torchvi._core.vectors import divide, join, norm, positive_or, scattered, square
+from torchvi._core.vectors import divide, join, norm, positive_or, probe_vector, square
 from torchvi.problems.base import Condition, Forms, Iterate, Problem, Residual
 from torchvi.problems.block import Block
-from torchvi.problems.certificates import annihilates, recedes, separates, slack
+from torchvi.problems.certificates import (
+    annihilates,
+    is_dual_infeasible,
+    is_primal_infeasible,
+    slack,
+)
 from torchvi.problems.saddle import saddle_form
 from torchvi.problems.term import by_rows, image_length, length_of, membership, row_sizes
 from torchvi.problems.vi import VI
@@ -71,7 +76,7 @@ class StructuredVI(Problem):
                 f"{self.multipliers} rows. It must be (*batch, {self.multipliers})."
             )
         batch_shape(self)
-        specimen(self)
+        dtype_like(self)
 
     def parts(self, x: Tensor) -> tuple[Tensor, ...]:
         """The blocks of x, each a flat vector."""
@@ -95,8 +100,8 @@ class StructuredVI(Problem):
     def project(self, x: Tensor) -> Tensor:
         return join([block.domain.project(part) for block, part in self.each(x)])
 
-    def measure(self, point: Iterate, anchor: Tensor) -> Residual:
-        balance = self.balance(point, anchor)
+    def measure(self, point: Iterate, reference_scale: Tensor) -> Residual:
+        balance = self.balance(point, reference_scale)
         residuals = [by_rows(balance.violation, balance.extent, balance.rows)]
         for (block, x), pull, force, length in zip(self.each(point.x), *balance[-3:], strict=True):
             residuals.append(
@@ -106,19 +111,19 @@ class StructuredVI(Problem):
             )
         return Residual.of(residuals)
 
-    def balance(self, point: Iterate, anchor: Tensor) -> Balance:
+    def balance(self, point: Iterate, reference_scale: Tensor) -> Balance:
         """Measure a point. Each block gets sizes in its own units, which may be far apart."""
         # With no costs, any feasible point is a solution whose multiplier is zero.
         multiplier = point.multiplier if self.unique else torch.zeros_like(point.multiplier)
         images, pulls, forces, lengths, gains, squares = self.images(point.x), [], [], [], [], []
         for (block, x), image, near in zip(
-            self.each(point.x), images, self.parts(anchor), strict=True
+            self.each(point.x), images, self.parts(reference_scale), strict=True
         ):
             value, push = block.field(x), block.A.rmatvec(multiplier)
             pulls.append(value - push)
-            forces.append(block.force(x, value, near, push))
+            forces.append(block.operator_scale(x, value, near, push))
             lengths.append(length_of(x, near))
-            gains.append(norm(block.A.matvec(scattered(block.size, x))).detach())
+            gains.append(norm(block.A.matvec(probe_vector(block.size, x))).detach())
             extent = image_length(block.A, x, image, near)
             squares.append(join([extent**2, forces[-1] * lengths[-1], lengths[-1] ** 2]))
         extent, work, length = self.total(sum(squares[1:], squares[0])).split(1, -1)
@@ -135,9 +140,9 @@ class StructuredVI(Problem):
         rows = self.total(sum(squares[1:], squares[0])).sqrt().maximum(b.abs())
         return Balance(self.violation(images), extent, rows, price, pulls, forces, lengths)
 
-    def condition(self, point: Iterate, anchor: Tensor) -> Condition:
+    def condition(self, point: Iterate, reference_scale: Tensor) -> Condition:
         with torch.no_grad():
-            balance = self.balance(point, anchor)
+            balance = self.balance(point, reference_scale)
             steps, units = [], []
             for (block, x), pull, force, length in zip(
                 self.each(point.x), *balance[-3:], strict=True
@@ -169,10 +174,12 @@ class StructuredVI(Problem):
         b = self.read("b", shortfall).expand_as(shortfall)
         data = [block.A for block in self.blocks], self.blocks, self.parts(point.x), b
         drift = point.multiplier - earlier.multiplier
-        return separates(*data, shortfall) | separates(*data, drift)
+        return is_primal_infeasible(*data, shortfall) | is_primal_infeasible(*data, drift)
 
     def unbounded(self, point: Iterate, earlier: Iterate) -> Tensor:
-        found, ray = recedes(self.blocks, self.parts(point.x), self.parts(point.x - earlier.x))
+        found, ray = is_dual_infeasible(
+            self.blocks, self.parts(point.x), self.parts(point.x - earlier.x)
+        )
         if not found.any():
             return found
         balance = self.balance(point, torch.zeros_like(point.x))

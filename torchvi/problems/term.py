@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchvi._core.part import Part
 from torchvi._core.tensors import on_host
-from torchvi._core.vectors import divide, norm, positive_or, scattered
+from torchvi._core.vectors import divide, norm, positive_or, probe_vector
 from torchvi.operators.base import LinearOperator
 from torchvi.operators.maps import MapLike, as_map
 from torchvi.penalties.base import Penalty
@@ -90,10 +90,12 @@ class Term(Part):
         if (known := self.lipschitz(x)) is not None:
             return known
         reach = 0.01 * positive_or(norm(x) if length is None else length, 1.0)
-        nudge = reach * scattered(x.shape[-1], x).abs()  # Upward, so as to stay in an orthant.
+        nudge = reach * probe_vector(x.shape[-1], x).abs()  # Upward, so as to stay in an orthant.
         return positive_or(norm(self.field(x + nudge) - self.field(x)) / reach, 0.0)
 
-    def force(self, x: Tensor, value: Tensor, anchor: Tensor, push: Tensor | None = None) -> Tensor:
+    def operator_scale(
+        self, x: Tensor, value: Tensor, reference_scale: Tensor, push: Tensor | None = None
+    ) -> Tensor:
         """The size of the terms that make up `value` = f(x), less `push`. They may cancel.
 
         For f(x) = Mx + q it is near max(‖Mx‖, ‖q‖, ‖push‖).
@@ -102,16 +104,18 @@ class Term(Part):
             inner = x.new_zeros(1)
             if self.f is not None:
                 delta = torch.finfo(x.dtype).eps ** 0.4
-                nearby = x + delta * (anchor * (1 + _unit_entries(x) / 2) - x)
+                nearby = x + delta * (reference_scale * (1 + _unit_entries(x) / 2) - x)
                 inner = positive_or(norm(self.f(nearby) - value) / delta, 0.0)
             if self.penalty is not None:
-                far = torch.where(norm(x) < norm(anchor), anchor, x)
+                far = torch.where(norm(x) < norm(reference_scale), reference_scale, x)
                 inner = inner.maximum(divide(self.penalty.value(far), norm(far)))
             if push is None:
-                return self.felt(x, value, value, inner)
-            return self.felt(x, value - push, value.abs().maximum(push.abs()), inner)
+                return self.free_norm(x, value, value, inner)
+            return self.free_norm(x, value - push, value.abs().maximum(push.abs()), inner)
 
-    def felt(self, x: Tensor, pull: Tensor, terms: Tensor, least: Tensor | float = 0.0) -> Tensor:
+    def free_norm(
+        self, x: Tensor, pull: Tensor, terms: Tensor, least: Tensor | float = 0.0
+    ) -> Tensor:
         """max(‖terms‖, least), but not inflated by entries that `pull` presses against a bound.
 
         Otherwise one masked score of −1e9 would excuse any error in the other entries.
@@ -141,15 +145,17 @@ def membership(domain: Set, x: Tensor, length: Tensor) -> Residual:
 
 
 @torch.no_grad()
-def length_of(x: Tensor, anchor: Tensor) -> Tensor:
+def length_of(x: Tensor, reference_scale: Tensor) -> Tensor:
     """The length that errors in x are measured against."""
-    return norm(x).maximum(norm(anchor))
+    return norm(x).maximum(norm(reference_scale))
 
 
 @torch.no_grad()
-def image_length(A: LinearOperator, x: Tensor, image: Tensor, anchor: Tensor) -> Tensor:
+def image_length(A: LinearOperator, x: Tensor, image: Tensor, reference_scale: Tensor) -> Tensor:
     """The size of the terms that make up `image` = Ax, which may cancel at a solution."""
-    return norm(image).maximum(norm(A.matvec(x.abs().maximum(anchor.abs()) * _unit_entries(x))))
+    return norm(image).maximum(
+        norm(A.matvec(x.abs().maximum(reference_scale.abs()) * _unit_entries(x)))
+    )
 
 
 @torch.no_grad()
@@ -171,4 +177,4 @@ def by_rows(violation: Tensor, extent: Tensor, rows: Tensor) -> Residual:
 
 def _unit_entries(x: Tensor) -> Tensor:
     """A fixed vector of mixed signs, whose entries have a mean square of 1."""
-    return scattered(x.shape[-1], x) * x.shape[-1] ** 0.5
+    return probe_vector(x.shape[-1], x) * x.shape[-1] ** 0.5

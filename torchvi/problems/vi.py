@@ -8,7 +8,7 @@ from torchvi.operators.maps import Map, MapLike
 from torchvi.penalties.base import Penalty
 from torchvi.problems.base import Condition, Form, Forms, Iterate, Problem, Residual
 from torchvi.problems.block import Block
-from torchvi.problems.certificates import recedes
+from torchvi.problems.certificates import is_dual_infeasible
 from torchvi.problems.term import Term, length_of
 from torchvi.sets.base import Set
 
@@ -36,20 +36,22 @@ class VI(Term, Problem):
     def project(self, x: Tensor) -> Tensor:
         return self.domain.project(x)
 
-    def measure(self, point: Iterate, anchor: Tensor) -> Residual:
+    def measure(self, point: Iterate, reference_scale: Tensor) -> Residual:
         x, value = point.x, self.f(point.x)
-        return self.stationarity(x, value, self.force(x, value, anchor), length_of(x, anchor))
+        return self.stationarity(
+            x, value, self.operator_scale(x, value, reference_scale), length_of(x, reference_scale)
+        )
 
-    def condition(self, point: Iterate, anchor: Tensor) -> Condition:
+    def condition(self, point: Iterate, reference_scale: Tensor) -> Condition:
         x = point.x
         with torch.no_grad():
             value = self.f(x)
-            force = positive_or(self.force(x, value, anchor), 1.0)
-            step = self.step_length(x, value, force, length_of(x, anchor)) / force
+            force = positive_or(self.operator_scale(x, value, reference_scale), 1.0)
+            step = self.step_length(x, value, force, length_of(x, reference_scale)) / force
         return Condition(x, lambda u: u - self.prox(u - step * self.f(u), step), Iterate.primal)
 
     def unbounded(self, point: Iterate, earlier: Iterate) -> Tensor:
-        return recedes([self], [point.x], [point.x - earlier.x])[0]
+        return is_dual_infeasible([self], [point.x], [point.x - earlier.x])[0]
 
     def forms(self) -> Forms:
         from torchvi.problems.structured import StructuredVI  # Each is a form of the other.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchvi._core.errors import name_samples, warn
 from torchvi._core.tensors import concrete
-from torchvi._core.vectors import divide, dot, norm, scattered, times
+from torchvi._core.vectors import divide, dot, norm, probe_vector, times
 from torchvi.sets import search
 from torchvi.sets.level_search import MOST_CUTS, Found, Map
 
@@ -79,7 +79,7 @@ def _find_face(slope: Map, x: Tensor, found: Found) -> _Face:
         + search.acceptable(torch.float64) * norm(x)
     )
     # On a kink itself c has no second derivative, so even the first cut is taken beside it.
-    place, beside, crossed = _probe(slope, point, scattered(n, x), reach)
+    place, beside, crossed = _probe(slope, point, probe_vector(n, x), reach)
     places, used = [place.where(crossed, point)], [outside]
     normals = [beside.where(crossed, normal) * outside]
     basis = _unit(normals[0].double()).unsqueeze(-2)
@@ -87,7 +87,7 @@ def _find_face(slope: Map, x: Tensor, found: Found) -> _Face:
     for count in range(1, 2 * (min(n, MOST_CUTS) + _MISSES)):
         if not (running := misses < _MISSES).any():
             break
-        free = _unit(_free_part(basis, scattered(count + n, basis)[count:])).to(x.dtype)
+        free = _unit(_free_part(basis, probe_vector(count + n, basis)[count:])).to(x.dtype)
         place, normal, crossed = _probe(slope, point, free, reach)
         new = _free_part(basis, normal.double())
         crossed = crossed & running & (norm(new) > torch.finfo(x.dtype).eps ** 0.5)

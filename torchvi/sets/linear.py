@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchvi._core.batching import batch_shape, specimen
-from torchvi._core.krylov import conjugate_gradient
+from torchvi._core.batching import batch_shape, dtype_like
+from torchvi._core.linalg.krylov import conjugate_gradient
 from torchvi._core.tensors import Value, concrete, full_precision, require, widened
 from torchvi._core.vectors import divide, norm, times
 from torchvi.operators.convert import Matrix, as_operator
@@ -28,7 +28,7 @@ class Constraints(Set):
                 f"Give b one entry a row: (*batch, {rows})."
             )
         batch_shape(self)
-        like = specimen(self)
+        like = dtype_like(self)
         like = torch.empty(0, dtype=torch.float64) if like is None else widened(like)
         if isinstance(self.A, Dense) and concrete(like) and 0 not in self.A.shape:
             with torch.no_grad(), full_precision(like.device):

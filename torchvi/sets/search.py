@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
+from torchvi._core.compat import tracing_mode_active, unwrapped
 from torchvi._core.errors import name_samples, warn
 from torchvi._core.implicit import attach
 from torchvi._core.tensors import concrete
@@ -55,7 +56,7 @@ def settle(
         polishing = since.clamp(_POLISHING_STEPS, patience)
         allowed = torch.where(least > acceptable(best.dtype), patience, polishing)
         running = (least > rounding(best.dtype)) & (count < since + allowed)
-        if readable and (best.is_cpu or count % 10 == 0) and not _unwrapped(running).any():
+        if readable and (best.is_cpu or count % 10 == 0) and not _any(running):
             break
         state, answer, error = step(state)
         better, halved = running & (error < least), running & (error < mark / 2)
@@ -67,15 +68,14 @@ def settle(
 
 def _can_peek(x: Tensor) -> bool:
     """Whether a loop may look at `x` to leave early. `torch.func` only wraps values, so it may."""
-    if torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack() > 0:
+    if torch.compiler.is_compiling() or tracing_mode_active():
         return False
-    return type(_unwrapped(x)) is Tensor and not x.is_meta
+    return type(unwrapped(x)) is Tensor and not x.is_meta
 
 
-def _unwrapped(x: Tensor) -> Tensor:
-    while torch._C._functorch.is_functorch_wrapped_tensor(x):
-        x = torch._C._functorch.get_unwrapped(x)
-    return x
+def _any(flags: Tensor) -> bool:
+    plain = unwrapped(flags)
+    return plain is None or bool(plain.any())
 
 
 def report_unfinished(error: Tensor, name: str, advice: str) -> Tensor:

@@ -42,3 +42,6 @@ __all__ = [
     "Solver",
     "SubgradientExtragradient",
 ]
+
+for _name in set(__all__) - {"Solver"}:
+    globals()[_name].exported = True

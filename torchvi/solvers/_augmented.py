@@ -17,7 +17,7 @@ from torchvi.operators.sparse import is_sparse
 from torchvi.problems.block import Block
 from torchvi.problems.structured import StructuredVI
 from torchvi.solvers._coupling import measure_coupling
-from torchvi.solvers._pace import MONOTONE, Operand, Pace, Pair, forward_backward
+from torchvi.solvers._step_size import MONOTONE, Operand, Pair, StepSize, forward_backward
 
 
 def as_penalty(beta: Value | None, H: Matrix | None) -> tuple[Value | None, LinearOperator | None]:
@@ -63,26 +63,30 @@ class Inner(NamedTuple):
         require_count(steps, "inner_steps")
         return cls(rtol, steps)
 
-    def run(self, task: Operand, z: Tensor, pace: Pace, p: Parameters) -> tuple[Tensor, Pace]:
+    def run(
+        self, task: Operand, z: Tensor, step_size: StepSize, p: Parameters
+    ) -> tuple[Tensor, StepSize]:
         """Go on from z until each sample's residual has fallen by `rtol`, or the steps run out."""
         running, goal = torch.ones_like(z[..., :1], dtype=torch.bool), None
         readable = on_host(z) if p.unrolled else concrete(z)
         for _ in range(self.steps):
             value = task.field(z)
-            y = forward_backward(task, p, pace, MONOTONE, z, value)
+            y = forward_backward(task, p, step_size, MONOTONE, z, value)
             e, there = z - y.x, y.value()
             d = e - y.step * (value - there)
             # The step's test keeps this ratio within these limits, unless e is all rounding.
             length = y.step * divide(dot(e, d), square(d), 1.0).clamp(0.5, 5.0)
             z = torch.where(running, task.prox(z - length * there, length), z)
-            pace = pace._replace(step=torch.where(running, y.pace.step, pace.step))
+            step_size = step_size._replace(
+                step=torch.where(running, y.step_size.step, step_size.step)
+            )
             with torch.no_grad():
                 goal = self.rtol * norm(e) / y.step if goal is None else goal
                 rounding = 4 * torch.finfo(z.dtype).eps * norm(z)
                 running = running & (norm(e) > (goal * y.step).maximum(rounding))
             if readable and not running.any():
                 break
-        return z, pace
+        return z, step_size
 
 
 class Subproblems(NamedTuple):
@@ -124,7 +128,7 @@ class Subproblems(NamedTuple):
         if block.f is None and isinstance(A, Identity) and isinstance(self.H, Identity):
             return block.prox(z - step * field(z), step), self
         step = MONOTONE.usual * step
-        pace = Pace(self.shares[i] * step, None, block.lipschitz(z) is None)
-        z, pace = inner.run(Pair(field, block.prox), z, pace, p)
-        shares = [*self.shares[:i], (pace.step / step).detach(), *self.shares[i + 1 :]]
+        step_size = StepSize(self.shares[i] * step, None, block.lipschitz(z) is None)
+        z, step_size = inner.run(Pair(field, block.prox), z, step_size, p)
+        shares = [*self.shares[:i], (step_size.step / step).detach(), *self.shares[i + 1 :]]
         return z, self._replace(shares=shares)

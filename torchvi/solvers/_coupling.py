@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchvi._core.vectors import divide, join, norm, positive_or, scattered
+from torchvi._core.vectors import divide, join, norm, positive_or, probe_vector
 from torchvi.problems.structured import StructuredVI
 
 
@@ -31,9 +31,9 @@ def measure_coupling(problem: StructuredVI, x: Tensor) -> Coupling:
         gain = block.A.norm(x).unsqueeze(-1)
         length = positive_or(norm(part).maximum(divide(shortfall, gain)), 1.0)
         slope, value = block.slope(part, length), block.field(part)
-        force = block.felt(part, value, value, slope * length)
+        force = block.free_norm(part, value, value, slope * length)
         if block.penalty is not None:
-            force = force + block.penalty.value(length * scattered(block.size, x)) / length
+            force = force + block.penalty.value(length * probe_vector(block.size, x)) / length
         stiffness = slope.maximum(force / length)
         slopes.append(slope)
         gains.append(gain**2)

@@ -13,16 +13,22 @@ from torchvi.engine.solver import Solver
 from torchvi.problems.base import Iterate
 from torchvi.problems.family import copies
 from torchvi.problems.split_vi import MultipleSetSplitVI, Side, SplitVI
-from torchvi.solvers._pace import COCOERCIVE, Pace, first_pace, forward_backward, settled
+from torchvi.solvers._step_size import (
+    COCOERCIVE,
+    StepSize,
+    first_step_size,
+    forward_backward,
+    settled,
+)
 
 P = TypeVar("P", bound=MultipleSetSplitVI)
 
 
 class State(NamedTuple):
     x: Tensor
-    source: Pace
+    source: StepSize
     """λ for each VI on x."""
-    image: Pace
+    image: StepSize
     """λ for each VI on Ax."""
     gain: Tensor
     """‖A‖²."""
@@ -91,21 +97,27 @@ class ParallelSplitVI(_Split[MultipleSetSplitVI]):
         return state._replace(x=x, source=source, image=image)
 
 
-def _first(side: Side, x: Tensor) -> Pace:
+def _first(side: Side, x: Tensor) -> StepSize:
     rows = copies(x, side.count)
-    return first_pace(side, rows, side.field(rows), COCOERCIVE)
+    return first_step_size(side, rows, side.field(rows), COCOERCIVE)
 
 
-def _forward_backward(side: Side, x: Tensor, pace: Pace, p: Parameters) -> tuple[Tensor, Pace]:
+def _forward_backward(
+    side: Side, x: Tensor, step_size: StepSize, p: Parameters
+) -> tuple[Tensor, StepSize]:
     """P(x − λf(x)) for each VI of a side, `(*batch, t, n)`."""
-    inverse = None if pace.inverse is None else pace.inverse.squeeze(-1)
-    step, _, search = settled(p, Pace(pace.step.squeeze(-1), inverse, pace.search), COCOERCIVE)
-    rows, used = copies(x, side.count), Pace(step.unsqueeze(-1), pace.inverse, search)
+    inverse = None if step_size.inverse is None else step_size.inverse.squeeze(-1)
+    step, _, search = settled(
+        p, StepSize(step_size.step.squeeze(-1), inverse, step_size.search), COCOERCIVE
+    )
+    rows, used = copies(x, side.count), StepSize(step.unsqueeze(-1), step_size.inverse, search)
     move = forward_backward(side, p, used, COCOERCIVE, rows, side.field(rows))
-    return move.x, move.pace if search else pace
+    return move.x, move.step_size if search else step_size
 
 
-def _pull(side: Side, x: Tensor, weights: Tensor, pace: Pace, p: Parameters) -> tuple[Tensor, Pace]:
+def _pull(
+    side: Side, x: Tensor, weights: Tensor, step_size: StepSize, p: Parameters
+) -> tuple[Tensor, StepSize]:
     """Σ wᵢ(Uᵢ − I)x."""
-    rows, pace = _forward_backward(side, x, pace, p)
-    return (weights.unsqueeze(-1) * (rows - x.unsqueeze(-2))).sum(-2), pace
+    rows, step_size = _forward_backward(side, x, step_size, p)
+    return (weights.unsqueeze(-1) * (rows - x.unsqueeze(-2))).sum(-2), step_size

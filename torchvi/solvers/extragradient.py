@@ -7,15 +7,15 @@ from torch import Tensor
 from torchvi.engine.parameters import Parameters
 from torchvi.problems.base import Iterate
 from torchvi.problems.vi import VI
-from torchvi.solvers._pace import Pace, Stepped, paced_move
+from torchvi.solvers._step_size import OneParameterMethod, StepSize, take_step
 
 
 class State(NamedTuple):
     x: Tensor
-    pace: Pace
+    step_size: StepSize
 
 
-class Extragradient(Stepped[State]):
+class Extragradient(OneParameterMethod[State]):
     """y = P(x − step · f(x)), then x ← P(x − step · f(y)), for any monotone Lipschitz f.
 
     After the start, f is evaluated only in the domain.
@@ -36,5 +36,5 @@ class Extragradient(Stepped[State]):
         return State(point.x, self._begin(problem, point.x)[1])
 
     def step(self, problem: VI, state: State, p: Parameters) -> State:
-        y = paced_move(problem, p, state.pace, self.rule, state.x, problem.field(state.x))
-        return State(problem.prox(state.x - y.step * y.value(), y.step), y.pace)
+        y = take_step(problem, p, state.step_size, self.rule, state.x, problem.field(state.x))
+        return State(problem.prox(state.x - y.step * y.value(), y.step), y.step_size)

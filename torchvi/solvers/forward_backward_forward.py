@@ -7,17 +7,17 @@ from torch import Tensor
 from torchvi.engine.parameters import Parameters
 from torchvi.problems.base import Iterate
 from torchvi.problems.vi import VI
-from torchvi.solvers._pace import Pace, Stepped, paced_move
+from torchvi.solvers._step_size import OneParameterMethod, StepSize, take_step
 
 
 class State(NamedTuple):
     x: Tensor
     """y, which lies in the domain."""
     corrected: Tensor
-    pace: Pace
+    step_size: StepSize
 
 
-class ForwardBackwardForward(Stepped[State]):
+class ForwardBackwardForward(OneParameterMethod[State]):
     """y = P(x − step · f(x)), then x ← y − step · (f(y) − f(x)), for any monotone Lipschitz f.
 
     It projects once a step, and evaluates f outside the domain. The answer is y.
@@ -34,5 +34,5 @@ class ForwardBackwardForward(Stepped[State]):
 
     def step(self, problem: VI, state: State, p: Parameters) -> State:
         value = problem.field(state.corrected)
-        y = paced_move(problem, p, state.pace, self.rule, state.corrected, value)
-        return State(y.x, y.x - y.step * (y.value() - value), y.pace)
+        y = take_step(problem, p, state.step_size, self.rule, state.corrected, value)
+        return State(y.x, y.x - y.step * (y.value() - value), y.step_size)

@@ -9,19 +9,19 @@ from torch import Tensor
 from torchvi.engine.parameters import Parameters
 from torchvi.problems.base import Iterate
 from torchvi.problems.vi import VI
-from torchvi.solvers._pace import Pace, Rule, Stepped, paced_move
+from torchvi.solvers._step_size import OneParameterMethod, StepSize, StepSizeRule, take_step
 
 
 class State(NamedTuple):
     x: Tensor
     value: Tensor
     """f(x)."""
-    pace: Pace
+    step_size: StepSize
     reflection: Tensor
     """The last step size, times the change in f over that step."""
 
 
-class ForwardReflectedBackward(Stepped[State]):
+class ForwardReflectedBackward(OneParameterMethod[State]):
     """xₖ₊₁ = P(xₖ − step · (2f(xₖ) − f(xₖ₋₁))), for any monotone Lipschitz f.
 
     A step costs one projection and one value of f, which after the start is in the domain.
@@ -32,13 +32,13 @@ class ForwardReflectedBackward(Stepped[State]):
     """
 
     takes = (VI,)
-    rule = Rule(0.45, 0.5, 0.48)
+    rule = StepSizeRule(0.45, 0.5, 0.48)
 
     def start(self, problem: VI, point: Iterate, p: Parameters) -> State:
         return State(point.x, *self._begin(problem, point.x), torch.zeros_like(point.x))
 
     def step(self, problem: VI, state: State, p: Parameters) -> State:
-        x, before, pace, reflection = state
-        new = paced_move(problem, p, pace, self.rule, x, before, start=x - reflection)
+        x, before, step_size, reflection = state
+        new = take_step(problem, p, step_size, self.rule, x, before, start=x - reflection)
         value = new.value()
-        return State(new.x, value, new.pace, new.step * (value - before))
+        return State(new.x, value, new.step_size, new.step * (value - before))

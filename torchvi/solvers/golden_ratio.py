@@ -13,7 +13,7 @@ from torchvi.engine.parameters import Parameters, Range
 from torchvi.engine.solver import Solver
 from torchvi.problems.base import Iterate
 from torchvi.problems.vi import VI
-from torchvi.solvers._pace import MONOTONE, first_pace
+from torchvi.solvers._step_size import MONOTONE, first_step_size
 
 # λ̄, the longest step, as a multiple of the first.
 _LONGEST = 1e9
@@ -56,7 +56,7 @@ class GoldenRatio(Solver[VI, State]):
 
     def start(self, problem: VI, point: Iterate, p: Parameters) -> State:
         x, value = point.x, problem.field(point.x)
-        first = first_pace(problem, x, value, MONOTONE).step
+        first = first_step_size(problem, x, value, MONOTONE).step
         one = torch.ones_like(first)
         return State(x, value, x, one, one, torch.zeros_like(first), first)
 

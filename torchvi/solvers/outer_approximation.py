@@ -13,21 +13,21 @@ from torchvi.engine.parameters import Parameters, Range
 from torchvi.problems.base import Iterate
 from torchvi.problems.vi import VI
 from torchvi.sets.level import LevelSet, outer_approximation
-from torchvi.solvers._pace import COCOERCIVE, Pace, Paced, Pair, paced_move
+from torchvi.solvers._step_size import COCOERCIVE, ForwardBackwardMethod, Pair, StepSize, take_step
 
 
 class State(NamedTuple):
     x: Tensor
     value: Tensor
     """f(x)."""
-    pace: Pace
+    step_size: StepSize
     epsilon: Tensor
     """The default for ε₀."""
     cuts: Tensor
     """The steps of the inner loop so far."""
 
 
-class OuterApproximation(Paced[State]):
+class OuterApproximation(ForwardBackwardMethod[State]):
     """The gradient method on a `sets.LevelSet`, with the inner loop (3.8) for a projection.
 
     That loop runs until c ≤ ε₀/(k + 1)^decay. It gains digits ever more slowly, so for a tight
@@ -61,10 +61,10 @@ class OuterApproximation(Paced[State]):
         return isinstance(problem.domain, LevelSet)
 
     def start(self, problem: VI, point: Iterate, p: Parameters) -> State:
-        x, (value, pace) = point.x, self._begin(problem, point.x)
-        move = pace.step * value
+        x, (value, step_size) = point.x, self._begin(problem, point.x)
+        move = step_size.step * value
         epsilon = 0.01 * norm(cast(LevelSet, problem.domain).slope(x - move)) * norm(move)
-        return State(x, value, pace, epsilon, torch.zeros_like(epsilon, dtype=torch.long))
+        return State(x, value, step_size, epsilon, torch.zeros_like(epsilon, dtype=torch.long))
 
     def step(self, problem: VI, state: State, p: Parameters) -> State:
         epsilon = p("epsilon", state.epsilon) / (p.index + 1) ** p("decay", 3.0)
@@ -77,5 +77,5 @@ class OuterApproximation(Paced[State]):
             return point
 
         operand = Pair(problem.field, inner_loop)
-        new = paced_move(operand, p, state.pace, self.rule, state.x, state.value)  # (3.10)
-        return State(new.x, new.value(), new.pace, state.epsilon, cuts)
+        new = take_step(operand, p, state.step_size, self.rule, state.x, state.value)  # (3.10)
+        return State(new.x, new.value(), new.step_size, state.epsilon, cuts)

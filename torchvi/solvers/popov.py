@@ -7,7 +7,7 @@ from torch import Tensor
 from torchvi.engine.parameters import Parameters
 from torchvi.problems.base import Iterate
 from torchvi.problems.vi import VI
-from torchvi.solvers._pace import Pace, Rule, Stepped, paced_move
+from torchvi.solvers._step_size import OneParameterMethod, StepSize, StepSizeRule, take_step
 
 
 class State(NamedTuple):
@@ -15,10 +15,10 @@ class State(NamedTuple):
     y: Tensor
     value: Tensor
     """f(y)."""
-    pace: Pace
+    step_size: StepSize
 
 
-class Popov(Stepped[State]):
+class Popov(OneParameterMethod[State]):
     """y ← P(x − step · f(y)), then x ← P(x − step · f(y)), for any monotone Lipschitz f.
 
     It is the extragradient method with the last step's value of f, so it needs one a step.
@@ -29,12 +29,12 @@ class Popov(Stepped[State]):
     """
 
     takes = (VI,)
-    rule = Rule(0.4, 0.5, 0.45)
+    rule = StepSizeRule(0.4, 0.5, 0.45)
 
     def start(self, problem: VI, point: Iterate, p: Parameters) -> State:
         return State(point.x, point.x, *self._begin(problem, point.x))
 
     def step(self, problem: VI, state: State, p: Parameters) -> State:
-        y = paced_move(problem, p, state.pace, self.rule, state.y, state.value, start=state.x)
+        y = take_step(problem, p, state.step_size, self.rule, state.y, state.value, start=state.x)
         value = y.value()
-        return State(problem.prox(state.x - y.step * value, y.step), y.x, value, y.pace)
+        return State(problem.prox(state.x - y.step * value, y.step), y.x, value, y.step_size)

@@ -11,7 +11,7 @@ from torchvi.engine.options import Options
 from torchvi.engine.parameters import Parameters
 from torchvi.problems.base import Iterate
 from torchvi.problems.vi import VI
-from torchvi.solvers._pace import COCOERCIVE, Pace, Stepped, paced_move
+from torchvi.solvers._step_size import COCOERCIVE, OneParameterMethod, StepSize, take_step
 
 
 class State(NamedTuple):
@@ -20,12 +20,12 @@ class State(NamedTuple):
     """Where the next step starts: x, carried on by its momentum."""
     value: Tensor
     """f(ahead)."""
-    pace: Pace
+    step_size: StepSize
     t: Tensor
     """The tₖ of Beck and Teboulle, which a restart sets back to 1."""
 
 
-class ProjectedGradient(Stepped[State]):
+class ProjectedGradient(OneParameterMethod[State]):
     """x ← P(x − step · f(x)), with the proximal map in place of P if the VI has a penalty.
 
     f must be cocoercive, as the gradient of a smooth convex function is, or strongly monotone.
@@ -56,10 +56,12 @@ class ProjectedGradient(Stepped[State]):
         return State(x, x, *self._begin(problem, x), x.new_ones(*x.shape[:-1], 1))
 
     def step(self, problem: VI, state: State, p: Parameters) -> State:
-        x, value, _, pace = paced_move(problem, p, state.pace, self.rule, state.ahead, state.value)
+        x, value, _, step_size = take_step(
+            problem, p, state.step_size, self.rule, state.ahead, state.value
+        )
         if not self.accelerate:
-            return State(x, x, value(), pace, state.t)
+            return State(x, x, value(), step_size, state.t)
         t = torch.where(dot(state.ahead - x, x - state.x) > 0, 1.0, state.t)
         following = (1 + (1 + 4 * t**2).sqrt()) / 2
         ahead = x + (t - 1) / following * (x - state.x)
-        return State(x, ahead, problem.field(ahead), pace, following)
+        return State(x, ahead, problem.field(ahead), step_size, following)

@@ -12,7 +12,13 @@ from torchvi.engine.options import Options
 from torchvi.engine.parameters import Parameters, Range
 from torchvi.problems.base import Iterate
 from torchvi.problems.vi import VI
-from torchvi.solvers._pace import COCOERCIVE, Pace, Paced, Pair, forward_backward
+from torchvi.solvers._step_size import (
+    COCOERCIVE,
+    ForwardBackwardMethod,
+    Pair,
+    StepSize,
+    forward_backward,
+)
 
 # The cuts that bring a gradient step near enough to the domain to tell the problem's size.
 _FIRST_CUTS = 8
@@ -22,12 +28,12 @@ class State(NamedTuple):
     x: Tensor
     value: Tensor
     """f(x)."""
-    pace: Pace
+    step_size: StepSize
     length: Tensor
     """The default for ρ₀."""
 
 
-class RelaxedProjection(Paced[State]):
+class RelaxedProjection(ForwardBackwardMethod[State]):
     """x ← P(x − ρₖ f(x)/‖f(x)‖), where P projects onto one linearisation of a `sets.LevelSet`.
 
     f must be strongly monotone, and is evaluated outside the domain. Any other kind of set is
@@ -65,22 +71,22 @@ class RelaxedProjection(Paced[State]):
         return not problem.penalised
 
     def start(self, problem: VI, point: Iterate, p: Parameters) -> State:
-        x, (value, pace) = point.x, self._begin(problem, point.x)
-        reached = x - pace.step * value
+        x, (value, step_size) = point.x, self._begin(problem, point.x)
+        reached = x - step_size.step * value
         for _ in range(_FIRST_CUTS):
             reached = problem.domain.cut(reached, reached)
-        return State(x, value, pace, positive_or(norm(x) + norm(reached - x), 1.0))
+        return State(x, value, step_size, positive_or(norm(x) + norm(reached - x), 1.0))
 
     def step(self, problem: VI, state: State, p: Parameters) -> State:
-        x, value, pace, length = state
+        x, value, step_size, length = state
         rho = p("rho", length) / (p.index + 1) ** self.decay
         if p.given("rho"):
-            tau = Pace(divide(rho, norm(value)), None, False)
+            tau = StepSize(divide(rho, norm(value)), None, False)
         else:
-            tau = pace._replace(step=rho / norm(value).maximum(rho / pace.step))
+            tau = step_size._replace(step=rho / norm(value).maximum(rho / step_size.step))
 
         def onto_cut(u: Tensor, _: Tensor) -> Tensor:
             return problem.domain.cut(u if self.cut == "trial" else x, u)  # Steps 1 and 2
 
         new = forward_backward(Pair(problem.field, onto_cut), p, tau, self.rule, x, value)
-        return State(new.x, new.value(), new.pace if tau.search else pace, length)
+        return State(new.x, new.value(), new.step_size if tau.search else step_size, length)

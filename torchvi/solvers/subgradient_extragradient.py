@@ -16,7 +16,7 @@ from torchvi.problems.constrained import ConstrainedVI
 from torchvi.problems.vi import VI
 from torchvi.sets.base import Reals
 from torchvi.sets.halfspace import step_across
-from torchvi.solvers._pace import MONOTONE, Pace, first_pace, paced_move
+from torchvi.solvers._step_size import MONOTONE, StepSize, first_step_size, take_step
 
 
 class State(NamedTuple):
@@ -24,7 +24,7 @@ class State(NamedTuple):
     """yᵏ, which lies in the domain."""
     averaged: Tensor
     """xᵏ⁺¹."""
-    pace: Pace
+    step_size: StepSize
 
 
 class SubgradientExtragradient(Solver[ConstrainedVI, State]):
@@ -55,15 +55,17 @@ class SubgradientExtragradient(Solver[ConstrainedVI, State]):
 
     def start(self, problem: ConstrainedVI, point: Iterate, p: Parameters) -> State:
         x = point.x
-        return State(x, x, first_pace(problem.vi, x, problem.vi.field(x), MONOTONE))
+        return State(x, x, first_step_size(problem.vi, x, problem.vi.field(x), MONOTONE))
 
     def step(self, problem: ConstrainedVI, state: State, p: Parameters) -> State:
         x, alpha = state.averaged, p("alpha", 0.1)
         value = problem.vi.field(x)
-        y = paced_move(problem.vi, p, state.pace, MONOTONE, x, value)  # (3.2)
+        y = take_step(problem.vi, p, state.step_size, MONOTONE, x, value)  # (3.2)
         normal = x - y.step * value - y.x  # (3.3)
         # A normal that is all rounding points anywhere, and would cut off solutions.
         normal = torch.where(norm(normal) > 8 * torch.finfo(x.dtype).eps * norm(y.x), normal, 0.0)
         z = x - y.step * y.value()
         z = z - step_across(normal, torch.relu(dot(normal, z - y.x)))
-        return State(y.x, alpha * x + (1 - alpha) * problem.constraint.project(z), y.pace)  # (3.4)
+        return State(
+            y.x, alpha * x + (1 - alpha) * problem.constraint.project(z), y.step_size
+        )  # (3.4)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvi._core.batching import blank
+from torchvi._core.batching import mask_samples
 from torchvi._core.errors import name_samples, warn
 from torchvi._core.tensors import (
     Array,
@@ -20,8 +20,8 @@ from torchvi._core.tensors import (
 )
 from torchvi.engine.failure import report
 from torchvi.engine.solution import Status
-from torchvi.traffic.ceilings import lowered, reached
 from torchvi.traffic.costs import Costs, Curve
+from torchvi.traffic.demand_bounds import lowered, reached
 from torchvi.traffic.generation import Assignment, first_routes, generate, refine
 from torchvi.traffic.graph import Floats
 from torchvi.traffic.network import Network, as_demand, per_link
@@ -113,7 +113,7 @@ def equilibrium(
 
     status = scenarios.tensor(found.status)
     failed = status > Status.MAX_STEPS
-    solved = blank(costs, failed) if failed.any() else costs
+    solved = mask_samples(costs, failed) if failed.any() else costs
     differentiable = not failed.all() and _needs_gradient(scenarios, solved, limits)
 
     with full_precision(table.device), torch.no_grad():

@@ -93,7 +93,7 @@ class RouteChoice(VI):
         super().__init__(RouteCost(costs, detours, base, groups.spread(unit)), domain)
         self.hold("scale", scale, dims=1)
 
-    def measure(self, point: Iterate, anchor: Tensor) -> Residual:
+    def measure(self, point: Iterate, reference_scale: Tensor) -> Residual:
         groups, cost = self.domain.groups, self.f(point.x)
         return Residual(dot(point.x, cost + groups.spread(groups.max(-cost))), self.scale)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchvi._core.function import Function
 from torchvi._core.part import Part, shallow_copy
-from torchvi._core.vectors import divide, dot, join, scattered
+from torchvi._core.vectors import divide, dot, join, probe_vector
 from torchvi.traffic.network import Network, per_link
 
 Curve: TypeAlias = Callable[[Tensor], Tensor]
@@ -38,8 +38,8 @@ class UserCurve(Function):
                 "Call .double() on its module or tensors."
             ) from error
 
-    def _blanked(self, bad: Tensor) -> Self:
-        return super()._blanked(bad[(..., *(None,) * (self.dims - 1))])
+    def _with_masked_samples(self, bad: Tensor) -> Self:
+        return super()._with_masked_samples(bad[(..., *(None,) * (self.dims - 1))])
 
 
 class BPR(Part):
@@ -139,7 +139,7 @@ class Costs(Part):
         if self._sources() is not None:  # None of them is the user's.
             return True
         rise = self.nudge(flow)
-        probe = rise * scattered(self.size, flow)
+        probe = rise * probe_vector(self.size, flow)
         pull = torch.func.vjp(self, flow + rise)[1]
         one, other = pull(rise)[0] * probe, pull(probe)[0] * rise
         return not ((one - other).nansum(-1).abs() > 1e-9 * one.abs().nansum(-1)).any()

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvi._core.batching import batch_shape, blank
+from torchvi._core.batching import batch_shape, mask_samples
 from torchvi.operators.sparse import Sparse
 from torchvi.traffic.costs import Costs
 from torchvi.traffic.graph import Floats, Graph, Indices, Mask, Rows
@@ -36,7 +36,7 @@ class Scenarios:
         finite = free_flow.isfinite().all(-1) & costs.demand.isfinite().all(-1)
         bad = ~finite | limits.isnan().any(-1)
         self.bad = bad.flatten().numpy(force=True)
-        self.costs = blank(costs, bad) if bad.any() else costs
+        self.costs = mask_samples(costs, bad) if bad.any() else costs
         self.free_flow = self.array(free_flow.masked_fill(bad.unsqueeze(-1), 0.0))
         self.limits = self.array(limits.masked_fill(bad.unsqueeze(-1), torch.inf))
 

@@ -22,7 +22,7 @@ from torch import Tensor
 
 from torchvi._core.errors import name_samples
 from torchvi._core.implicit import attach
-from torchvi._core.krylov import conjugate_gradient
+from torchvi._core.linalg.krylov import conjugate_gradient
 from torchvi._core.vectors import divide, dot, join, norm, positive_or
 from torchvi.engine.failure import report
 from torchvi.engine.solution import Status

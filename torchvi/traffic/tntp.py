@@ -17,7 +17,7 @@ from torchvi.traffic.graph import Floats, Graph, Indices
 from torchvi.traffic.network import Network
 from torchvi.traffic.result import Equilibrium
 from torchvi.traffic.scenarios import between_zones
-from torchvi.traffic.sheet import Cell, PathLike, Sheet, reading
+from torchvi.traffic.tntp_parser import Cell, PathLike, Sheet, reading
 
 MAX_ZONES = 10_000
 MAX_NODES = MAX_LINKS = 10_000_000

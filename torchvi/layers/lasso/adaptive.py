@@ -6,11 +6,11 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchvi._core.krylov import conjugate_gradient
+from torchvi._core.linalg.krylov import conjugate_gradient
 from torchvi._core.vectors import divide, dot, positive_or, square
 from torchvi.engine.parameters import Parameters, Range
 from torchvi.layers.lasso.base import Recovery, RecoveryMethod, mean_square
-from torchvi.layers.lasso.frame import Frame, Framed
+from torchvi.layers.lasso.preconditioner import Preconditioned, Preconditioner
 from torchvi.problems.base import Iterate
 
 _FIRST_DENSITY, _LEAST_DENSITY = 0.15, 1e-3
@@ -55,7 +55,7 @@ class Adaptive(RecoveryMethod[State]):
     def step(self, problem: Recovery, state: State, p: Parameters) -> State:
         B, y = problem.system()
         residual = y - B.matvec(state.origin)
-        ridge = _refitted(B.frame, residual, state.ridge)
+        ridge = _refitted(B.preconditioner, residual, state.ridge)
         whitened, gain = _whiten(B, residual, p("ridge", 1.0) * ridge)
         move = B.rmatvec(whitened * (p("step", 1.0) / gain))
         trial = state.origin + move
@@ -66,9 +66,9 @@ class Adaptive(RecoveryMethod[State]):
         return State(x, torch.lerp(state.origin, fresh, p("relaxation", 0.9)), density, ridge)
 
 
-def _whiten(B: Framed, residual: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
+def _whiten(B: Preconditioned, residual: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
     """(BBᵀ + ridge)⁻¹ residual, and the mean of the diagonal of Bᵀ(BBᵀ + ridge)⁻¹B."""
-    if B.frame.basis is None:  # The residual itself is the probe that estimates the mean.
+    if B.preconditioner.basis is None:  # The residual itself is the probe that estimates the mean.
         z = conjugate_gradient(
             lambda v: B.matvec(B.rmatvec(v)) + ridge * v,
             residual,
@@ -76,21 +76,21 @@ def _whiten(B: Framed, residual: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]
             max_steps=_INNER_STEPS,
         )
         return z, positive_or(divide(dot(z, residual), square(residual)), 1.0)
-    resolvent = B.frame.resolvent(ridge)
-    gain = dot(resolvent, B.frame.gains) / B.shape[1]
-    return B.frame.resolve(resolvent, residual), positive_or(gain, 1.0)
+    resolvent = B.preconditioner.resolvent(ridge)
+    gain = dot(resolvent, B.preconditioner.gains) / B.shape[1]
+    return B.preconditioner.resolve(resolvent, residual), positive_or(gain, 1.0)
 
 
-def _refitted(frame: Frame, residual: Tensor, ridge: Tensor) -> Tensor:
-    """One step of Fisher scoring on the ratio of noise to error, where the frame allows it.
+def _refitted(preconditioner: Preconditioner, residual: Tensor, ridge: Tensor) -> Tensor:
+    """One step of Fisher scoring on the ratio of noise to error, where A is whitened.
 
     Row i of the residual has the variance error · gainᵢ + noise. Divided by gainᵢ + ridge, that is
     a line in shareᵢ = ridge / (gainᵢ + ridge), from error at 0 to noise / ridge at 1.
     """
-    if frame.basis is None:
+    if preconditioner.basis is None:
         return ridge
-    resolvent = frame.resolvent(ridge)
-    z, share = frame.resolve(resolvent, residual), ridge * resolvent
+    resolvent = preconditioner.resolvent(ridge)
+    z, share = preconditioner.resolve(resolvent, residual), ridge * resolvent
     centre = share.mean(-1, keepdim=True)
     spread = square(share) / share.shape[-1] - centre**2 + 1e-3
     slope = (divide(ridge * square(z), dot(z, residual), centre) - centre) / spread

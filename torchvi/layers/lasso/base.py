@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchvi._core.vectors import square, times
 from torchvi.engine.method import Method
-from torchvi.layers.lasso.frame import Frame, Framed
+from torchvi.layers.lasso.preconditioner import Preconditioned, Preconditioner
 from torchvi.operators.base import LinearOperator
 from torchvi.problems.base import Problem
 
@@ -15,21 +15,21 @@ S = TypeVar("S")
 
 
 class Recovery(Problem):
-    """Find a sparse x with Bx ≈ y, in the frame of A. Each y is zero or has ‖y‖² = n.
+    """Find a sparse x with Bx ≈ y, in the preconditioner of A. Each y is zero or has ‖y‖² = n.
 
     So the entries of x have a mean square near 1, and parameters are pure numbers.
     """
 
     size: int
 
-    def __init__(self, A: LinearOperator, frame: Frame, y: Tensor) -> None:
+    def __init__(self, A: LinearOperator, preconditioner: Preconditioner, y: Tensor) -> None:
         super().__init__()
-        self.A, self.frame, self.size = A, frame, A.shape[1]
-        self.y = y if frame.basis is None else times(frame.basis.mT, y)
+        self.A, self.preconditioner, self.size = A, preconditioner, A.shape[1]
+        self.y = y if preconditioner.basis is None else times(preconditioner.basis.mT, y)
 
-    def system(self, ridge: Tensor | None = None) -> tuple[Framed, Tensor]:
+    def system(self, ridge: Tensor | None = None) -> tuple[Preconditioned, Tensor]:
         """The matrix and the right side, both whitened if there is a `ridge`."""
-        B = Framed(self.A, self.frame, ridge)
+        B = Preconditioned(self.A, self.preconditioner, ridge)
         return B, B.weigh(self.y)
 
 
@@ -38,7 +38,7 @@ class RecoveryMethod(Method[Recovery, S]):
 
     takes = (Recovery,)
     whitens: ClassVar[bool] = True
-    """Whether the method needs a rotated frame."""
+    """Whether the method needs a rotated preconditioner."""
 
     def __init__(self, shape: tuple[int, int]) -> None:
         super().__init__(dict.fromkeys(self.ranges), {})

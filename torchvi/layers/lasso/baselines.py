@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchvi._core.vectors import divide, times
 from torchvi.engine.parameters import Parameters, Range
 from torchvi.layers.lasso.base import Recovery, RecoveryMethod
-from torchvi.layers.lasso.frame import Framed
+from torchvi.layers.lasso.preconditioner import Preconditioned
 from torchvi.penalties.entrywise import soft_threshold
 from torchvi.problems.base import Iterate
 
@@ -39,7 +39,7 @@ class ISTA(RecoveryMethod[State]):
 
     def step(self, problem: Recovery, state: State, p: Parameters) -> State:
         B, y = problem.system()
-        x, step = self._origin(state, p), p("step", 1.0) / B.frame.gains
+        x, step = self._origin(state, p), p("step", 1.0) / B.preconditioner.gains
         trial = x + step * self._back(B, y - B.matvec(x))
         new = soft_threshold(trial, step * p("penalty", 0.05) * state.peak)
         return State(new, state.x, state.peak)
@@ -47,7 +47,7 @@ class ISTA(RecoveryMethod[State]):
     def _origin(self, state: State, p: Parameters) -> Tensor:
         return state.x
 
-    def _back(self, B: Framed, residual: Tensor) -> Tensor:
+    def _back(self, B: Preconditioned, residual: Tensor) -> Tensor:
         return B.rmatvec(residual)
 
 
@@ -74,7 +74,7 @@ class LISTA(ISTA):
         super().__init__(shape)
         self.weight = nn.Parameter(torch.zeros(shape[::-1]))
 
-    def _back(self, B: Framed, residual: Tensor) -> Tensor:
+    def _back(self, B: Preconditioned, residual: Tensor) -> Tensor:
         scaled = residual / (_WEIGHT_UNITS * B.shape[0] ** 0.5)
         return B.rmatvec(residual) + times(self.weight.to(residual.dtype), scaled)
 
@@ -82,7 +82,7 @@ class LISTA(ISTA):
 class ALISTAState(NamedTuple):
     x: Tensor
     reach: Tensor
-    """1 / bᵢᵀ(BBᵀ)⁻¹bᵢ for each column. A frame that is not rotated takes ISTA's step."""
+    """1 / bᵢᵀ(BBᵀ)⁻¹bᵢ for each column. A preconditioner that is not rotated takes ISTA's step."""
 
 
 class ALISTA(RecoveryMethod[ALISTAState]):
@@ -96,9 +96,9 @@ class ALISTA(RecoveryMethod[ALISTAState]):
 
     def start(self, problem: Recovery, point: Iterate, p: Parameters) -> ALISTAState:
         B, _ = problem.system(point.x.new_zeros(1))
-        if B.frame.matrix is None:
+        if B.preconditioner.matrix is None:
             return ALISTAState(point.x, point.x.new_ones(1))
-        lengths = B.weigh(B.frame.matrix.mT).square().sum(-1)
+        lengths = B.weigh(B.preconditioner.matrix.mT).square().sum(-1)
         return ALISTAState(point.x, divide(1.0, lengths))
 
     def step(self, problem: Recovery, state: ALISTAState, p: Parameters) -> ALISTAState:

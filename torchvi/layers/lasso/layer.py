@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor, nn
 
-from torchvi._core.batching import batch_shape, specimen
+from torchvi._core.batching import batch_shape, dtype_like
 from torchvi._core.part import require_alike
 from torchvi._core.tensors import (
     Array,
@@ -25,7 +25,7 @@ from torchvi.engine.solution import Solution
 from torchvi.layers.lasso.adaptive import Adaptive
 from torchvi.layers.lasso.base import Recovery, RecoveryMethod
 from torchvi.layers.lasso.baselines import ALISTA, FISTA, ISTA, LISTA
-from torchvi.layers.lasso.frame import frame_of, root_mean_square
+from torchvi.layers.lasso.preconditioner import preconditioner_of, root_mean_square
 from torchvi.layers.lasso.splitting import LearnedCQ, LearnedProjSM
 from torchvi.operators.base import LinearOperator
 from torchvi.operators.convert import Matrix, as_operator
@@ -135,7 +135,7 @@ class UnrolledLasso(nn.Module):
         return lasso(self.A, y, radius=radius, penalty=penalty, noise=noise, init=init, **options)
 
     def _like(self) -> Tensor:
-        like = specimen(self.A)
+        like = dtype_like(self.A)
         return next(iter(self.offsets.values())).new_empty(0) if like is None else like
 
     def _checked(self, y: Array) -> Tensor:
@@ -153,10 +153,13 @@ class UnrolledLasso(nn.Module):
         """The run on y at unit scale, the scale of each x, and which samples are not finite."""
         n, bad = self.A.shape[1], ~y.isfinite().all(-1, keepdim=True)
         y = torch.where(bad, 0.0, widened(y))
-        frame, scale = frame_of(self.A, y.new_empty(0), self.solver.whitens), root_mean_square(y, n)
-        problem = Recovery(self.A, frame, y / positive_or(scale, 1.0))
+        preconditioner, scale = (
+            preconditioner_of(self.A, y.new_empty(0), self.solver.whitens),
+            root_mean_square(y, n),
+        )
+        problem = Recovery(self.A, preconditioner, y / positive_or(scale, 1.0))
         start = Iterate.primal(y.new_zeros(*y.shape[:-1], n))
-        return Run(self.solver, problem, start, self._offsets_at), scale / frame.unit, bad
+        return Run(self.solver, problem, start, self._offsets_at), scale / preconditioner.unit, bad
 
     def _offsets_at(self, index: int) -> dict[str, Tensor]:
         return {name: shift[index] for name, shift in self.offsets.items()}

@@ -1,0 +1,82 @@
+"""Every use of torch's private names, each with a safe answer for a release that lacks it."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def _private(path: str) -> Any:
+    """The attribute of torch at a dotted path, or None if this release has none."""
+    found: Any = torch
+    for name in path.split("."):
+        found = getattr(found, name, None)
+    return found
+
+
+_interpreter = _private("_C._functorch.peek_interpreter_stack")
+_is_wrapped = _private("_C._functorch.is_functorch_wrapped_tensor")
+_unwrap = _private("_C._functorch.get_unwrapped")
+_mode_count = _private("_C._len_torch_dispatch_stack")
+_mode = _private("_C._get_dispatch_mode")
+_mode_keys = _private("_C._TorchDispatchModeKey")
+_onednn_enabled = _private("_C._get_mkldnn_enabled")
+_onednn_linear = _private("ops.mkldnn._linear_pointwise")
+
+
+class _Untransformable(torch.autograd.Function):
+    """It has no `setup_context`, so every `torch.func` transform refuses it."""
+
+    @staticmethod
+    def forward(ctx: Any) -> None:
+        return None
+
+
+def transforming() -> bool:
+    """Whether a `torch.func` transform is at work."""
+    if _interpreter is not None:
+        return _interpreter() is not None
+    try:
+        _Untransformable.apply()
+    except RuntimeError:
+        return True
+    return False
+
+
+def unwrapped(x: Tensor) -> Tensor | None:
+    """The tensor inside the wrappers of `torch.func`, or None if it cannot be reached."""
+    if _is_wrapped is None or _unwrap is None:
+        return None if transforming() else x
+    while _is_wrapped(x):
+        x = _unwrap(x)
+    return x
+
+
+def dispatch_mode_active() -> bool:
+    """Whether a dispatch mode, such as a FLOP counter, may be watching each operation."""
+    return _mode_count is None or _mode_count() > 0
+
+
+def tracing_mode_active() -> bool:
+    """Whether a dispatch mode records a graph, or makes tensors that have no values."""
+    if not dispatch_mode_active():
+        return False
+    if _mode is None or _mode_keys is None:
+        return type(torch.empty(0)) is not Tensor
+    return any(_mode(key) is not None for key in _mode_keys.__members__.values())
+
+
+def version(x: Tensor) -> object:
+    """A value that changes when `x` is written to in place. If unknown, it always differs."""
+    return getattr(x, "_version", object())
+
+
+def has_onednn() -> bool:
+    """Whether `onednn_product` may be called."""
+    found = _onednn_linear is not None and _onednn_enabled is not None
+    return found and torch.backends.mkldnn.is_available() and _onednn_enabled()
+
+
+def onednn_product(x: Tensor, matrix: Tensor) -> Tensor:
+    """x Mᵀ for a contiguous float32 x on the CPU."""
+    return _onednn_linear(x, matrix, None, "none", [], "")

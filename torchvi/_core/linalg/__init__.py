@@ -1,0 +1,1 @@
+"""Batched linear algebra: Krylov solvers, the Lanczos iteration and whitening."""

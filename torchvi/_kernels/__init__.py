@@ -1,0 +1,10 @@
+"""Compiled CPU loops on plain arrays. Only the modules of this package import Numba.
+
+A kernel is a function `kernel(start, stop, *arrays)` that handles the samples from `start` up to
+`stop`. Callers ask `serves` first, and only then import the kernel's module and pass it to `run`.
+"""
+
+from torchvi._kernels.availability import serves
+from torchvi._kernels.pool import run
+
+__all__ = ["run", "serves"]

@@ -1,0 +1,31 @@
+"""Deciding whether a kernel can do the work, or tensor operations must."""
+
+import functools
+import warnings
+
+import torch
+from torch import Tensor
+
+from torchvi._core.tensors import on_host
+
+
+def serves(*tensors: Tensor) -> bool:
+    """Whether these are plain CPU tensors that nothing is tracing, and Numba can be imported."""
+    recording = torch.jit.is_tracing()  # type: ignore[attr-defined]
+    return all(map(on_host, tensors)) and not recording and has_numba()
+
+
+@functools.cache
+def has_numba() -> bool:
+    """Whether Numba can be imported. If not, the first call warns."""
+    try:
+        import numba  # noqa: F401
+    except (ImportError, OSError) as error:
+        warnings.warn(
+            f"Numba cannot be imported ({error}), so torchvi uses tensor operations alone. They "
+            "give the same answers more slowly. To mend it, run: pip install --upgrade numba",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return False
+    return True

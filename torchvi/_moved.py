@@ -1,0 +1,19 @@
+"""Where classes stood in earlier releases. A pickle names a class by its module of that time."""
+
+import importlib
+import sys
+from types import ModuleType
+
+_MOVED = {
+    "torchvi.auto.qp.driver.QPSolution": "torchvi.auto.qp.QPSolution",
+    "torchvi.auto.qp.matrices.Matrices": "torchvi.problems.qp.matrices.Matrices",
+    "torchvi.auto.qp.system.Zero": "torchvi.problems.qp.system.Zero",
+}
+
+
+def register_old_names() -> None:
+    """Make each old path importable."""
+    for old, new in _MOVED.items():
+        (old_module, old_name), (module, name) = old.rsplit(".", 1), new.rsplit(".", 1)
+        alias = sys.modules.setdefault(old_module, ModuleType(old_module))
+        setattr(alias, old_name, getattr(importlib.import_module(module), name))

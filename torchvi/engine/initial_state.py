@@ -1,0 +1,96 @@
+"""From what the user passed to a checked starting point with the whole batch."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchvi._core.batching import batch_shape, dtype_like
+from torchvi._core.tensors import HALF, Array, widened
+from torchvi._core.vectors import square
+from torchvi.engine.options import Controls
+from torchvi.engine.parameters import Settings
+from torchvi.engine.solution import Solution, Status
+from torchvi.engine.stopping import Termination, check_convergence, update_reference_scale
+from torchvi.problems.base import Iterate, Problem
+
+
+class InitialState(NamedTuple):
+    """Where a solve begins. Every tensor has the whole batch."""
+
+    point: Iterate
+    reference_scale: Tensor
+    termination: Termination
+
+    @property
+    def bad(self) -> Tensor:
+        """Which samples have data that is not finite."""
+        return self.termination.status == _NOT_FINITE
+
+    def without(self, bad: Tensor) -> Iterate:
+        """The starting point, with zeros for the `bad` samples."""
+        return Iterate(*(torch.where(bad.unsqueeze(-1), 0.0, t) for t in self.point))
+
+
+_NOT_FINITE, _DIVERGED = Status.NOT_FINITE.value, Status.DIVERGED.value
+
+
+def given_dtype(problem: Problem, init: Array | Solution | None) -> Tensor:
+    """An empty tensor of the dtype and device that the answer will have."""
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must come from torchvi.problems, but got {type(problem).__name__}. "
+            "For a function f and a set C, pass problems.VI(f, C)."
+        )
+    x = init.x if isinstance(init, Solution) else init
+    like = dtype_like(problem)
+    if isinstance(x, Tensor) and x.is_floating_point() and (like is None or like.dtype in HALF):
+        return x.new_empty(0)
+    if like is not None:
+        return like
+    return torch.empty(0) if x is None else problem.as_iterate(x, None, "init").x.new_empty(0)
+
+
+def given_point(problem: Problem, init: Array | Solution | None) -> Iterate:
+    """`init`, checked against the problem, or zeros if there is none."""
+    if isinstance(init, Solution):
+        return problem.as_iterate(init.x, init.multiplier, "init")
+    if init is None:
+        if problem.size is None:
+            raise ValueError(
+                f"init is needed, because nothing in this {type(problem).__name__} tells the size "
+                "of x. Pass a starting point of shape (*batch, n), such as init=torch.zeros(n)."
+            )
+        init = widened(given_dtype(problem, None)).new_zeros(problem.size)
+    return problem.as_iterate(init, None, "init")
+
+
+def initialise(
+    problem: Problem, init: Array | Solution | None, settings: Settings, options: Controls
+) -> InitialState:
+    """Check `init` or choose one, find the batch shape, and test the start."""
+    point = given_point(problem, init)
+    reference_scale = problem.project(torch.zeros_like(point.x))
+    if init is None:
+        point = point._replace(x=reference_scale)
+    reference_scale = reference_scale.detach()
+
+    with torch.no_grad():
+        if init is not None:
+            candidates = problem.total(square(reference_scale)) == 0
+            zeros = torch.zeros_like(point.multiplier)
+            reference_scale = update_reference_scale(
+                problem, reference_scale, zeros, point.x.detach(), candidates, options
+            )
+        status, residual = check_convergence(problem, point, reference_scale, options)
+    # A user's function may close over batched tensors, so only its values tell the whole batch.
+    batch = batch_shape(settings, ("the problem", status.shape))
+    x, multiplier, reference_scale = (
+        t.expand(*batch, t.shape[-1]) for t in (*point, reference_scale)
+    )
+    status = torch.where(status == _DIVERGED, _NOT_FINITE, status)
+    return InitialState(
+        Iterate(x, multiplier),
+        reference_scale,
+        Termination(status.expand(batch), residual.expand(batch)),
+    )

@@ -1,0 +1,1 @@
+"""The LASSO, with its duality gap and its optimality condition."""

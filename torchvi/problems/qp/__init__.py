@@ -1,0 +1,1 @@
+"""The quadratic program, with its residuals, certificates and optimality system."""

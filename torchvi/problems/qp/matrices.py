@@ -1,0 +1,124 @@
+"""The matrices of a quadratic program, as the user gave them."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchvi._core.batching import batch_shape, dtype_like
+from torchvi._core.part import Part
+from torchvi._core.tensors import Value, as_tensor
+from torchvi._core.vectors import join
+from torchvi.operators.base import LinearOperator
+from torchvi.operators.convert import Matrix, as_operator
+from torchvi.operators.sparse import is_sparse
+from torchvi.problems.qp.convexity import require_convex
+from torchvi.problems.qp.system import System, Zero, equilibrated
+
+T = TypeVar("T")
+
+
+class Matrices(Part):
+    """P and C = [A; G]. What is derived from them is kept here until one of them changes.
+
+    Args:
+        vectors: q and the bounds, which tell the number of unknowns if no matrix does.
+    """
+
+    P: LinearOperator
+    A: LinearOperator
+    G: LinearOperator
+
+    def __init__(
+        self,
+        P: Matrix | None,
+        G: Matrix | None,
+        A: Matrix | None,
+        vectors: Sequence[Value | None] = (),
+    ) -> None:
+        super().__init__()
+        named = {"P": _quadratic(P), "A": unless_empty(A, "A"), "G": unless_empty(G, "G")}
+        given = {name: as_operator(M, name) for name, M in named.items() if M is not None}
+        first = next(iter(given), None)
+        self.size = n = _length(vectors) if first is None else given[first].shape[1]
+        if n == 0:
+            raise ValueError(
+                "There must be at least one unknown, but no matrix has a column and q has no "
+                "entry. Pass q as (*batch, n)."
+            )
+        for name in named:
+            operator = given.get(name, Zero((n if name == "P" else 0, n)))
+            if name == "P" and operator.shape != (n, n):
+                raise ValueError(f"P must be square, but has shape {operator.shape}.")
+            if operator.shape[1] != n:
+                raise ValueError(
+                    f"{name} has shape {operator.shape}, but {first} has {n} columns. "
+                    f"Each constraint is a row: (*batch, rows, {n})."
+                )
+            self.add_module(name, operator if operator.shape[0] else Zero((0, n)))
+        self.absent = named.keys() - given.keys()
+        self.heights = [self.A.shape[0], self.G.shape[0]]
+        batch_shape(self)
+        dtype_like(self)
+
+    def require_paired(self, name: str, side: str, given: bool) -> None:
+        """Refuse constraints that have a matrix and no right side, or the reverse."""
+        if not given and getattr(self, name).shape[0]:
+            raise TypeError(f"{name} was given without {side}. Pass {side}=0.0 if it is zero.")
+        if given and name in self.absent:
+            raise TypeError(f"{side} was given without {name}. For bounds, use lb and ub.")
+
+    def curvature(self, x: Tensor) -> Tensor:
+        """Px, for the symmetric part of P."""
+        return (self.P.matvec(x) + self.P.rmatvec(x)) / 2
+
+    def image(self, x: Tensor) -> Tensor:
+        """Cx."""
+        return join([self.A.matvec(x), self.G.matvec(x)])
+
+    def push(self, multiplier: Tensor) -> Tensor:
+        """Cᵀy."""
+        equality, inequality = multiplier.split(self.heights, -1)
+        return self.A.rmatvec(equality) + self.G.rmatvec(inequality)
+
+    @torch.no_grad()
+    def system(self, like: Tensor) -> System:
+        """The matrices in balanced units. An indefinite P is refused."""
+
+        def build() -> System:
+            system = equilibrated(self.P, self.A, self.G, like)
+            require_convex(system, like)
+            return system
+
+        return self.derived(("system", like.dtype, like.device), build)
+
+
+def unless_empty(value: T, name: str) -> T | None:
+    """None for an empty vector, which is how qpth's users write an absent constraint."""
+    return None if _dense_shape(value, name) == (0,) else value
+
+
+def _quadratic(P: Matrix | None) -> Matrix | None:
+    """P, or None if it stands for a linear program."""
+    if isinstance(P, Real) and P == 0:
+        return None
+    if (shape := _dense_shape(P, "P")) is not None and len(shape) < 2:
+        raise ValueError(
+            f"P must be a matrix (n, n) or a batch of them, but has shape {tuple(shape)}. Write "
+            "a multiple of the identity as P * torch.eye(n), a diagonal as torch.diag_embed(P), "
+            "and a linear program as P=None."
+        )
+    return P
+
+
+def _dense_shape(value: Any, name: str) -> torch.Size | None:
+    if value is None or isinstance(value, LinearOperator) or is_sparse(value):
+        return None
+    return as_tensor(value, name).shape
+
+
+def _length(vectors: Sequence[Value | None]) -> int:
+    shapes = (as_tensor(v, "q").shape for v in vectors if v is not None)
+    return next((shape[-1] for shape in shapes if shape), 0)
