@@ -19,7 +19,7 @@ from torchvi.engine.method import Method
 from torchvi.engine.options import Controls
 from torchvi.engine.record import Outcome
 from torchvi.engine.run import Run
-from torchvi.engine.solution import Status
+from torchvi.engine.solution import Status, has_no_answer
 from torchvi.engine.states import where_state
 from torchvi.engine.stopping import check_convergence
 from torchvi.problems.base import Iterate, Problem
@@ -43,8 +43,15 @@ def differentiable(method: Method[Any, Any], problem: Problem, initial: InitialS
     with torch.no_grad():
         outcome = iterate(method, problem, initial)
     link = partial(_implicit, options) if mode == "implicit" else partial(_one_step, method)
-    failed = outcome.termination.status > Status.MAX_STEPS
+    failed = has_no_answer(outcome.termination.status)
     return _linked(problem, outcome, failed, link) if wanted else outcome
+
+
+def with_implicit_gradient(
+    problem: Problem, outcome: Outcome, skipped: Tensor, options: Controls
+) -> Outcome:
+    """The outcome, differentiable by the optimality condition for all but the `skipped` samples."""
+    return _linked(problem, outcome, skipped, partial(_implicit, options))
 
 
 def _mended(method: Method[Any, Any], problem: Problem, initial: InitialState) -> Outcome:

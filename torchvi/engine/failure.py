@@ -24,6 +24,11 @@ _ADVICE = {
     Status.NOT_FINITE: (
         "met NaN or infinity at the start. Check the data, or pass an init at which f is finite"
     ),
+    Status.INACCURATE: (
+        "met the tolerance, but the problem is so ill-conditioned that x may still be off by over "
+        "1%. Use float64 with a smaller rtol, or bring the variables to like scales. If the "
+        "solution is not unique, x may be as good as any: a small strongly convex term picks one"
+    ),
     Status.INFEASIBLE: "proved infeasible: no point meets all the constraints. Loosen one",
     Status.UNBOUNDED: "proved unbounded. Bound the domain, or add a strongly convex term",
 }

@@ -58,7 +58,7 @@ def iterate(method: Method[Any, Any], problem: Problem, initial: InitialState) -
     if options.history:
         record.trace(termination.residual, places, running)
 
-    with _progress(method, bad.numel()) as show:
+    with progress_bar(method, bad.numel()) as show:
         while True:
             finished = running & (
                 (termination.status != RUNNING) | (run.steps == options.max_steps)
@@ -141,7 +141,7 @@ def _test(
 
 
 @contextmanager
-def _progress(method: Method[Any, Any], samples: int) -> Iterator[Callable[[int, int], None]]:
+def progress_bar(method: Method[Any, Any], samples: int) -> Iterator[Callable[[int, int], None]]:
     """Yield a function that shows the step count and how many samples are left."""
     if not method.options.progress:
         yield lambda steps, left: None

@@ -21,6 +21,13 @@ class Status(IntEnum):
     """A certificate shows that no point meets the constraints."""
     UNBOUNDED = 5
     """A certificate shows a ray along which the objective falls for ever."""
+    INACCURATE = 6
+    """The residual is small, but x cannot be trusted at this precision."""
+
+
+def has_no_answer(status: Tensor) -> Tensor:
+    """Which samples ended without even an approximate solution."""
+    return (status > Status.MAX_STEPS.value) & (status != Status.INACCURATE.value)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
