@@ -9,8 +9,8 @@ from pathlib import Path
 
 import yaml
 
+from torchvi._cli.train import TASKS
 from torchvi.engine.options import Options
-from torchvi.training.cli import TASKS
 
 ROOT = Path(__file__).parent.parent
 PINNED = ROOT / "tests" / "interface.txt"
@@ -23,6 +23,7 @@ MODULES = [
     ".penalties",
     ".operators",
     ".traffic",
+    ".io",
     ".training",
     ".training.files",
 ]

@@ -11,7 +11,7 @@ PACKAGE = Path(torchvi.__file__).parent
 # Each may import only from those before it.
 ORDER = [
     "_core", "_kernels", "operators", "sets", "penalties", "problems", "engine", "solvers", "auto",
-    "layers", "traffic", "training",
+    "layers", "traffic", "io", "training", "_cli",
 ]  # fmt: skip
 
 
@@ -35,6 +35,6 @@ def test_imports_point_down(folder):
     assert used - {"__version__"} <= set(ORDER[: ORDER.index(folder) + 1])
 
 
-@pytest.mark.parametrize("folder", ORDER[:-1])
-def test_only_training_imports_the_train_extra(folder):
+@pytest.mark.parametrize("folder", ORDER[:-2])
+def test_only_training_and_the_command_import_the_train_extra(folder):
     assert not {name[0] for name in imported(folder)} & {"lightning", "jsonargparse", "matplotlib"}

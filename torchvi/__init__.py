@@ -1,6 +1,6 @@
 """Batched, differentiable variational inequalities for PyTorch."""
 
-from torchvi import layers, operators, penalties, problems, sets, solvers, traffic
+from torchvi import io, layers, operators, penalties, problems, sets, solvers, traffic
 from torchvi._core.errors import ConvergenceWarning
 from torchvi._core.part import declare_holding_all as _declare_holding_all
 from torchvi._moved import register_old_names as _register_old_names
@@ -18,6 +18,7 @@ __all__ = [
     "Solution",
     "Status",
     "Unrolled",
+    "io",
     "lasso",
     "layers",
     "operators",

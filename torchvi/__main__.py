@@ -14,7 +14,7 @@ def main(args: Sequence[str] | None = None) -> None:
             f"torchvi: the command needs the train extra, and {missing[0]} is not installed. "
             'In a clone of torchvi, run: pip install ".[train]"'
         )
-    from torchvi.training.cli import run
+    from torchvi._cli.train import run
 
     run(sys.argv[1:] if args is None else args)
 

@@ -11,8 +11,8 @@ from torch import Tensor
 
 import torchvi as tv
 from examples.demo.fit import fit
+from torchvi.io import write_array
 from torchvi.training import SparseRecovery, SparseSignals
-from torchvi.training.files import write_array
 
 PATCH = 16
 DCT = tv.operators.DCT((PATCH, PATCH))

@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from torchvi.training import SparseRecovery, cli
+from torchvi._cli import train
+from torchvi.training import SparseRecovery
 from torchvi.training.checkpoints import FORMAT
 
 SMALL = "--model.steps 2 --data.columns 12 --data.batch_size 4"
@@ -56,7 +57,7 @@ def test_only_the_limits_that_the_user_gave_apply(torchvi, monkeypatch):
         path = torchvi(f"fit {SMALL} --trainer.limit_train_batches 2 {line}")
         return path, torch.load(path)["global_step"]
 
-    monkeypatch.setitem(cli._DEFAULT_LIMITS, "max_steps", 2)
+    monkeypatch.setitem(train._DEFAULT_LIMITS, "max_steps", 2)
     by_steps, count = updates("")
     assert count == 2
     by_epochs, count = updates("--trainer.max_epochs 2")

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchvi._core.tensors import require, require_count
+from torchvi.io import read_array
 from torchvi.training.family import Batches, Family
-from torchvi.training.files import read_array
 
 _COLUMNS = 500
 _HELD_OUT_SHARE = 10
@@ -139,7 +139,7 @@ def _absolute(path: str | Path | None) -> str | None:
     if not isinstance(path, str | Path | None):
         raise TypeError(
             f"signals and A must be paths, but got {type(path).__name__}. "
-            "Save the array with torchvi.training.files.write_array."
+            "Save the array with torchvi.io.write_array."
         )
     return None if path is None else os.path.abspath(os.path.expanduser(path))
 

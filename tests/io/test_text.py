@@ -2,7 +2,7 @@
 
 import pytest
 
-from torchvi.training.files import read_array
+from torchvi.io import read_array
 
 TABLE = [[0.5, -1.25, 1234.5], [2.0, 0.001, -3.0]]
 PLAIN = "0.5,-1.25,1234.5\n2,0.001,-3\n"

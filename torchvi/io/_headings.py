@@ -7,7 +7,7 @@ import itertools
 import re
 
 from torchvi._core.text import UnreadableError
-from torchvi.training.files._numerals import Row, is_number
+from torchvi.io._numerals import Row, is_number
 
 MARKS = ("#", "%")
 

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchvi._core.atomic import whole_file
 from torchvi._core.tensors import require
-from torchvi.training.files._read import locate
-from torchvi.training.files._write import writable, write_array
+from torchvi.io._read import locate
+from torchvi.io._write import writable, write_array
 
 
 class WriteConfig(SaveConfigCallback):

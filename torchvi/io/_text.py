@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchvi._core.text import UnreadableError, decode
-from torchvi.training.files._checks import require_bytes
-from torchvi.training.files._headings import MARKS, split_headings
-from torchvi.training.files._labels import without_labels
-from torchvi.training.files._numerals import Row, numbers
+from torchvi.io._checks import require_bytes
+from torchvi.io._headings import MARKS, split_headings
+from torchvi.io._labels import without_labels
+from torchvi.io._numerals import Row, numbers
 
 MAX_TEXT_BYTES = 2**28
 

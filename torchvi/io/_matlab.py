@@ -17,7 +17,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from torchvi._core.text import UnreadableError
-from torchvi.training.files._checks import (
+from torchvi.io._checks import (
     COMPLEX,
     Contents,
     densified,

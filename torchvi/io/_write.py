@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-import scipy.io
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -14,11 +13,18 @@ from torch import Tensor
 from torchvi._core.atomic import whole_file
 from torchvi._core.tensors import widened
 
+
+def _save_mat(file: IO[bytes], array: NDArray[Any]) -> None:
+    import scipy.io  # Here, to keep `import torchvi` quick.
+
+    scipy.io.savemat(file, {"x": array})
+
+
 _WRITERS: dict[str, Callable[[IO[bytes], NDArray[Any]], None]] = {
     ".npy": np.save,
     ".npz": lambda file, array: np.savez(file, x=array),
     ".pt": lambda file, array: torch.save(torch.tensor(array), file),
-    ".mat": lambda file, array: scipy.io.savemat(file, {"x": array}),
+    ".mat": _save_mat,
     ".csv": lambda file, array: np.savetxt(file, np.atleast_2d(array), "%s", delimiter=","),
 }
 

@@ -13,7 +13,7 @@ import scipy.sparse
 import torch
 
 from torchvi._core.atomic import whole_file
-from torchvi.training.files import read_array, write_array
+from torchvi.io import read_array, write_array
 
 X = np.array([[0.5, -1.25, 0.0], [2.0, 0.0, 1e-3]])
 

@@ -13,14 +13,14 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities import rank_zero_only
 
+from torchvi._cli.callbacks import WriteConfig, WritePredictions
+from torchvi._cli.parser import Parser, peek
 from torchvi._core.tensors import require, require_choice
 from torchvi.training.allocations import Allocations
-from torchvi.training.callbacks import WriteConfig, WritePredictions
 from torchvi.training.checkpoints import read_checkpoint
 from torchvi.training.family import Family
 from torchvi.training.learned_solver import LearnedSolver
 from torchvi.training.learner import Learner
-from torchvi.training.parser import Parser, peek
 from torchvi.training.recovery import LassoPenalty, SparseRecovery
 from torchvi.training.signals import SparseSignals
 
@@ -102,14 +102,14 @@ class Command(LightningCLI):
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         self.config = parser.parse_args(self.args)
+        # Lightning would next let the checkpoint's settings overrule the user's, in silence.
+        self.config[self.args[0]].ckpt_path = None
 
-    def _parse_ckpt_path(self) -> None:
-        """Take the place of Lightning's, which lets the checkpoint silently overrule the user."""
-        if self.checkpoint is None:
-            return
+    def before_instantiate_classes(self) -> None:
         given = self.config[self.args[0]]
-        given.ckpt_path = self.path  # Or a later config's `ckpt_path: null` would drop the weights.
-        _require_unchanged("task", given.task, self.task)
+        given.ckpt_path = self.path
+        if self.checkpoint is not None:
+            _require_unchanged("task", given.task, self.task)
 
     def instantiate_classes(self) -> None:
         """Build everything, and read the user's files, before the trainer starts."""

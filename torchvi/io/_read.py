@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchvi._core.text import UnreadableError
-from torchvi.training.files._checks import COMPLEX, Contents
-from torchvi.training.files._matlab import mat_contents
-from torchvi.training.files._numpy import npy_contents, npz_contents
-from torchvi.training.files._text import read_table
-from torchvi.training.files._torch import pt_contents
+from torchvi.io._checks import COMPLEX, Contents
+from torchvi.io._matlab import mat_contents
+from torchvi.io._numpy import npy_contents, npz_contents
+from torchvi.io._text import read_table
+from torchvi.io._torch import pt_contents
 
 _BINARY = {
     ".npy": npy_contents,

@@ -12,7 +12,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from torchvi._core.text import UnreadableError
-from torchvi.training.files._checks import (
+from torchvi.io._checks import (
     Contents,
     densified,
     open_archive,

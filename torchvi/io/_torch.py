@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from torchvi._core.tensors import widened
 from torchvi._core.text import UnreadableError
-from torchvi.training.files._checks import (
+from torchvi.io._checks import (
     COMPLEX,
     Contents,
     open_archive,

@@ -5,8 +5,8 @@ import re
 from typing import NoReturn
 
 from torchvi._core.text import UnreadableError
-from torchvi.training.files._headings import is_name
-from torchvi.training.files._numerals import Row, is_number
+from torchvi.io._headings import is_name
+from torchvi.io._numerals import Row, is_number
 
 _WHOLE = re.compile(r"[+-]?\d+")
 # R quotes the numbers of its rows, and not their values.

@@ -1,0 +1,1 @@
+"""The `torchvi` command. Only its training subcommands need Lightning."""
