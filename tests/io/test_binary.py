@@ -48,6 +48,8 @@ SAVERS = {
     "sparse.pt": lambda p, x: torch.save(torch.tensor(x).to_sparse(), p),
     "plain.mat": lambda p, x: scipy.io.savemat(p, {"a_long_name": x}),
     "compressed.MAT": lambda p, x: scipy.io.savemat(str(p), {"x": x}, False, do_compression=True),
+    "v4.mat": lambda p, x: scipy.io.savemat(p, {"abc": x}, format="4"),
+    "sparse-v4.mat": lambda p, x: scipy.io.savemat(p, {"A": scipy.sparse.csc_array(x)}, format="4"),
     "sparse.mat": lambda p, x: scipy.io.savemat(p, {"A": scipy.sparse.csc_array(x)}),
 }
 
@@ -58,6 +60,42 @@ def test_reads_what_libraries_save(tmp_path, name):
     result = read(tmp_path / name, columns=3)
     assert result.is_contiguous()
     torch.testing.assert_close(result, torch.tensor(X), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("name", SAVERS)
+def test_complex_arrays(tmp_path, name):
+    z = X + 1j * X[::-1]
+    if name != "big-endian.npy":
+        SAVERS[name](tmp_path / name, z)
+    else:
+        np.save(tmp_path / name, z.astype(">c16"))
+    torch.testing.assert_close(read(tmp_path / name), torch.tensor(z), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("name", ["fortran.npy", "plain.npz", "plain.pt", "compressed.MAT"])
+def test_a_stack_keeps_its_dimensions_or_has_an_image_a_row(tmp_path, name):
+    stack = np.arange(24, dtype="c8").reshape(2, 3, 4) * 1j
+    SAVERS[name](path := tmp_path / name, stack)
+    assert (read(path).dtype, read(path).tolist()) == (torch.complex64, stack.tolist())
+    assert read(path, columns=12).tolist() == [image.ravel().tolist() for image in stack]
+    assert read(f"{path}:samples=columns")[3].tolist() == stack[:, :, 3].tolist()
+
+
+@pytest.mark.parametrize(
+    "error", [MemoryError(), RuntimeError("DefaultCPUAllocator: can't allocate memory")]
+)
+def test_a_lack_of_memory_is_not_called_damage(tmp_path, monkeypatch, error):
+    def fail(*_, **__):
+        raise error
+
+    torch.save(torch.ones(2), tmp_path / "x.pt")
+    monkeypatch.setattr(torch, "load", fail)
+    assert "too large for the memory" in refusal(tmp_path / "x.pt")
+
+
+def test_options_that_cannot_apply_are_refused(tmp_path):
+    assert "only to text" in refusal(f"{saved(tmp_path, X)}:header=1")
+    assert "header=yes is not one of" in refusal(f"{saved(tmp_path, X)}:header=yes")
 
 
 def test_reads_big_endian_matlab_doubles_stored_as_bytes(tmp_path):
@@ -95,11 +133,12 @@ def test_one_signal_is_one_row(tmp_path, shape):
     [
         (X.T, 3, "transposed"),
         (X, 5, "shape (2, 3), but each row must have 5"),
-        (np.ones((2, 2, 2)), None, "Flatten each sample"),
+        (np.ones((2, 2, 2)), 3, "each row must have 3"),
+        (np.ones((3, 3, 2)), 9, "samples=columns"),
         (np.ones((0, 3)), None, "empty"),
         (np.array([[1, 2, 3], [4, 5, np.nan]]), None, "row 2, column 3"),
         (np.array([1, -np.inf]), None, "is -inf"),
-        (X * 1j, None, "complex"),
+        (np.full((1, 1, 2), complex(0, np.nan)), None, "entry (1, 1, 1)"),
         (np.array(["a"]), None, "not numbers"),
     ],
 )
@@ -134,14 +173,14 @@ def test_missing_and_foreign_files(tmp_path):
         ("x.xlsx", b"PK", "as CSV"),
         ("x.npy", b"", "empty"),
         ("x.npy", b"1.0,2.0,3.0\n", "not a .npy file"),
-        ("x.mat", b"MATLAB 7.3".ljust(124) + b"\0\2IM", "version 7.3"),
+        ("x.mat", b"MATLAB 7.3".ljust(124) + b"\0\2IM", "damaged"),
         ("x.mat", b"# Created by Octave", "'-v7'"),
     ]:
         (tmp_path / name).write_bytes(content)
         assert cause in refusal(tmp_path / name)
     scipy.io.savemat(tmp_path / "x.mat", {"x": {"field": X}, "y": X, "z": X * 1j})
     assert "struct" in refusal(tmp_path / "x.mat", key="x")
-    assert "complex" in refusal(tmp_path / "x.mat", key="z")
+    assert read(tmp_path / "x.mat", key="z").tolist() == (X * 1j).tolist()
 
 
 def test_nothing_is_unpickled(tmp_path):
@@ -183,7 +222,7 @@ def test_small_files_may_not_stand_for_huge_arrays(tmp_path):
         assert "the limit is" in refusal(tmp_path / name)
 
 
-@pytest.mark.parametrize("suffix", [".npy", ".npz", ".pt", ".mat", ".csv"])
+@pytest.mark.parametrize("suffix", [".npy", ".npz", ".pt", ".mat", ".h5", ".csv"])
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32, torch.float64])
 def test_what_is_written_reads_back(tmp_path, suffix, dtype):
     path = tmp_path / "new" / f"x{suffix}"

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchvi._core.atomic import whole_file
 from torchvi._core.tensors import require
-from torchvi.io._read import locate
+from torchvi.io._source import locate
 from torchvi.io._write import writable, write_array
 
 
@@ -41,7 +41,7 @@ class WritePredictions(Callback):
         for name, source in inputs:
             with suppress(FileNotFoundError):
                 require(
-                    source is None or not self.path.resolve().samefile(locate(source, name)[0]),
+                    source is None or not self.path.resolve().samefile(locate(source, name).file),
                     f"output: writing {path} would destroy {name}, {source}. Name another file.",
                 )
         self.batches: list[Tensor] = []

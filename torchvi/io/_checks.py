@@ -9,16 +9,18 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from torchvi._core.text import UnreadableError
 
-Contents: TypeAlias = dict[str, Callable[[], NDArray[Any]]]
+Stored: TypeAlias = Any
+"""A NumPy array, or a SciPy sparse one."""
+
+Contents: TypeAlias = dict[str, Callable[[], Stored]]
 """For each array in a file, its key and a function that loads it. A lone array has the key ""."""
 
 MAX_ENTRIES = 2**28
 MAX_BYTES = 2**32
-COMPLEX = "it is complex. Save the real and imaginary parts side by side in one real array."
+NOT_A_MATRIX = "it holds a struct, cell, table or text. Save the matrix as a variable of its own."
 
 # Deflate cannot shrink data by more than this.
 _BEST_RATIO = 1032
@@ -33,18 +35,14 @@ def require_shape(shape: Sequence[int]) -> None:
         raise UnreadableError(f"it is damaged: its header claims the shape {tuple(shape)}.")
     if math.prod(max(size, 1) for size in shape) > MAX_ENTRIES:
         raise UnreadableError(
-            f"it claims the shape {tuple(shape)}, but the limit is {MAX_ENTRIES:,} entries. "
-            "If it is not damaged, split it."
+            f"{tuple(shape)} is too large a shape: the limit is {MAX_ENTRIES:,} entries."
         )
 
 
 def require_bytes(claimed: int, limit: int = MAX_BYTES) -> None:
     """Refuse more bytes than the limit."""
     if claimed > limit:
-        raise UnreadableError(
-            f"it claims {claimed:,} bytes, but the limit is {limit:,}. "
-            "If it is not damaged, split it."
-        )
+        raise UnreadableError(f"{claimed:,} bytes are too many: the limit is {limit:,}. Split it.")
 
 
 def require_held(claimed: int, held: int, *, deflated: bool = False) -> None:
@@ -74,10 +72,9 @@ def open_archive(path: Path) -> zipfile.ZipFile:
     return zipfile.ZipFile(path)
 
 
-def densified(matrix: Any) -> NDArray[Any]:
-    """A SciPy sparse matrix as an array. Unchecked, a bad index would end the process."""
+def require_sound_indices(matrix: Stored) -> None:
+    """Check a SciPy sparse matrix, in which a bad index would end the process."""
     if hasattr(matrix, "indptr"):
         matrix.check_format(full_check=True)
         if np.any(matrix.indptr[1:] < matrix.indptr[:-1]):  # SciPy skips this if the last is 0.
             raise UnreadableError("it is damaged: its sparse indices are out of order.")
-    return matrix.toarray()

@@ -1,13 +1,14 @@
-"""MATLAB's .mat of level 5, as `save -v6` and `save -v7` write it.
+"""MATLAB's .mat, as `save` writes it with `-v4`, `-v6` and `-v7`.
 
-It is parsed here because SciPy's compiled reader trusts the sizes and types in a file, so that a
-damaged one can end the process. The layout is that of MathWorks, "MAT-File Format".
+It is parsed here because SciPy's readers trust the sizes and types in a file, so that a damaged
+one can end the process. The layout is that of MathWorks, "MAT-File Format".
 """
 
+import io
 import math
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,14 +18,8 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from torchvi._core.text import UnreadableError
-from torchvi.io._checks import (
-    COMPLEX,
-    Contents,
-    densified,
-    require_bytes,
-    require_held,
-    require_shape,
-)
+from torchvi.io._checks import NOT_A_MATRIX, Contents, Stored, require_bytes, require_held
+from torchvi.io._hdf5 import hdf5_contents
 
 _HEADER = 128
 _TAG = 8
@@ -52,15 +47,34 @@ class _Element(NamedTuple):
 
 
 def mat_contents(path: Path) -> Contents:
+    with path.open("rb") as file:
+        header = file.read(_HEADER)
+    if header[-4:] == b"\x00\x02IM":
+        return hdf5_contents(path)
     require_bytes(path.stat().st_size)
-    data = memoryview(path.read_bytes())
-    version = bytes(data[_HEADER - 4 : _HEADER])
-    order = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}.get(version)
-    if order is None:
-        what = "a version 7.3 (HDF5)" if version == b"\x00\x02IM" else "not a version 6 or 7"
-        raise UnreadableError(f"it is {what} MAT-file. Save it again with save(..., '-v7').")
-    variables = {_name(element): element for element in _elements(data[_HEADER:], order)}
-    return {name: partial(_load, element) for name, element in variables.items() if name}
+    if 0 in header[:4]:  # Later versions start with text.
+        return dict(_version_4(memoryview(path.read_bytes())))
+    if (order := {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}.get(header[-4:])) is None:
+        raise UnreadableError("it is not a MAT-file. Save it again with save(..., '-v7').")
+    elements = _elements(memoryview(path.read_bytes())[_HEADER:], order)
+    return {name: partial(_load, element) for element in elements if (name := _name(element))}
+
+
+def _version_4(data: memoryview) -> Iterator[tuple[str, Callable[[], Stored]]]:
+    """Each variable is five integers, a name and values. Once these fit, SciPy may read it."""
+    from scipy.io import loadmat
+
+    def load(variable: memoryview) -> Stored:
+        (array,) = loadmat(io.BytesIO(variable)).values()
+        return array
+
+    while data:
+        order = "<" if int.from_bytes(data[:4], "little") < 1000 else ">"
+        kind, rows, columns, is_complex, name_size = struct.unpack_from(order + "5I", data)
+        start, itemsize = 20 + name_size, (8, 4, 4, 2, 2, 1)[kind // 10 % 10]
+        require_held(end := start + rows * columns * itemsize * (1 + is_complex), len(data))
+        yield bytes(data[20:start]).strip(b"\0").decode("latin-1"), partial(load, data[:end])
+        data = data[end:]
 
 
 def _elements(data: memoryview, order: str) -> Iterator[_Element]:
@@ -99,28 +113,24 @@ def _inflated(variable: _Element) -> memoryview:
     return memoryview(body)[_TAG:]
 
 
-def _load(variable: _Element) -> NDArray[Any]:
+def _load(variable: _Element) -> Stored:
     body = _inflated(variable) if variable.kind == _COMPRESSED else variable.data
     fields = _elements(body, variable.order)
     flags = int(next(fields).numbers()[0])
     if not _SPARSE <= (kind := flags & 0xFF) <= _LAST_INTEGER:
-        raise UnreadableError(
-            "it holds a struct, cell, table or text. Save the matrix as a variable of its own."
-        )
-    if flags & _IS_COMPLEX:
-        raise UnreadableError(COMPLEX)
-    shape, _ = next(fields).numbers().tolist(), next(fields)
-    require_shape(shape)
+        raise UnreadableError(NOT_A_MATRIX)
+    shape, _ = tuple(next(fields).numbers().tolist()), next(fields)
     if kind == _SPARSE:
-        rows, starts, stored = next(fields).numbers(), next(fields).numbers(), next(fields)
-        count = int(starts[-1])
-        # MATLAB tags the bytes of a logical sparse matrix as doubles.
-        values = np.ones(len(rows), bool) if flags & _IS_LOGICAL else stored.numbers().astype("f8")
-        matrix = scipy.sparse.csc_array((values[:count], rows[:count], starts), tuple(shape))
-        return densified(matrix)
-    values = next(fields).numbers()
+        rows, starts = next(fields).numbers(), next(fields).numbers()
+    # MATLAB tags the bytes of a logical sparse matrix as doubles.
+    is_mask = kind == _SPARSE and flags & _IS_LOGICAL
+    values = np.ones(len(rows), bool) if is_mask else next(fields).numbers()
+    if kind <= _SINGLE and not is_mask:  # Whole numbers may be stored in a narrower type.
+        values = values.astype("f4" if kind == _SINGLE else "f8", copy=False)
+    if flags & _IS_COMPLEX:
+        values = values + 1j * next(fields).numbers().astype(values.dtype).reshape(len(values))
+    if kind == _SPARSE:
+        return scipy.sparse.csc_array((values[: starts[-1]], rows[: starts[-1]], starts), shape)
     if len(values) != math.prod(shape):
-        raise UnreadableError(f"it is damaged: {len(values)} numbers fill no shape {tuple(shape)}.")
-    # Whole numbers may be stored in a narrower type than their class.
-    dtype = {_DOUBLE: "f8", _SINGLE: "f4"}.get(kind, values.dtype)
-    return values.astype(dtype, copy=False).reshape(shape, order="F")
+        raise UnreadableError(f"it is damaged: {len(values)} numbers fill no shape {shape}.")
+    return values.reshape(shape, order="F")

@@ -6,19 +6,12 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
 import scipy.sparse
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from torchvi._core.text import UnreadableError
-from torchvi.io._checks import (
-    Contents,
-    densified,
-    open_archive,
-    require_held,
-    require_shape,
-)
+from torchvi.io._checks import Contents, Stored, open_archive, require_held, require_shape
 
 _LONGEST_HEADER = 2**14
 
@@ -49,7 +42,7 @@ def _parse(stream: IO[bytes], size: int) -> NDArray[Any]:
     head = io.BytesIO(stream.read(_LONGEST_HEADER))
     major, _ = npy.read_magic(head)
     read_header = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
-    shape, by_columns, dtype = read_header(head)
+    shape, _, dtype = read_header(head)
     if dtype.hasobject:
         raise UnreadableError(
             "it holds Python objects, which are never unpickled. Save one array of numbers, "
@@ -63,12 +56,11 @@ def _parse(stream: IO[bytes], size: int) -> NDArray[Any]:
             f"{held - claimed:,} bytes follow its array of shape {shape}. It is damaged, or "
             "several arrays were saved into it: use numpy.savez for that."
         )
-    stream.seek(head.tell())
-    array = np.frombuffer(stream.read(claimed), dtype)
-    return array.reshape(shape, order="F" if by_columns else "C")
+    stream.seek(0)
+    return npy.read_array(stream, allow_pickle=False)
 
 
-def _sparse(path: Path, parts: Contents) -> NDArray[Any]:
-    checked = {key: load() for key, load in parts.items()}  # SciPy would trust their headers.
-    require_shape(checked["shape"].tolist())
-    return densified(scipy.sparse.load_npz(path))
+def _sparse(path: Path, parts: Contents) -> Stored:
+    for load in parts.values():  # SciPy would trust their headers.
+        load()
+    return scipy.sparse.load_npz(path)

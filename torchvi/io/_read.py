@@ -1,29 +1,32 @@
-"""From a user's file to a matrix with one sample a row."""
+"""From a user's file to a tensor with one sample a row."""
 
+import math
 import os
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from torchvi._core.text import UnreadableError
-from torchvi.io._checks import COMPLEX, Contents
+from torchvi.io._checks import Contents, Stored, require_shape, require_sound_indices
+from torchvi.io._hdf5 import hdf5_contents
+from torchvi.io._images import IMAGE_SUFFIXES, image_contents
 from torchvi.io._matlab import mat_contents
 from torchvi.io._numpy import npy_contents, npz_contents
+from torchvi.io._source import Source, locate
 from torchvi.io._text import read_table
 from torchvi.io._torch import pt_contents
 
-_BINARY = {
-    ".npy": npy_contents,
-    ".npz": npz_contents,
-    ".pt": pt_contents,
-    ".pth": pt_contents,
-    ".mat": mat_contents,
-}
-_TEXT = (".csv", ".tsv", ".txt")
+_BINARY = {".npy": npy_contents, ".npz": npz_contents, ".mat": mat_contents}
+_BINARY |= dict.fromkeys((".pt", ".pth"), pt_contents)
+_BINARY |= dict.fromkeys((".h5", ".hdf5"), hdf5_contents)
+_BINARY |= dict.fromkeys(IMAGE_SUFFIXES, image_contents)
+_TEXT = (".csv", ".tsv", ".txt", ".dat")
 _MOST_KEYS_SHOWN = 12
 
 # float32 holds every whole number up to this one.
@@ -37,60 +40,84 @@ def read_array(
     columns: int | None = None,
     key: str | None = None,
 ) -> Tensor:
-    """Read a finite, real matrix with one sample a row. A vector, or one column, is one row.
+    """Read a finite array, real or complex. A vector, or one column, becomes one row.
 
-    Text, float64 and integers too large for float32 give float64, and all else gives float32.
+    Text, double precision and integers too large for float32 give float64 or complex128. All else
+    gives float32 or complex64. An image is `(H, W)` or, in colour, `(3, H, W)`, scaled to [0, 1].
+    A folder of images, or a TIFF of several pages, has one more dimension in front.
 
     Args:
-        path: a .npy, .npz, .pt, .mat, .csv, .tsv or .txt file. `data.npz:y` picks its array y.
+        path: a .npy, .npz, .pt, .mat, .h5, .csv, .tsv, .txt or image file, or a folder of images.
+            `data.npz:y` picks the array y. `y.csv:header=1,labels=2` says how many rows and
+            columns hold no data, `:decimal=comma` or `point` gives the decimal mark, and
+            `:samples=columns` moves the last dimension to the front.
         name: the setting that the path came from, for messages.
-        columns: the length that each row must have.
+        columns: the length that each row must have. In a stack of images with so many pixels,
+            each image becomes a row.
         key: the array to take from a file that has it, unless `path` picks another.
 
     Raises:
         FileNotFoundError: there is no such file.
+        ModuleNotFoundError: the format needs h5py or Pillow.
         ValueError: for any other fault, with its cause.
     """
-    file, picked = locate(path, name)
+    with reading(path, name) as source:
+        return torch.from_numpy(finite(as_rows(load(source, columns, key), columns)))
+
+
+@contextmanager
+def reading(path: str | os.PathLike[str], name: str) -> Iterator[Source]:
+    """Yield the source. What goes wrong with it becomes a `ValueError` that names it."""
+    source = locate(path, name)
     try:
-        array = _choose(_contents(file, columns), file, picked, key)
-        return torch.from_numpy(_finite(_as_rows(_as_floats(array), columns)))
+        yield source
     except UnreadableError as error:
         raise ValueError(f"{name}: cannot use {path}: {error}") from None
     except PermissionError as error:
         raise ValueError(f"{name}: cannot open {path}: {error.strerror}.") from None
+    except ImportError:
+        raise
     except Exception as error:  # Parsers meet damage with errors of every type.
         detail = str(error).partition("\n")[0][:200] or type(error).__name__
-        raise ValueError(
-            f"{name}: cannot use {path}: it is damaged, or is not a {file.suffix} file ({detail})."
-        ) from error
+        cause = f"it is damaged, or is not a {source.file.suffix or 'image'} file ({detail})."
+        if isinstance(error, MemoryError) or "allocate memory" in str(error):  # torch's words.
+            cause = "it is too large for the memory that is free. Split it, or free some memory."
+        raise ValueError(f"{name}: cannot use {path}: {cause}") from error
 
 
-def locate(path: str | os.PathLike[str], name: str) -> tuple[Path, str | None]:
-    """The file, and the key written after a colon."""
-    path = os.path.expanduser(path)
-    if os.path.isfile(path):
-        return Path(path), None
-    file, _, key = path.rpartition(":")
-    if os.path.isfile(file):
-        return Path(file), key
-    if os.path.exists(path):
-        raise ValueError(f"{name}: {path} is a folder or a device, but must be a file.")
-    raise FileNotFoundError(f"{name}: there is no file {os.path.abspath(path)}.")
+def load(source: Source, columns: int | None, key: str | None) -> Stored:
+    """The source's array as floats. It may be sparse, and may hold NaN or infinity."""
+    array = _choose(_contents(source, columns), source, key)
+    if array.dtype.kind not in "biufc":
+        raise UnreadableError(f"it holds {array.dtype}, not numbers. Save a plain array of floats.")
+    if 0 in array.shape:
+        raise UnreadableError(f"its array is empty, of shape {array.shape}.")
+    if is_sparse := scipy.sparse.issparse(array):
+        require_sound_indices(array)
+    if source.samples == "columns" and array.ndim > 1:
+        array = array.T if is_sparse else np.moveaxis(array, -1, 0)
+    dtype = _float_type(array.data if is_sparse else array)
+    return array.astype(dtype) if is_sparse else np.require(array, dtype, ["C", "W", "A"])
 
 
-def _contents(file: Path, columns: int | None) -> Contents:
-    suffix = file.suffix.lower()
+def _contents(source: Source, columns: int | None) -> Contents:
+    file, suffix = source.file, source.file.suffix.lower()
+    if file.is_dir():
+        return image_contents(file)
     if suffix not in (*_BINARY, *_TEXT):
         listed = ", ".join((*_BINARY, *_TEXT))
         raise UnreadableError(f"its name must end in one of {listed}. Export a workbook as CSV.")
     if file.stat().st_size == 0:
         raise UnreadableError("it is empty.")
-    return {"": lambda: read_table(file, columns)} if suffix in _TEXT else _BINARY[suffix](file)
+    if suffix in _TEXT:
+        return {"": lambda: read_table(source.file, columns)}
+    if (source.header, source.labels, source.decimal) != (None, None, None):
+        raise UnreadableError("header, labels and decimal apply only to text. Leave them out.")
+    return _BINARY[suffix](file)
 
 
-def _choose(contents: Contents, file: Path, picked: str | None, key: str | None) -> NDArray[Any]:
-    keys = list(contents)
+def _choose(contents: Contents, source: Source, key: str | None) -> Stored:
+    keys, picked = list(contents), source.key
     if not keys:
         raise UnreadableError("it holds no array.")
     if picked is None and (key in keys or len(keys) == 1):
@@ -101,47 +128,45 @@ def _choose(contents: Contents, file: Path, picked: str | None, key: str | None)
         raise UnreadableError(f"it holds one array, which has no name. Leave out ':{picked}'.")
     listed = ", ".join(keys[:_MOST_KEYS_SHOWN] + ["…"] * (len(keys) > _MOST_KEYS_SHOWN))
     lacks = f", but no {picked or key!r}" if picked or key else ""
-    raise UnreadableError(f"it holds {listed}{lacks}. Pick one, as in {file.name}:{keys[0]}.")
+    example = f"{source.file.name}:{keys[0]}"
+    raise UnreadableError(f"it holds {listed}{lacks}. Pick one, as in {example}.")
 
 
-def _as_floats(array: NDArray[Any]) -> NDArray[Any]:
-    kind = array.dtype.kind
-    if kind == "c":
-        raise UnreadableError(COMPLEX)
-    if kind not in "biuf":
-        raise UnreadableError(f"it holds {array.dtype}, not numbers. Save a plain array of floats.")
-    if array.size == 0:
-        raise UnreadableError(f"its array is empty, of shape {array.shape}.")
-    if kind == "f":
-        wide = array.dtype.itemsize > 4
-    else:
-        wide = max(int(array.max()), -int(array.min())) > _WHOLE_IN_FLOAT32
-    return np.array(array, np.float64 if wide else np.float32, order="C")
+def _float_type(values: NDArray[Any]) -> str:
+    if values.dtype.kind == "c":
+        return "c16" if values.itemsize > 8 else "c8"
+    if values.dtype.kind == "f":
+        return "f8" if values.itemsize > 4 else "f4"
+    largest = max(int(values.max(initial=0)), -int(values.min(initial=0)))
+    return "f8" if largest > _WHOLE_IN_FLOAT32 else "f4"
 
 
-def _as_rows(array: NDArray[Any], columns: int | None) -> NDArray[Any]:
-    shape = array.shape
-    if array.ndim not in (1, 2):
-        raise UnreadableError(
-            f"it has shape {shape}, but must be a vector, or a matrix with one sample a row. "
-            "Flatten each sample, as x.reshape(len(x), -1) does."
-        )
-    if array.ndim == 1 or shape[1] == 1:
+def as_rows(array: Stored, columns: int | None) -> NDArray[Any]:
+    """A dense array of two or more dimensions, whose last has the length `columns` if given."""
+    require_shape(shape := array.shape)
+    if scipy.sparse.issparse(array):
+        array = array.toarray(order="C")
+    if array.ndim < 2 or shape[1:] == (1,):
         array = array.reshape((-1, 1) if columns == 1 else (1, -1))
-    if columns is None or array.shape[1] == columns:
+    if columns in (None, array.shape[-1]):
         return array
-    mend = "Check that it is the right file, and has no column of indices or times."
-    if array.shape[0] == columns:
-        mend = "It looks transposed: save its transpose."
+    for k in range(1, array.ndim - 1):
+        if math.prod(shape[k:]) == columns:
+            return array.reshape(*shape[:k], columns)
+    mend = "Check that it is the right file. If its first column labels the rows, add ':labels=1'."
+    if math.prod(array.shape[:-1]) == columns:
+        mend = "It looks transposed: if each column is a sample, add ':samples=columns'."
     raise UnreadableError(f"it has shape {shape}, but each row must have {columns} entries. {mend}")
 
 
-def _finite(array: NDArray[Any]) -> NDArray[Any]:
-    if (bad := ~np.isfinite(array)).any():
-        row, column = np.unravel_index(bad.argmax(), bad.shape)
-        value = "NaN" if np.isnan(array[row, column]) else array[row, column]
+def finite(array: NDArray[Any]) -> NDArray[Any]:
+    """`array`, unless it holds NaN or infinity."""
+    if not (good := np.isfinite(array)).all():
+        value, place = array.flat[good.argmin()], np.unravel_index(good.argmin(), good.shape)
+        index = tuple(int(k) + 1 for k in place)
+        where = "row {}, column {}".format(*index) if len(index) == 2 else f"entry {index}"
         raise UnreadableError(
-            f"row {row + 1}, column {column + 1} (counted from 1) is {value}; "
-            f"{bad.sum()} of {bad.size} entries are not finite. Remove or fill those samples."
+            f"{where} (counted from 1) is {'NaN' if np.isnan(value) else value}; "
+            f"{(~good).sum()} of {good.size} entries are not finite. Remove or fill those samples."
         )
     return array

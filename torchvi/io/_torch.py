@@ -12,12 +12,7 @@ from numpy.typing import NDArray
 
 from torchvi._core.tensors import widened
 from torchvi._core.text import UnreadableError
-from torchvi.io._checks import (
-    COMPLEX,
-    Contents,
-    open_archive,
-    require_shape,
-)
+from torchvi.io._checks import Contents, open_archive, require_shape
 
 # All that saved tensors refer to. Beside these, weights_only admits constructors, such as
 # bytearray, that allocate whatever the file asks for.
@@ -59,7 +54,5 @@ def _require_only_tensors(path: Path) -> None:
 def _as_array(value: object) -> NDArray[Any]:
     if not isinstance(value, torch.Tensor):
         raise UnreadableError(f"it holds a {type(value).__name__}, not a tensor.")
-    if value.is_complex():
-        raise UnreadableError(COMPLEX)
     require_shape(value.shape)
     return widened(value.detach()).to_dense().numpy(force=True)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchvi._core.atomic import whole_file
+from torchvi._core.extras import require_extra
 from torchvi._core.tensors import widened
 
 
@@ -20,19 +21,27 @@ def _save_mat(file: IO[bytes], array: NDArray[Any]) -> None:
     scipy.io.savemat(file, {"x": array})
 
 
+def _save_hdf5(file: IO[bytes], array: NDArray[Any]) -> None:
+    import h5py
+
+    with h5py.File(file, "w") as opened:
+        opened["x"] = array
+
+
 _WRITERS: dict[str, Callable[[IO[bytes], NDArray[Any]], None]] = {
     ".npy": np.save,
     ".npz": lambda file, array: np.savez(file, x=array),
     ".pt": lambda file, array: torch.save(torch.tensor(array), file),
     ".mat": _save_mat,
+    ".h5": _save_hdf5,
     ".csv": lambda file, array: np.savetxt(file, np.atleast_2d(array), "%s", delimiter=","),
 }
 
 
 def write_array(path: str | os.PathLike[str], tensor: Tensor) -> None:
-    """Write a tensor, whole or not at all, as .npy, .npz, .pt, .mat or .csv, by the suffix.
+    """Write a tensor, whole or not at all, as .npy, .npz, .pt, .mat, .h5 or .csv, by the suffix.
 
-    In a .npz or .mat file its name is x. No digit is lost.
+    In a .npz, .mat or .h5 file its name is x. No digit is lost.
 
     Raises:
         ValueError: the suffix is another, or the file cannot be written.
@@ -40,7 +49,7 @@ def write_array(path: str | os.PathLike[str], tensor: Tensor) -> None:
     file = writable(path)
     array = widened(tensor).numpy(force=True)
     try:
-        with whole_file(file) as partial, partial.open("wb") as stream:
+        with whole_file(file) as partial, partial.open("w+b") as stream:
             _WRITERS[file.suffix.lower()](stream, array)
     except (OSError, ValueError) as error:
         raise ValueError(f"Cannot write {path}: {error}") from error
@@ -51,6 +60,8 @@ def writable(path: str | os.PathLike[str]) -> Path:
     file = Path(path).expanduser()
     if file.suffix.lower() not in _WRITERS:
         raise ValueError(f"Cannot write {path}: its name must end in one of {', '.join(_WRITERS)}.")
+    if file.suffix.lower() == ".h5":
+        require_extra("Writing HDF5", "h5py")
     if file.is_dir():
         raise ValueError(f"Cannot write {path}: it is a folder. Name a file.")
     return file

@@ -145,7 +145,14 @@ def _absolute(path: str | Path | None) -> str | None:
 
 
 def _read(path: str | Path, name: str, columns: int | None, key: str) -> Tensor:
-    array = read_array(path, name=name, columns=columns, key=key).to(torch.get_default_dtype())
+    array = read_array(path, name=name, columns=columns, key=key)
+    require(
+        not array.is_complex(),
+        f"{name}: {path} is complex, but this task is real. Save the real and imaginary parts "
+        "side by side in one real array, or use torchvi solve.",
+    )
+    # With no length to go by, each image of a stack is a signal.
+    array = (array.flatten(0, -2) if columns else array.flatten(1)).to(torch.get_default_dtype())
     require(
         array.square().sum(-1).isfinite(),
         f"{name}: {path} holds numbers whose squares overflow {array.dtype}. Scale them down.",
