@@ -105,8 +105,11 @@ class Subproblems(NamedTuple):
     def of(cls, problem: StructuredVI, x: Tensor, given: LinearOperator | None) -> "Subproblems":
         coupling, H = measure_coupling(problem, x), fitted(given, problem)
         one = torch.ones_like(x[..., :1])
-        beta, gains = coupling.beta if given is None else one, coupling.gains * H.norm(x)[..., None]
-        slopes = list(coupling.slopes.split(1, -1))
+        beta, gains = (
+            coupling.beta if given is None else one,
+            coupling.squared_norms * H.norm(x)[..., None],
+        )
+        slopes = list(coupling.lipschitz.split(1, -1))
         return cls(beta, H, slopes, list(gains.split(1, -1)), [one] * len(slopes))
 
     def solve(

@@ -46,20 +46,22 @@ class Units(NamedTuple):
     s: Tensor
     """`(*batch, m)`."""
     c: Tensor
-    slopes: Tensor
-    gains: Tensor
+    lipschitz: Tensor
+    squared_norms: Tensor
 
     @classmethod
     def given(cls, coupling: Coupling) -> "Units":
         """The user's own units, in which a method runs as it was published."""
-        return cls(torch.ones_like(coupling.gains), torch.ones_like(coupling.beta), *coupling[:2])
+        s, c = torch.ones_like(coupling.lipschitz), torch.ones_like(coupling.beta)
+        return cls(s, c, coupling.lipschitz, coupling.squared_norms)
 
     @classmethod
     def balanced(cls, coupling: Coupling, weight: float) -> "Units":
         """Units in which Lᵢ + weight · ‖Aᵢ‖² is near 1 for each block, and so is a good penalty."""
         c = power_of_two((coupling.beta / weight).sqrt())
-        s = power_of_two(positive_or(coupling.slopes + weight * c**2 * coupling.gains, 1.0).rsqrt())
-        return cls(s, c, s**2 * coupling.slopes, (c * s) ** 2 * coupling.gains)
+        curvature = coupling.lipschitz + weight * c**2 * coupling.squared_norms
+        s = power_of_two(positive_or(curvature, 1.0).rsqrt())
+        return cls(s, c, s**2 * coupling.lipschitz, (c * s) ** 2 * coupling.squared_norms)
 
     def each(self, problem: StructuredVI, x: Tensor) -> list[tuple[Rescaled, Tensor]]:
         """Each block with its part of x."""

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import ClassVar, NamedTuple, Unpack
 
+import torch
 from torch import Tensor
 
 from torchvi._core.tensors import Value
@@ -16,7 +17,7 @@ from torchvi.problems.split_feasibility import SplitFeasibility
 
 class State(NamedTuple):
     x: Tensor
-    gain: Tensor
+    squared_norm: Tensor
     """‖A‖²."""
 
 
@@ -29,7 +30,6 @@ class CQ(Solver[SplitFeasibility, State]):
     Args:
         step: a fixed step in (0, 2/‖A‖²). The default is 1.5/‖A‖².
 
-    >>> import torch
     >>> from torchvi import problems, sets
     >>> CQ()(problems.SplitFeasibility(torch.eye(1), sets.Box(0, 1), sets.Box(1, 2))).x
     tensor([1.])
@@ -45,7 +45,9 @@ class CQ(Solver[SplitFeasibility, State]):
         return State(point.x, positive_or(problem.A.norm(point.x).unsqueeze(-1) ** 2, 1.0))
 
     def step(self, problem: SplitFeasibility, state: State, p: Parameters) -> State:
-        step = p("step", 1.5 / state.gain, below=2 / state.gain)
+        limit = 2 / state.squared_norm
+        step = p("step", 0.75 * limit, below=limit)
         image = problem.A.matvec(state.x)
         correction = problem.A.rmatvec(problem.Q.project(image) - image)
-        return state._replace(x=problem.C.project(state.x + step * correction))  # (6.3)
+        x = problem.C.project(torch.addcmul(state.x, step, correction))  # (6.3)
+        return State(x, state.squared_norm)

@@ -89,7 +89,7 @@ class DescentADM(Solver[StructuredVI, State]):
 
     def step(self, problem: StructuredVI, state: State, p: Parameters) -> State:
         gamma, delta, mu = p("gamma", 1.5), p("delta", 0.5), p("mu", 0.7)
-        gain = state.units.gains.amax(-1, keepdim=True)
+        gain = state.units.squared_norms.amax(-1, keepdim=True)
         beta_u = 1 / (problem.count * gain / (3 * (1 - delta))).maximum(4 * delta)
         first = p("beta", _MARGIN * beta_u, below=beta_u)
         ceiling = _MARGIN * beta_u if problem.multipliers else _UNCONSTRAINED * first

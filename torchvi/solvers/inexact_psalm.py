@@ -17,7 +17,7 @@ from torchvi.operators.convert import Matrix
 from torchvi.problems.base import Iterate
 from torchvi.problems.structured import StructuredVI
 from torchvi.solvers._augmented import as_penalty, fitted
-from torchvi.solvers._coupling import measure_coupling, one_a_block
+from torchvi.solvers._coupling import bounds_rotation, measure_coupling, one_a_block
 from torchvi.solvers._units import Rescaled, Units
 
 # A line search that chooses its own start stays above these shares of Remark 3.1's two terms.
@@ -67,7 +67,7 @@ class InexactPSALM(Solver[StructuredVI, State]):
         nu: ν in (0, 1) of the criterion. The default is 0.95.
         mu: μ > 1, by which a line search raises r. The default is 1.8.
         r: r₀, where each line search starts: a number, or a list with one a block. By default it
-            starts just below where the last one ended.
+            starts just below where the last one ended, and keeps r above half the slope of f.
         average: whether to answer with the average of Theorem 4.3, whose gap falls as 1/t. The
             last predictor is usually far better.
 
@@ -111,7 +111,7 @@ class InexactPSALM(Solver[StructuredVI, State]):
         units, beta = Units.balanced(coupling, problem.count / 2), torch.ones_like(coupling.beta)
         if p.given("beta") or p.given("r") or self.H is not None:
             units, beta = Units.given(coupling), coupling.beta if self.H is None else beta
-        w, gains = units.enter(problem, point), units.gains * H.norm(point.x).unsqueeze(-1)
+        w, gains = units.enter(problem, point), units.squared_norms * H.norm(point.x).unsqueeze(-1)
         return State(w, w, torch.zeros_like(beta), units, beta, H, gains, torch.ones_like(gains))
 
     def step(self, problem: StructuredVI, state: State, p: Parameters) -> State:
@@ -161,7 +161,7 @@ class InexactPSALM(Solver[StructuredVI, State]):
         p: Parameters,
     ) -> tuple[list[Prediction], Tensor]:
         """(16) for every block. With m blocks, c = m/2 weighs the terms in H: it is 1 in print."""
-        nu, mu, c, slopes = p("nu", 0.95), p("mu", 1.8), problem.count / 2, state.units.slopes
+        nu, mu, c, slopes = p("nu", 0.95), p("mu", 1.8), problem.count / 2, state.units.lipschitz
         bound = positive_or((slopes + c * beta * state.gains) / nu, 1.0)  # Remark 3.1
         least = _LEAST_OF_SLOPE + _LEAST_OF_GAIN * c * beta * state.gains / bound
         starts = one_a_block(p("r", state.shares * bound), problem).split(1, -1)
@@ -184,7 +184,8 @@ class InexactPSALM(Solver[StructuredVI, State]):
                 if self.criterion == "kou":
                     rest = image - violation / (2 * c)
                     room = room + dot(rest, weighted(rest))  # (17)
-                return new, dot(e, xi) + dot(image, weighted(image)) <= nu * room
+                holds = dot(e, xi) + dot(image, weighted(image)) <= nu * room
+                return new, holds & bounds_rotation(r, e, xi) if p.chosen("r") else holds
 
             return attempt
 

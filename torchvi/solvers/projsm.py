@@ -7,19 +7,21 @@ import torch
 from torch import Tensor
 
 from torchvi._core.tensors import Value, require_choice
-from torchvi._core.vectors import divide, dot, join, norm, positive_or, square
+from torchvi._core.vectors import divide, dot, join, norm, positive_or
 from torchvi.engine.options import Options
 from torchvi.engine.parameters import Parameters, Range
 from torchvi.engine.solver import Solver
 from torchvi.problems.base import Iterate
 from torchvi.problems.block import Block
 from torchvi.problems.structured import StructuredVI
-from torchvi.solvers._coupling import Coupling, measure_coupling, one_a_block
+from torchvi.solvers._coupling import Coupling, bounds_rotation, measure_coupling, one_a_block
 
 # A line search tries a smaller r during its first steps only, so that the norm in which
 # Theorem 4.4 contracts changes finitely often.
 _SHRINKING_STEPS = 200
 _SHRINK, _LEAST_SHARE = 0.8, 1e-6
+GAMMA, NU = 1.5, 0.95
+"""The default γ and ν."""
 
 
 class State(NamedTuple):
@@ -33,12 +35,18 @@ class State(NamedTuple):
     shares: Tensor
     """The share of Remark 3.2's bound that each block's line search last accepted as r."""
 
+    @classmethod
+    def of_unit_block(cls, point: Iterate) -> "State":
+        """The first state for one block with no f and ‖A‖ ≤ 1, which needs no measuring."""
+        zero, one = point.x.new_zeros(1), point.x.new_ones(1)
+        return cls(*point, point, Coupling(zero, one, zero, known=(True,), beta=one), shares=one)
+
 
 class Prediction(NamedTuple):
     x: Tensor
     image: Tensor
-    change: Tensor
-    """φᵢ = fᵢ(xᵢ) − fᵢ(x̃ᵢ)."""
+    change: Tensor | None
+    """φᵢ = fᵢ(xᵢ) − fᵢ(x̃ᵢ), or None for a block with no f."""
     r: Tensor
 
 
@@ -54,8 +62,9 @@ class ProjSM(Solver[StructuredVI, State]):
         gamma: the relaxation γ in (0, 2). The default is 1.5.
         nu: ν in (0, 1) of condition (3.3). The default is 0.95.
         r: the inverse step size: a number, a tensor with one a sample, a list with one a block, or
-            "search" for a line search on (3.3). The default is the bound of Remark 3.2 for a
-            block whose f has a known Lipschitz constant, and the line search for any other.
+            "search" for a line search on (3.3), which also keeps r above half the slope of f
+            along the step. The default is the bound of Remark 3.2 for a block whose f has a known
+            Lipschitz constant, and the line search for any other.
         correction: 1 for (3.4), or 2 for (3.5).
 
     >>> from torchvi import problems, sets
@@ -92,37 +101,47 @@ class ProjSM(Solver[StructuredVI, State]):
 
     def start(self, problem: StructuredVI, point: Iterate, p: Parameters) -> State:
         coupling = measure_coupling(problem, point.x)
+        lipschitz, squared_norms = coupling.lipschitz, coupling.squared_norms
         beta = coupling.beta * 4 / (problem.count + 2)
         if self.correction == 2:  # It measures x and λ in one norm, so it wants r near 1/β.
-            slope, gain = (problem.total(t.sum(-1, keepdim=True)) for t in coupling[:2])
-            beta = divide(2.0, slope + (slope**2 + (problem.count + 2) * gain + 1e-30).sqrt(), 1.0)
+            L, size = (problem.total(t.sum(-1, keepdim=True)) for t in (lipschitz, squared_norms))
+            beta = divide(2.0, L + (L**2 + (problem.count + 2) * size + 1e-30).sqrt(), 1.0)
         if p.given("r"):  # The largest β for which that r meets the bound.
             r = one_a_block(p.settings.read("r", point.x), problem)
-            room = divide(p("nu", 0.95) * r - coupling.known_slopes, coupling.gains, torch.inf)
+            room = divide(p("nu", NU) * r - coupling.known_lipschitz, squared_norms, torch.inf)
             least = -problem.largest(-room.amin(-1, keepdim=True))
             beta = positive_or(least * 4 / (problem.count + 2), beta)
-        return State(*point, point, coupling._replace(beta=beta), torch.ones_like(coupling.gains))
+        # Any r suits a block with a constant f and A = 0. This makes it 1.
+        lipschitz = torch.where(lipschitz + squared_norms > 0, lipschitz, NU)
+        coupling = coupling._replace(lipschitz=lipschitz, beta=beta)
+        return State(*point, point, coupling, torch.ones_like(squared_norms))
 
     def step(self, problem: StructuredVI, state: State, p: Parameters) -> State:
-        beta, gamma = p("beta", state.coupling.beta), p("gamma", 1.5)
+        beta, gamma = p("beta", state.coupling.beta), p("gamma", GAMMA)
         x, lam = state.corrected
         images = problem.images(x)
         violation = problem.violation(images)
-        lam_hat = lam - beta * violation  # (3.2a)
+        lam_hat = torch.addcmul(lam, beta, violation, value=-1)  # (3.2a)
         predictions, shares = self._predict(problem, state, images, lam_hat, beta, p)  # (3.2b)
-        x_tilde, _, change, r = (join(part) for part in zip(*predictions, strict=True))
+        x_tilde, r, change = _joined(predictions)
         violation_tilde = problem.violation([block.image for block in predictions])
-        lam_tilde = lam - beta * violation_tilde  # (3.2c)
+        dlam, mdlam = beta * violation_tilde, violation_tilde
+        lam_tilde = lam - dlam  # (3.2c)
 
-        dx, dlam = x - x_tilde - change / r, beta * violation_tilde  # (3.4c)
-        mdx, mdlam = r * dx, violation_tilde
+        e = x - x_tilde
+        dx = e if change is None else torch.addcdiv(e, change, r, value=-1)  # (3.4c)
+        mdx = r * dx
+        phi = dot(e, mdx)
         if self.correction == 2:
             dx, dlam = mdx, mdlam  # (3.5c)
-        phi, size = problem.total(join([dot(x - x_tilde, mdx), dot(dx, mdx)])).split(1, -1)
-        phi = phi + beta * dot(violation_tilde, violation)  # (3.4d), with its λ terms joined
-        alpha = divide(phi, size + dot(dlam, mdlam))  # (3.4b), (3.5b)
-        corrected = Iterate(x - gamma * alpha * dx, lam - gamma * alpha * dlam)  # (3.4a), (3.5a)
-        return State(x_tilde, lam_tilde, corrected, state.coupling, shares)
+        size = phi if dx is e else dot(dx, mdx)
+        if problem.distributed:
+            phi, size = problem.total(join([phi, size])).split(1, -1)
+        phi = torch.addcmul(phi, beta, dot(violation_tilde, violation))  # (3.4d), λ terms joined
+        size = (size + dot(dlam, mdlam)).clamp(min=torch.finfo(x.dtype).tiny)  # 0 at a solution
+        step = gamma * (phi / size)  # γα, with (3.4b) or (3.5b)
+        x, lam = torch.addcmul(x, step, dx, value=-1), torch.addcmul(lam, step, dlam, value=-1)
+        return State(x_tilde, lam_tilde, Iterate(x, lam), state.coupling, shares)  # (3.4a), (3.5a)
 
     def _predict(
         self,
@@ -134,29 +153,36 @@ class ProjSM(Solver[StructuredVI, State]):
         p: Parameters,
     ) -> tuple[list[Prediction], Tensor]:
         """(3.2b) for every block, with r from Remark 3.2."""
-        nu, weight, coupling = p("nu", 0.95), beta * (problem.count + 2) / 4, state.coupling
-        bound = positive_or((coupling.slopes + weight * coupling.gains) / nu, 1.0)
-        rs = p("r", bound, above=coupling.known_slopes + weight * coupling.gains)
-        rs, shares = one_a_block(rs, problem).split(1, -1), list(state.shares.split(1, -1))
+        nu, weight, coupling = p("nu", NU), (problem.count + 2) / 4, state.coupling
+        bound = torch.addcmul(coupling.lipschitz, beta, coupling.squared_norms, value=weight) / nu
+        least = None
+        if p.index == 0:
+            least = coupling.known_lipschitz + weight * beta * coupling.squared_norms
+        rs = one_a_block(p("r", bound, above=least), problem).split(1, -1)
+        shares = list(state.shares.split(1, -1))
 
         def predict(i: int, block: Block, x: Tensor) -> Prediction:
-            value = block.field(x)
-            pull = value - block.A.rmatvec(lam_hat)
+            value, direction = None, block.A.rmatvec(lam_hat)
+            if block.f is not None:
+                value = block.field(x)
+                direction = direction - value
 
             def at(r: Tensor) -> Prediction:
-                new = block.prox(x - pull / r, 1 / r)
-                return Prediction(
-                    new, block.A.matvec(new), value - block.field(new), r.expand_as(new)
-                )
+                step = r.reciprocal()
+                new = block.prox(torch.addcmul(x, step, direction), step)
+                change = None if value is None else value - block.field(new)
+                return Prediction(new, block.A.matvec(new), change, r)
 
             def attempt(share: Tensor) -> tuple[Prediction, Tensor]:
                 new = at(share * rs[i])
                 e = x - new.x
-                # Once x barely moves, the difference of its images is rounding and nothing else.
-                most = coupling.gains[..., i, None].sqrt() * norm(e)
+                length, change = norm(e), torch.zeros_like(e) if new.change is None else new.change
+                # Once x barely moves, the difference of its images is only rounding.
+                most = coupling.squared_norms[..., i, None].sqrt() * length
                 moved = norm(images[i] - new.image).minimum(most)
-                needed = weight * moved**2 + dot(e, new.change)
-                return new, nu * share * rs[i] * square(e) >= needed  # (3.3)
+                needed = weight * beta * moved**2 + dot(e, change)
+                holds = nu * new.r * length**2 >= needed  # (3.3)
+                return new, holds & bounds_rotation(new.r, e, change)
 
             if not p.chosen("r") or (coupling.known[i] and not self.search):
                 return at(rs[i])
@@ -167,3 +193,13 @@ class ProjSM(Solver[StructuredVI, State]):
 
         pairs = problem.each(state.corrected.x)
         return [predict(i, block, x) for i, (block, x) in enumerate(pairs)], join(shares)
+
+
+def _joined(predictions: list[Prediction]) -> tuple[Tensor, Tensor, Tensor | None]:
+    """x̃, r and φ for the entries of all blocks. φ is None if no block has an f."""
+    x = join([block.x for block in predictions])
+    r = join([block.r.expand_as(block.x) for block in predictions])
+    if all(block.change is None for block in predictions):
+        return x, r, None
+    changes = [torch.zeros_like(b.x) if b.change is None else b.change for b in predictions]
+    return x, r, join(changes)
