@@ -1,6 +1,5 @@
 """The default method: message passing on whitened rows, with a shrinkage fitted to each sample."""
 
-from collections.abc import Mapping
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -9,9 +8,9 @@ from torch import Tensor
 from torchvi._core.linalg.krylov import conjugate_gradient
 from torchvi._core.vectors import divide, dot, positive_or, square
 from torchvi.engine.parameters import Parameters, Range
-from torchvi.layers.lasso.base import Recovery, RecoveryMethod, mean_square
-from torchvi.layers.lasso.preconditioner import Preconditioned, Preconditioner
-from torchvi.problems.base import Iterate
+from torchvi.layers.lasso.base import RecoveryMethod
+from torchvi.layers.lasso.preconditioner import Preconditioned
+from torchvi.layers.schedule import Scheduled
 
 _FIRST_DENSITY, _LEAST_DENSITY = 0.15, 1e-3
 _FIRST_RIDGE, _LEAST_RIDGE, _MOST_RIDGE = 0.03, 1e-5, 30.0
@@ -39,7 +38,7 @@ class Adaptive(RecoveryMethod[State]):
     Each sample estimates its own density and noise; the learned parameters multiply the estimates.
     """
 
-    ranges: ClassVar[Mapping[str, Range]] = {
+    ranges: ClassVar[dict[str, Range]] = {
         "ridge": Range(),
         "step": Range(),
         "variance": Range(),
@@ -48,18 +47,22 @@ class Adaptive(RecoveryMethod[State]):
         "relaxation": Range(0, 2),
     }
 
-    def start(self, problem: Recovery, point: Iterate, p: Parameters) -> State:
-        one = point.x.new_ones(1)
-        return State(point.x, point.x, _FIRST_DENSITY * one, _FIRST_RIDGE * one)
+    def schedule(self, B: Preconditioned, p: Parameters, steps: int) -> dict[str, Tensor]:
+        defaults = {"variance": 1.3, "onsager": 0.9, "relaxation": 0.9}
+        return {name: p(name, defaults.get(name, 1.0)) for name in self.ranges}
 
-    def step(self, problem: Recovery, state: State, p: Parameters) -> State:
-        B, y = problem.system()
+    def start(self, B: Preconditioned, y: Tensor, x: Tensor) -> State:
+        one = x.new_ones(1)
+        return State(x, x, _FIRST_DENSITY * one, _FIRST_RIDGE * one)
+
+    def step(self, B: Preconditioned, y: Tensor, state: State, p: Scheduled) -> State:
         residual = y - B.matvec(state.origin)
-        ridge = _refitted(B.preconditioner, residual, state.ridge)
+        ridge = _refitted(B, residual, state.ridge)
         whitened, gain = _whiten(B, residual, p("ridge", 1.0) * ridge)
         move = B.rmatvec(whitened * (p("step", 1.0) / gain))
         trial = state.origin + move
-        variance = p("variance", 1.3) * (1 - gain).clamp(min=1e-3) * mean_square(move)
+        mean_square = square(move) / move.shape[-1] + torch.finfo(y.dtype).eps ** 2
+        variance = p("variance", 1.3) * (1 - gain).clamp(min=1e-3) * mean_square
         x, slope, density = _posterior(trial, variance, state.density, p("odds", 1.0))
         echo = p("onsager", 0.9) * slope.clamp(max=_STEEPEST)
         fresh = torch.lerp(trial, x, 1 / (1 - echo))  # (x − echo · trial) / (1 − echo)
@@ -76,21 +79,21 @@ def _whiten(B: Preconditioned, residual: Tensor, ridge: Tensor) -> tuple[Tensor,
             max_steps=_INNER_STEPS,
         )
         return z, positive_or(divide(dot(z, residual), square(residual)), 1.0)
-    resolvent = B.preconditioner.resolvent(ridge)
-    gain = dot(resolvent, B.preconditioner.gains) / B.shape[1]
-    return B.preconditioner.resolve(resolvent, residual), positive_or(gain, 1.0)
+    resolvent = B.resolvent(ridge)
+    gain = dot(resolvent, B.preconditioner.eigenvalues) / B.shape[1]
+    return B.solve(resolvent, residual), positive_or(gain, 1.0)
 
 
-def _refitted(preconditioner: Preconditioner, residual: Tensor, ridge: Tensor) -> Tensor:
+def _refitted(B: Preconditioned, residual: Tensor, ridge: Tensor) -> Tensor:
     """One step of Fisher scoring on the ratio of noise to error, where A is whitened.
 
     Row i of the residual has the variance error · gainᵢ + noise. Divided by gainᵢ + ridge, that is
     a line in shareᵢ = ridge / (gainᵢ + ridge), from error at 0 to noise / ridge at 1.
     """
-    if preconditioner.basis is None:
+    if B.preconditioner.basis is None:
         return ridge
-    resolvent = preconditioner.resolvent(ridge)
-    z, share = preconditioner.resolve(resolvent, residual), ridge * resolvent
+    resolvent = B.resolvent(ridge)
+    z, share = B.solve(resolvent, residual), ridge * resolvent
     centre = share.mean(-1, keepdim=True)
     spread = square(share) / share.shape[-1] - centre**2 + 1e-3
     slope = (divide(ridge * square(z), dot(z, residual), centre) - centre) / spread

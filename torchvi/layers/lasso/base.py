@@ -1,49 +1,46 @@
 """What the methods of `UnrolledLasso` work on, and what they share."""
 
-from typing import ClassVar, TypeVar
+from typing import ClassVar, Generic, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchvi._core.vectors import square, times
-from torchvi.engine.method import Method
-from torchvi.layers.lasso.preconditioner import Preconditioned, Preconditioner
-from torchvi.operators.base import LinearOperator
-from torchvi.problems.base import Problem
+from torchvi.engine.parameters import Parameters, Range, Settings
+from torchvi.layers.lasso.preconditioner import Preconditioned
+from torchvi.layers.schedule import Scheduled
 
 S = TypeVar("S")
 
 
-class Recovery(Problem):
-    """Find a sparse x with Bx ≈ y, in the preconditioner of A. Each y is zero or has ‖y‖² = n.
+class RecoveryMethod(nn.Module, Generic[S]):
+    """A method of fixed depth that finds a sparse x with Bx ≈ y. All its `ranges` are learned.
 
-    So the entries of x have a mean square near 1, and parameters are pure numbers.
+    B is A at unit scale, and each y is zero or has ‖y‖² = n. So the entries of x have a mean
+    square near 1, and the parameters are pure numbers.
     """
 
-    size: int
-
-    def __init__(self, A: LinearOperator, preconditioner: Preconditioner, y: Tensor) -> None:
-        super().__init__()
-        self.A, self.preconditioner, self.size = A, preconditioner, A.shape[1]
-        self.y = y if preconditioner.basis is None else times(preconditioner.basis.mT, y)
-
-    def system(self, ridge: Tensor | None = None) -> tuple[Preconditioned, Tensor]:
-        """The matrix and the right side, both whitened if there is a `ridge`."""
-        B = Preconditioned(self.A, self.preconditioner, ridge)
-        return B, B.weigh(self.y)
-
-
-class RecoveryMethod(Method[Recovery, S]):
-    """A method of fixed depth, all of whose `ranges` are learned. No default depends on y."""
-
-    takes = (Recovery,)
+    ranges: ClassVar[dict[str, Range]]
     whitens: ClassVar[bool] = True
-    """Whether the method needs a rotated preconditioner."""
+    """Whether B should have unit columns and orthogonal rows."""
 
     def __init__(self, shape: tuple[int, int]) -> None:
-        super().__init__(dict.fromkeys(self.ranges), {})
+        super().__init__()
+        self.settings = Settings(dict.fromkeys(self.ranges), self.ranges)
+
+    def schedule(self, B: Preconditioned, p: Parameters, steps: int) -> dict[str, Tensor]:
+        """Each parameter at each step, `(steps, 1)`, and whatever follows from them and B alone."""
+        raise NotImplementedError
+
+    def start(self, B: Preconditioned, y: Tensor, x: Tensor) -> S:
+        """The state before the first step, from x = 0. Its field `x` is the answer so far."""
+        raise NotImplementedError
+
+    def step(self, B: Preconditioned, y: Tensor, state: S, p: Scheduled) -> S:
+        """One iteration. It reads no value on the host and changes no tensor in place."""
+        raise NotImplementedError
 
 
-def mean_square(v: Tensor) -> Tensor:
-    """‖v‖² / n for each sample, kept above rounding so that it has a root and a reciprocal."""
-    return square(v) / v.shape[-1] + torch.finfo(v.dtype).eps ** 2
+def geometric(first: float, ratio: float, least: float, steps: int, like: Tensor) -> Tensor:
+    """max(first · ratioᵏ, least) for each step k, `(steps, 1)`."""
+    k = torch.arange(steps, dtype=like.dtype, device=like.device).unsqueeze(-1)
+    return (first * ratio**k).clamp(min=least)

@@ -1,6 +1,5 @@
 """Iterative soft thresholding, and the published learned methods that descend from it."""
 
-from collections.abc import Mapping
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -8,22 +7,22 @@ from torch import Tensor, nn
 
 from torchvi._core.vectors import divide, times
 from torchvi.engine.parameters import Parameters, Range
-from torchvi.layers.lasso.base import Recovery, RecoveryMethod
+from torchvi.layers.lasso.base import RecoveryMethod, geometric
 from torchvi.layers.lasso.preconditioner import Preconditioned
+from torchvi.layers.schedule import Scheduled
 from torchvi.penalties.entrywise import soft_threshold
-from torchvi.problems.base import Iterate
 
 # An optimiser moves every parameter at about one rate, and that of the scalars is too fast for a
 # matrix. So LISTA's is stored this many times too large, beside the entries of A.
-_WEIGHT_UNITS = 30.0
-# The percentage of entries that ALISTA trusts: its growth with each step, and its limit.
-_TRUST_GROWTH, _MOST_TRUST = 1.2, 13.0
+_WEIGHT_SCALE = 30.0
+# The percentage of entries that ALISTA does not shrink: its growth with each step, and its limit.
+_SUPPORT_GROWTH, _MOST_SUPPORT = 1.2, 13.0
 
 
 class State(NamedTuple):
     x: Tensor
     previous: Tensor
-    peak: Tensor
+    max_penalty: Tensor
     """‖Bᵀy‖∞, the least penalty at which the LASSO's answer is zero."""
 
 
@@ -31,36 +30,41 @@ class ISTA(RecoveryMethod[State]):
     """x ← soft(x + t Bᵀ(y − Bx), t λ), where t = step / ‖B‖² and λ = penalty · ‖Bᵀy‖∞."""
 
     whitens = False
-    ranges: ClassVar[Mapping[str, Range]] = {"step": Range(), "penalty": Range()}
+    ranges: ClassVar[dict[str, Range]] = {"step": Range(), "penalty": Range()}
 
-    def start(self, problem: Recovery, point: Iterate, p: Parameters) -> State:
-        B, y = problem.system()
-        return State(point.x, point.x, B.rmatvec(y).abs().amax(-1, keepdim=True))
+    def schedule(self, B: Preconditioned, p: Parameters, steps: int) -> dict[str, Tensor]:
+        return {"step": p("step", 1.0), "penalty": p("penalty", 0.05)}
 
-    def step(self, problem: Recovery, state: State, p: Parameters) -> State:
-        B, y = problem.system()
-        x, step = self._origin(state, p), p("step", 1.0) / B.preconditioner.gains
-        trial = x + step * self._back(B, y - B.matvec(x))
-        new = soft_threshold(trial, step * p("penalty", 0.05) * state.peak)
-        return State(new, state.x, state.peak)
+    def start(self, B: Preconditioned, y: Tensor, x: Tensor) -> State:
+        return State(x, x, B.rmatvec(y).abs().amax(-1, keepdim=True))
 
-    def _origin(self, state: State, p: Parameters) -> Tensor:
+    def step(self, B: Preconditioned, y: Tensor, state: State, p: Scheduled) -> State:
+        x, step = self._origin(state, p), p("step") / B.preconditioner.eigenvalues
+        trial = torch.addcmul(x, step, self._adjoint(B, y - B.matvec(x)))
+        new = soft_threshold(trial, step * p("penalty") * state.max_penalty)
+        return State(new, state.x, state.max_penalty)
+
+    def _origin(self, state: State, p: Scheduled) -> Tensor:
         return state.x
 
-    def _back(self, B: Preconditioned, residual: Tensor) -> Tensor:
+    def _adjoint(self, B: Preconditioned, residual: Tensor) -> Tensor:
         return B.rmatvec(residual)
 
 
 class FISTA(ISTA):
     """ISTA from x + momentum · (x − previous). Untrained, it is Beck and Teboulle's method."""
 
-    ranges: ClassVar[Mapping[str, Range]] = {**ISTA.ranges, "momentum": Range(0, 1)}
+    ranges: ClassVar[dict[str, Range]] = {**ISTA.ranges, "momentum": Range(0, 1)}
 
-    def _origin(self, state: State, p: Parameters) -> Tensor:
-        before, t = 1.0, 1.0
-        for _ in range(p.index):
+    def schedule(self, B: Preconditioned, p: Parameters, steps: int) -> dict[str, Tensor]:
+        momenta, before, t = [], 1.0, 1.0
+        for _ in range(steps):
+            momenta.append(p.like.new_full((1,), (before - 1) / t))
             before, t = t, (1 + (1 + 4 * t * t) ** 0.5) / 2
-        return state.x + p("momentum", (before - 1) / t) * (state.x - state.previous)
+        return {**super().schedule(B, p, steps), "momentum": p("momentum", torch.stack(momenta))}
+
+    def _origin(self, state: State, p: Scheduled) -> Tensor:
+        return torch.addcmul(state.x, p("momentum"), state.x - state.previous)
 
 
 class LISTA(ISTA):
@@ -74,15 +78,17 @@ class LISTA(ISTA):
         super().__init__(shape)
         self.weight = nn.Parameter(torch.zeros(shape[::-1]))
 
-    def _back(self, B: Preconditioned, residual: Tensor) -> Tensor:
-        scaled = residual / (_WEIGHT_UNITS * B.shape[0] ** 0.5)
+    def _adjoint(self, B: Preconditioned, residual: Tensor) -> Tensor:
+        scaled = residual / (_WEIGHT_SCALE * B.shape[0] ** 0.5)
         return B.rmatvec(residual) + times(self.weight.to(residual.dtype), scaled)
 
 
 class ALISTAState(NamedTuple):
     x: Tensor
-    reach: Tensor
+    column_steps: Tensor
     """1 / bᵢᵀ(BBᵀ)⁻¹bᵢ for each column. A preconditioner that is not rotated takes ISTA's step."""
+    WB: Preconditioned
+    """B, whitened with no ridge."""
 
 
 class ALISTA(RecoveryMethod[ALISTAState]):
@@ -92,21 +98,26 @@ class ALISTA(RecoveryMethod[ALISTAState]):
     entries are not shrunk.
     """
 
-    ranges: ClassVar[Mapping[str, Range]] = {"step": Range(), "threshold": Range()}
+    ranges: ClassVar[dict[str, Range]] = {"step": Range(), "threshold": Range()}
 
-    def start(self, problem: Recovery, point: Iterate, p: Parameters) -> ALISTAState:
-        B, _ = problem.system(point.x.new_zeros(1))
-        if B.preconditioner.matrix is None:
-            return ALISTAState(point.x, point.x.new_ones(1))
-        lengths = B.weigh(B.preconditioner.matrix.mT).square().sum(-1)
-        return ALISTAState(point.x, divide(1.0, lengths))
+    def schedule(self, B: Preconditioned, p: Parameters, steps: int) -> dict[str, Tensor]:
+        threshold = geometric(1.35, 0.75, 1e-3, steps, p.like)
+        return {"step": p("step", 1.0), "threshold": p("threshold", threshold)}
 
-    def step(self, problem: Recovery, state: ALISTAState, p: Parameters) -> ALISTAState:
-        B, y = problem.system(state.x.new_zeros(1))
-        trial = state.x + p("step", 1.0) * state.reach * B.rmatvec(y - B.matvec(state.x))
-        threshold = p("threshold", max(1.35 * 0.75**p.index, 1e-3))
-        count = int(problem.size * min(_TRUST_GROWTH * (p.index + 1), _MOST_TRUST) / 100)
+    def start(self, B: Preconditioned, y: Tensor, x: Tensor) -> ALISTAState:
+        WB, matrix = B.whitened(B.whitening_weights(x.new_zeros(1))), B.preconditioner.matrix
+        if matrix is None:
+            return ALISTAState(x, x.new_ones(1), WB)
+        return ALISTAState(x, divide(1.0, WB.weigh(matrix.mT).square().sum(-1)), WB)
+
+    def step(self, B: Preconditioned, y: Tensor, state: ALISTAState, p: Scheduled) -> ALISTAState:
+        move = state.WB.rmatvec(state.WB.weigh(y - B.matvec(state.x)))
+        trial, threshold = (
+            torch.addcmul(state.x, p("step") * state.column_steps, move),
+            p("threshold"),
+        )
+        count = int(B.shape[1] * min(_SUPPORT_GROWTH * (p.index + 1), _MOST_SUPPORT) / 100)
         sizes = trial.detach().abs()
         cut = sizes.topk(count + 1, sorted=False).values.amin(-1, keepdim=True)
-        trusted = sizes > cut.maximum(threshold.detach())
-        return state._replace(x=torch.where(trusted, trial, soft_threshold(trial, threshold)))
+        selected = sizes > cut.maximum(threshold.detach())
+        return state._replace(x=torch.where(selected, trial, soft_threshold(trial, threshold)))

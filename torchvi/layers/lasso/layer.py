@@ -20,18 +20,18 @@ from torchvi._core.tensors import (
 from torchvi._core.vectors import positive_or
 from torchvi.auto.lasso import lasso
 from torchvi.engine.options import Options
-from torchvi.engine.run import Run
+from torchvi.engine.parameters import Parameters
 from torchvi.engine.solution import Solution
 from torchvi.layers.lasso.adaptive import Adaptive
-from torchvi.layers.lasso.base import Recovery, RecoveryMethod
+from torchvi.layers.lasso.base import RecoveryMethod
 from torchvi.layers.lasso.baselines import ALISTA, FISTA, ISTA, LISTA
-from torchvi.layers.lasso.preconditioner import preconditioner_of, root_mean_square
+from torchvi.layers.lasso.preconditioner import Preconditioned, preconditioner_of, root_mean_square
 from torchvi.layers.lasso.splitting import LearnedCQ, LearnedProjSM
+from torchvi.layers.schedule import by_step
 from torchvi.operators.base import LinearOperator
 from torchvi.operators.convert import Matrix, as_operator
 from torchvi.operators.dense import Dense
 from torchvi.operators.sparse import Sparse
-from torchvi.problems.base import Iterate
 
 METHODS: dict[str, type[RecoveryMethod[Any]]] = {
     "adaptive": Adaptive,
@@ -88,31 +88,31 @@ class UnrolledLasso(nn.Module):
         """x for each sample: `(*batch, m)` to `(*batch, n)`."""
         y = self._checked(y)
         with full_precision(y.device):
-            run, scale, bad = self._begin(y)
-            run.advance(self.steps)
-        return _signal(run, scale, bad).to(y.dtype)
+            B, rotated, scale = self._normalised(y)
+            state = self.solver.start(B, rotated, rotated.new_zeros(*y.shape[:-1], B.shape[1]))
+            for p in by_step(*self._schedule(B, rotated)):
+                state = self.solver.step(B, rotated, state, p)
+            return _in_units(state.x, scale).to(y.dtype)
 
     def iterates(self, y: Array) -> Iterator[Tensor]:
         """Yield x after each step."""
         y = self._checked(y)
         with full_precision(y.device):
-            run, scale, bad = self._begin(y)
-        for _ in range(self.steps):
+            B, rotated, scale = self._normalised(y)
+            state = self.solver.start(B, rotated, rotated.new_zeros(*y.shape[:-1], B.shape[1]))
+            steps = by_step(*self._schedule(B, rotated))
+        for p in steps:
             with full_precision(y.device):
-                run.advance(1)
-            yield _signal(run, scale, bad).to(y.dtype)
+                state = self.solver.step(B, rotated, state, p)
+            yield _in_units(state.x, scale).to(y.dtype)
 
     @torch.no_grad()
     def schedule(self) -> dict[str, Tensor]:
         """Each learned parameter's value at each step, `(steps,)`."""
-        y, rows = self._like().new_zeros(self.A.shape[0]), []
+        y = self._like().new_zeros(self.A.shape[0])
         with full_precision(y.device):
-            run = self._begin(y)[0]
-            for _ in range(self.steps):
-                run.seen = {}
-                run.advance(1)
-                rows.append(run.seen)
-        return {name: torch.cat([row[name] for row in rows]) for name in self.solver.ranges}
+            values = self._schedule(*self._normalised(y)[:2])[1]
+        return {name: values[name].squeeze(-1) for name in self.solver.ranges}
 
     def solve(
         self,
@@ -149,27 +149,26 @@ class UnrolledLasso(nn.Module):
         require_alike("y", y, "the layer", like)
         return y
 
-    def _begin(self, y: Tensor) -> tuple[Run, Tensor, Tensor]:
-        """The run on y at unit scale, the scale of each x, and which samples are not finite."""
-        n, bad = self.A.shape[1], ~y.isfinite().all(-1, keepdim=True)
+    def _normalised(self, y: Tensor) -> tuple[Preconditioned, Tensor, tuple[Tensor, Tensor]]:
+        """A and y at unit scale, the scale of each x, and which samples are not finite."""
+        bad = ~y.isfinite().all(-1, keepdim=True)
         y = torch.where(bad, 0.0, widened(y))
-        preconditioner, scale = (
-            preconditioner_of(self.A, y.new_empty(0), self.solver.whitens),
-            root_mean_square(y, n),
-        )
-        problem = Recovery(self.A, preconditioner, y / positive_or(scale, 1.0))
-        start = Iterate.primal(y.new_zeros(*y.shape[:-1], n))
-        return Run(self.solver, problem, start, self._offsets_at), scale / preconditioner.unit, bad
+        B = Preconditioned(self.A, preconditioner_of(self.A, y.new_empty(0), self.solver.whitens))
+        size = root_mean_square(y, B.shape[1])
+        return B, B.rotate(y / positive_or(size, 1.0)), (size / B.preconditioner.scale, bad)
 
-    def _offsets_at(self, index: int) -> dict[str, Tensor]:
-        return {name: shift[index] for name, shift in self.offsets.items()}
+    def _schedule(self, B: Preconditioned, y: Tensor) -> tuple[Parameters, dict[str, Tensor]]:
+        offsets = {name: offset.unsqueeze(-1) for name, offset in self.offsets.items()}
+        solver, like = self.solver, y.new_empty(0)
+        p = Parameters(solver.settings, solver.ranges, like, unrolled=True, offsets=offsets)
+        return p, solver.schedule(B, p, self.steps)
 
     def extra_repr(self) -> str:
         return f"steps={self.steps}, method={self.method!r}"
 
 
-def _signal(run: Run, scale: Tensor, bad: Tensor) -> Tensor:
-    return torch.where(bad, torch.nan, scale * run.state.x)
+def _in_units(x: Tensor, scale: tuple[Tensor, Tensor]) -> Tensor:
+    return torch.where(scale[1], torch.nan, scale[0] * x)
 
 
 def _learnable(A: LinearOperator) -> LinearOperator:

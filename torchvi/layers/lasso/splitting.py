@@ -1,13 +1,15 @@
-"""The library's ProjSM and CQ steps, each on a whitened problem that is posed anew every step."""
+"""The library's ProjSM and CQ steps, on a problem that each step whitens with its own ridge."""
 
-from collections.abc import Mapping
 from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchvi._core.vectors import norm
 from torchvi.engine.parameters import Parameters, Range, Settings
-from torchvi.layers.lasso.base import Recovery, RecoveryMethod, mean_square
+from torchvi.layers.lasso.base import RecoveryMethod, geometric
+from torchvi.layers.lasso.preconditioner import Preconditioned
+from torchvi.layers.schedule import Scheduled, replaced
 from torchvi.penalties.entrywise import L1, soft_threshold
 from torchvi.problems.base import Iterate
 from torchvi.problems.block import Block
@@ -16,13 +18,18 @@ from torchvi.problems.structured import StructuredVI
 from torchvi.sets.base import Set
 from torchvi.sets.simple import Point
 from torchvi.solvers import cq, projsm
-from torchvi.solvers._coupling import Coupling
 
 
-class LearnedProjSM(RecoveryMethod[projsm.State]):
+class ProjSMState(NamedTuple):
+    x: Tensor
+    inner: projsm.State
+    problem: StructuredVI
+
+
+class LearnedProjSM(RecoveryMethod[ProjSMState]):
     """ProjSM on min penalty · ‖x‖₁ subject to WBx = Wy, as one proximal block."""
 
-    ranges: ClassVar[Mapping[str, Range]] = {
+    ranges: ClassVar[dict[str, Range]] = {
         **{name: projsm.ProjSM.ranges[name] for name in ("beta", "gamma", "r")},
         "penalty": Range(),
         "ridge": Range(),
@@ -33,27 +40,43 @@ class LearnedProjSM(RecoveryMethod[projsm.State]):
         self.settings = Settings(dict.fromkeys([*self.ranges, "nu"]), self.ranges)
         self.projsm = projsm.ProjSM()
 
-    def start(self, problem: Recovery, point: Iterate, p: Parameters) -> projsm.State:
-        point, one = point.with_multipliers(problem.A.shape[0]), point.x.new_ones(1)
-        coupling = Coupling(0 * one, gains=one, known_slopes=0 * one, known=(True,), beta=one)
-        return projsm.State(*point, point, coupling, shares=one)
+    def schedule(self, B: Preconditioned, p: Parameters, steps: int) -> dict[str, Tensor]:
+        beta, ridge = p("beta", 1.0), p("ridge", 0.1)
+        return {
+            "beta": beta,
+            "gamma": p("gamma", projsm.GAMMA),
+            "nu": p("nu", projsm.NU).expand_as(beta),
+            "r": p("r", 0.75 / projsm.NU * beta),  # Remark 3.2, for one block with ‖WB‖ ≤ 1.
+            "penalty": p("penalty", geometric(1.0, 0.8, 0.01, steps, beta)),
+            "ridge": ridge,
+            "weights": B.whitening_weights(ridge),
+        }
 
-    def step(self, problem: Recovery, state: projsm.State, p: Parameters) -> projsm.State:
-        B, y = problem.system(p("ridge", 0.1))
-        penalty = L1()  # Its constructor would read the weight on the host, to check the sign.
-        penalty.weight = p("penalty", max(0.8**p.index, 0.01)).squeeze(-1)
-        return self.projsm.step(StructuredVI([Block(B, penalty=penalty)], y), state, p)
+    def start(self, B: Preconditioned, y: Tensor, x: Tensor) -> ProjSMState:
+        inner = projsm.State.of_unit_block(Iterate(x, torch.zeros_like(y)))
+        return ProjSMState(x, inner, StructuredVI([Block(B, penalty=L1())], y))
+
+    def step(self, B: Preconditioned, y: Tensor, state: ProjSMState, p: Scheduled) -> ProjSMState:
+        WB, (block,) = B.whitened(p("weights")), state.problem.blocks
+        assert block.penalty is not None
+        block = replaced(block, A=WB, penalty=replaced(block.penalty, weight=p("penalty")[0]))
+        problem = replaced(state.problem, blocks=[block], b=WB.weigh(y))
+        inner = self.projsm.step(problem, state.inner, p)
+        return ProjSMState(inner.x, inner, state.problem)
 
 
 class CQState(NamedTuple):
     x: Tensor
     previous: Tensor
+    squared_norm: Tensor
+    """1, which bounds ‖WB‖²."""
+    problem: SplitFeasibility
 
 
 class LearnedCQ(RecoveryMethod[CQState]):
     """CQ with momentum, for x in an ℓ1 ball with WBx = Wy. Each step estimates the radius."""
 
-    ranges: ClassVar[Mapping[str, Range]] = {
+    ranges: ClassVar[dict[str, Range]] = {
         **cq.CQ.ranges,
         "momentum": Range(0, 1),
         "margin": Range(),
@@ -64,14 +87,28 @@ class LearnedCQ(RecoveryMethod[CQState]):
         super().__init__(shape)
         self.cq = cq.CQ()
 
-    def start(self, problem: Recovery, point: Iterate, p: Parameters) -> CQState:
-        return CQState(point.x, point.x)
+    def schedule(self, B: Preconditioned, p: Parameters, steps: int) -> dict[str, Tensor]:
+        momentum, ridge = p("momentum", 0.6), p("ridge", 0.1)
+        return {
+            "step": p("step", 1.5, below=ridge.new_full((1,), 2.0)),
+            "momentum": momentum,
+            "extrapolation": 1 + momentum,
+            "margin": p("margin", 1.5),
+            "ridge": ridge,
+            "weights": B.whitening_weights(ridge),
+        }
 
-    def step(self, problem: Recovery, state: CQState, p: Parameters) -> CQState:
-        B, y = problem.system(p("ridge", 0.1))
-        ahead = state.x + p("momentum", 0.6) * (state.x - state.previous)
-        posed = SplitFeasibility(B, _EstimatedBall(ahead, p("margin", 1.5)), Point(y))
-        return CQState(self.cq.step(posed, cq.State(ahead, ahead.new_ones(1)), p).x, state.x)
+    def start(self, B: Preconditioned, y: Tensor, x: Tensor) -> CQState:
+        one = x.new_ones(1)
+        return CQState(x, x, one, SplitFeasibility(B, _EstimatedBall(x, one), Point(y)))
+
+    def step(self, B: Preconditioned, y: Tensor, state: CQState, p: Scheduled) -> CQState:
+        WB, posed = B.whitened(p("weights")), state.problem
+        ahead = torch.lerp(state.previous, state.x, p("extrapolation"))
+        C = replaced(posed.C, origin=ahead, margin=p("margin"))
+        problem = replaced(posed, A=WB, C=C, Q=replaced(posed.Q, value=WB.weigh(y)))
+        x = self.cq.step(problem, cq.State(ahead, state.squared_norm), p).x
+        return CQState(x, state.x, state.squared_norm, posed)
 
 
 class _EstimatedBall(Set):
@@ -86,4 +123,4 @@ class _EstimatedBall(Set):
         self.origin, self.margin = origin, margin
 
     def project(self, x: Tensor) -> Tensor:
-        return soft_threshold(x, self.margin * torch.sqrt(mean_square(x - self.origin)))
+        return soft_threshold(x, self.margin / x.shape[-1] ** 0.5 * norm(x - self.origin))
