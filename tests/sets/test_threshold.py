@@ -9,9 +9,16 @@ from torch.testing import assert_close
 
 from benchmarks.projections import ball_by_sorting, simplex_by_sorting
 from torchvi import sets
-from torchvi.sets.threshold import find_threshold
+from torchvi.sets.threshold import by_newton, by_sorting
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = pytest.mark.usefixtures("float64", "path")
+
+
+@pytest.fixture(params=["kernel", "tensors"])
+def path(request, monkeypatch):
+    fewest = 0 if request.param == "kernel" else math.inf
+    monkeypatch.setattr("torchvi.sets.simplex._FEWEST_FOR_KERNEL", fewest)
+
 
 DRAWS = {
     "normal": torch.randn,
@@ -23,8 +30,7 @@ DRAWS = {
 
 @pytest.mark.parametrize("draw", DRAWS.values(), ids=DRAWS)
 @pytest.mark.parametrize("n", [1, 2, 50, 1031])
-def test_agrees_with_sorting(draw, n, monkeypatch):
-    monkeypatch.setattr("torchvi.sets.threshold._CHUNK", 3000)
+def test_agrees_with_sorting(draw, n):
     x, total = draw(2, 5, n), torch.logspace(-3, 3, 5)
     assert_close(sets.Simplex(total)(x), simplex_by_sorting(x, total[:, None]), rtol=0, atol=1e-5)
     outside = x.abs().sum(-1, keepdim=True) > total[:, None]
@@ -33,12 +39,12 @@ def test_agrees_with_sorting(draw, n, monkeypatch):
     assert_close(sets.Simplex(total)(x).sum(-1), total.expand(2, 5), rtol=1e-12, atol=0)
 
 
-@pytest.mark.parametrize("start", [-math.inf, -50.0, 0.3, 2.0, 50.0, math.inf, math.nan])
-def test_any_warm_start_finds_the_same_threshold(start):
-    values, total = torch.randn(4, 200), torch.tensor([[0.0], [0.1], [10.0], [1000.0]])
-    found = find_threshold(values, total, torch.full((4, 1), start))
+@pytest.mark.parametrize("draw", DRAWS.values(), ids=DRAWS)
+def test_newton_and_sorting_find_the_same_threshold(draw):
+    values, total = draw(4, 200), torch.tensor([[0.0], [0.1], [10.0], [1000.0]])
+    found = by_newton(values, total)
     assert_close((values - found).relu().sum(-1, keepdim=True), total)
-    assert_close(found, find_threshold(values, total))
+    assert_close(found, by_sorting(values, total))
 
 
 def test_a_large_offset_costs_no_digits():

@@ -7,9 +7,9 @@ from torchvi._core.part import Part
 from torchvi._core.tensors import Array, Value, as_tensor
 from torchvi._core.vectors import divide
 from torchvi.sets.base import Set
-from torchvi.sets.search import needs_slope, with_slope
+from torchvi.sets.derivatives import needs_derivative, with_derivative
 from torchvi.sets.simplex import onto_l1_ball
-from torchvi.sets.threshold import newton
+from torchvi.sets.threshold import michelot
 
 
 class Groups(Part):
@@ -95,15 +95,15 @@ class Simplices(Set):
             return groups.sum(above) - goal, groups.sum(above.sign_())
 
         lowest = (-goal).expand(*values.shape[:-1], groups.count)
-        threshold = newton(measure, lowest, lowest, groups.largest)
+        threshold = michelot(measure, lowest, groups.largest)
         point = torch.relu(shifted - groups.spread(threshold))
-        if not needs_slope(x, totals):
+        if not needs_derivative(x, totals):
             return point
         # One more Newton step moves nothing, and carries the threshold's derivative.
         below = threshold.clamp(max=-torch.finfo(x.dtype).tiny)  # A total of 0 keeps its peaks.
         support = (values > groups.spread(below)).to(x.dtype)
         step = divide(groups.sum(point) - totals, groups.sum(support))
-        return with_slope(point, point - support * groups.spread(step))
+        return with_derivative(point, point - support * groups.spread(step))
 
 
 class GroupBall(Set):

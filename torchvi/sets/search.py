@@ -1,4 +1,4 @@
-"""What projections that search share: their loop, their verdict and their derivative.
+"""What projections that search share: their loop, their error check and their derivative.
 
 A search runs without gradient, and measures its error relative to the size of its data.
 """
@@ -8,19 +8,21 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 
 from torchvi._core.compat import tracing_mode_active, unwrapped
 from torchvi._core.errors import name_samples, warn
 from torchvi._core.implicit import attach
 from torchvi._core.tensors import concrete
 from torchvi._core.vectors import times
+from torchvi.sets.derivatives import needs_derivative, with_derivative
 
 State = TypeVar("State")
 Search = Callable[..., tuple[Tensor, ...]]
 
 _TRACED_STEPS = 60
 _POLISHING_STEPS = 5
+
+needs_slope, with_slope = needs_derivative, with_derivative
 
 
 def rounding(dtype: torch.dtype) -> float:
@@ -51,7 +53,7 @@ def settle(
     """
     state, best, least = step(state)
     mark, since = least, torch.zeros_like(least)
-    readable = _can_peek(best)
+    readable = _is_readable(best)
     for count in range(max_steps if readable else steps_for(best, max_steps)):
         polishing = since.clamp(_POLISHING_STEPS, patience)
         allowed = torch.where(least > acceptable(best.dtype), patience, polishing)
@@ -66,7 +68,7 @@ def settle(
     return state, best, least
 
 
-def _can_peek(x: Tensor) -> bool:
+def _is_readable(x: Tensor) -> bool:
     """Whether a loop may look at `x` to leave early. `torch.func` only wraps values, so it may."""
     if torch.compiler.is_compiling() or tracing_mode_active():
         return False
@@ -92,20 +94,6 @@ def report_unfinished(error: Tensor, name: str, advice: str) -> Tensor:
     return ~(error <= torch.finfo(error.dtype).eps ** 0.5)
 
 
-def needs_slope(*tensors: Tensor) -> bool:
-    """Whether anything may ask for a derivative with respect to one of `tensors`."""
-    return not concrete(tensors[0]) or any(
-        (tensor.requires_grad and torch.is_grad_enabled())
-        or unpack_dual(tensor).tangent is not None
-        for tensor in tensors
-    )
-
-
-def with_slope(value: Tensor, linear: Tensor) -> Tensor:
-    """`value`, with the derivative of `linear`."""
-    return value.detach() + (linear - linear.detach())
-
-
 def differentiable(condition: Callable[[Tensor], Tensor], root: Tensor) -> Tensor:
     """The `root` of `condition`, with its implicit derivative.
 
@@ -119,7 +107,7 @@ def differentiable(condition: Callable[[Tensor], Tensor], root: Tensor) -> Tenso
     basis = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
     jacobian = torch.vmap(lambda row: pull(row.expand_as(value))[0], out_dims=-2)(basis)
     inverse = torch.linalg.pinv(jacobian.detach().nan_to_num(0, 0, 0))
-    return with_slope(root, -times(inverse, value))
+    return with_derivative(root, -times(inverse, value))
 
 
 def as_operation(empty_results: Search) -> Callable[[Search], Search]:

@@ -5,11 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchvi import _kernels
 from torchvi._core.tensors import Value, concrete, on_host
 from torchvi._core.vectors import dot
 from torchvi.sets.base import Set
-from torchvi.sets.search import with_slope
-from torchvi.sets.threshold import by_chunks, find_threshold
+from torchvi.sets.derivatives import needs_derivative, perturbation
+from torchvi.sets.threshold import find_threshold
+
+# Fewer entries are sorted in about the time of a kernel's call, and need not wait for Numba.
+_FEWEST_FOR_KERNEL = 1024
 
 
 class Simplex(Set):
@@ -54,59 +58,76 @@ def onto_l1_ball(x: Tensor, radius: Tensor) -> Tensor:
 
 
 def _project(x: Tensor, total: Tensor, signed: bool) -> Tensor:
-    if concrete(x):
+    if not needs_derivative(x, total):
+        return _nearest(x, total, signed)
+    if concrete(x) and concrete(total):
         return _Projection.apply(x, total, signed)
     # Tracers and torch.func get the same derivative from plain operations that add zero.
     point = _nearest(x.detach(), total.detach(), signed)
-    linear = _Face(x.detach(), total.detach(), point, signed).push(x.nan_to_num(0, 0, 0), total)
-    return with_slope(point, linear)
+    jacobian = _Jacobian(x.detach(), total.detach(), point, signed)
+    return point + jacobian.jvp(perturbation(x), perturbation(total))
 
 
 def _nearest(x: Tensor, total: Tensor, signed: bool) -> Tensor:
-    return by_chunks(_nearest_in_ball if signed else _nearest_in_simplex, x, total)
-
-
-def _nearest_in_simplex(x: Tensor, total: Tensor) -> Tensor:
+    if on_host(x) and x.numel() >= _FEWEST_FOR_KERNEL and _suits_kernel(x, total):
+        return _nearest_by_kernel(x, total, signed)
+    sizes = x.abs() if signed else x
     # Measured from the largest entry, the threshold keeps its digits whatever the offset.
-    shifted = x - (x.amax(-1, keepdim=True) + torch.zeros_like(total))
-    return shifted.sub_(find_threshold(shifted, total)).relu_()
+    shifted = sizes - sizes.amax(-1, keepdim=True)
+    point = (shifted - find_threshold(shifted, total)).relu_()
+    if not signed:
+        return point
+    inside = sizes.sum(-1, keepdim=True) <= total
+    return torch.where(inside, x, point.minimum(sizes).copysign(x))
 
 
-def _nearest_in_ball(x: Tensor, radius: Tensor) -> Tensor:
-    sizes = x.abs()
-    inside = sizes.sum(-1, keepdim=True) <= radius
-    shifted = sizes - torch.where(inside, 0.0, sizes.amax(-1, keepdim=True))
-    threshold = find_threshold(shifted, torch.where(inside, 0.0, radius))
-    return shifted.sub_(torch.where(inside, 0.0, threshold)).relu_().copysign(x)
+def _suits_kernel(x: Tensor, total: Tensor) -> bool:
+    floats = x.dtype == total.dtype and x.dtype in (torch.float32, torch.float64)
+    return floats and _kernels.serves(x, total)
 
 
-class _Face:
-    """The face on which a projection landed. Near x, the projection is the one onto its span."""
+def _nearest_by_kernel(x: Tensor, total: Tensor, signed: bool) -> Tensor:
+    from torchvi._kernels.threshold import project
+
+    n = x.shape[-1]
+    x, total = torch.broadcast_tensors(x.detach(), total.detach())
+    point = x.new_empty(x.shape)
+    rows, totals = x.contiguous().numpy().reshape(-1, n), total.numpy()[..., 0].flatten()
+    _kernels.run(project, len(rows), 20 * n, rows, totals, signed, point.numpy().reshape(-1, n))
+    return point
+
+
+class _Jacobian:
+    """The projection's derivative. Near x, it projects onto the span of the face that it met."""
 
     def __init__(self, x: Tensor, total: Tensor, point: Tensor, signed: bool) -> None:
-        self.normal, self.open = point.sign(), total > 0
-        if not (on_host(x) and self.open.all()):  # From nothing, the set grows toward the peaks.
+        self.normal, self.positive = point.sign(), total > 0
+        self.all_positive = on_host(x) and bool(self.positive.all())
+        if not self.all_positive:  # A set of size 0 grows toward the largest entries.
             sizes = x.abs() if signed else x
             peaks = (sizes == sizes.amax(-1, keepdim=True)) * (x.sign() if signed else 1.0)
-            self.normal = torch.where(self.open, self.normal, peaks.to(x.dtype))
+            self.normal = torch.where(self.positive, self.normal, peaks.to(x.dtype))
         self.support = self.normal.abs() if signed else self.normal
         self.count = self.support.sum(-1, keepdim=True).clamp(min=1)
-        self.inside = self.open & (x.abs().sum(-1, keepdim=True) <= total) if signed else None
+        self.inside = None
+        if signed:
+            inside = self.positive & ((point - x).abs_().amax(-1, keepdim=True) == 0)
+            self.inside = None if on_host(x) and not inside.any() else inside
 
-    def push(self, v: Tensor, total: Tensor) -> Tensor:
+    def jvp(self, v: Tensor, total: Tensor) -> Tensor:
         """The change of the projection for a change `v` of x, and one of the total."""
-        share = total.nan_to_num(0, 0, 0) / self.count
+        share = total / self.count
         if self.inside is not None:
             share = torch.where(self.inside, 0.0, share)
-        return self.pull(v)[0] + share * self.normal
+        return self.vjp(v)[0] + share * self.normal
 
-    def pull(self, v: Tensor) -> tuple[Tensor, Tensor]:
+    def vjp(self, v: Tensor) -> tuple[Tensor, Tensor]:
         """The gradients for x and for the total. The Jacobian in x is symmetric."""
         mean = dot(self.normal, v) / self.count
         along = torch.addcmul(v, self.normal, -mean) * self.support
-        if not (on_host(v) and self.open.all()):
-            along = along * self.open
-        if self.inside is None or (on_host(v) and not self.inside.any()):
+        if not self.all_positive:
+            along = along * self.positive
+        if self.inside is None:
             return along, mean
         return torch.where(self.inside, v, along), torch.where(self.inside, 0.0, mean)
 
@@ -116,10 +137,19 @@ class _Projection(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, total: Tensor, signed: bool) -> Tensor:
         point = _nearest(x, total, signed)
         ctx.save_for_backward(x, total, point)
+        ctx.save_for_forward(x, total, point)
         ctx.signed = signed
         return point
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
+        return *_Projection._jacobian(ctx).vjp(grad), None
+
+    @staticmethod
+    def jvp(ctx: Any, v: Tensor, total: Tensor, _: None) -> Tensor:
+        return _Projection._jacobian(ctx).jvp(v, total)
+
+    @staticmethod
+    def _jacobian(ctx: Any) -> _Jacobian:
         x, total, point = (tensor.detach() for tensor in ctx.saved_tensors)
-        return *_Face(x, total, point, ctx.signed).pull(grad), None
+        return _Jacobian(x, total, point, ctx.signed)
