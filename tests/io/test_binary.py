@@ -94,8 +94,8 @@ def test_a_lack_of_memory_is_not_called_damage(tmp_path, monkeypatch, error):
 
 
 def test_options_that_cannot_apply_are_refused(tmp_path):
-    assert "only to text" in refusal(f"{saved(tmp_path, X)}:header=1")
-    assert "header=yes is not one of" in refusal(f"{saved(tmp_path, X)}:header=yes")
+    assert "only to text" in refusal(f"{saved(tmp_path, X)}:header=yes")
+    assert "header=2 is not one of" in refusal(f"{saved(tmp_path, X)}:header=2")
 
 
 def test_reads_big_endian_matlab_doubles_stored_as_bytes(tmp_path):

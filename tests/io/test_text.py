@@ -1,8 +1,11 @@
 """Delimited text as NumPy, pandas, R, MATLAB and spreadsheets save it."""
 
+import tracemalloc
+
+import numpy as np
 import pytest
 
-from torchvi.io import read_array
+from torchvi.io import _text, read_array
 
 TABLE = [[0.5, -1.25, 1234.5], [2.0, 0.001, -3.0]]
 PLAIN = "0.5,-1.25,1234.5\n2,0.001,-3\n"
@@ -74,6 +77,10 @@ def test_spellings_of_one_table(read, text):
         ("1,5\n2,25\n", 2, [[1, 5], [2, 25]]),
         ("a,b\n1,5\n2,25\n", None, [[1, 5], [2, 25]]),
         ("a,b,c\n0,1,2\n3,4,5\n", None, [[0, 1, 2], [3, 4, 5]]),
+        ("id,0,1\ns1,3,4\n", None, [[3, 4]]),
+        ("400,410,420\n0.5,1.5,2.5\n", None, [[0.5, 1.5, 2.5]]),
+        ("1+2i,3 - 1i\n1,2i\n", None, [[1 + 2j, 3 - 1j], [1, 2j]]),
+        (" (1e0+2e0j)  (3-1j)\n", None, [[1 + 2j, 3 - 1j]]),
         ("1,2,3\n4,5,6\n", None, [[1, 2, 3], [4, 5, 6]]),
         ("Sensor 1\n0.5\n-1\n", None, [[0.5, -1]]),
         ("0\n0.5\n1.5\n", 2, [[0.5, 1.5]]),
@@ -96,8 +103,6 @@ def test_narrow_tables(read, text, columns, wanted):
         ("0,1,2\n5,0,7\n", "line 1 holds 0, 1, 2, and may be a header or data"),
         ("0,1,2\n" + PLAIN, "a header or data"),
         ("0\n0.5\n1.5\n", "a header or data"),
-        ("id,0,1\ns1,3,4\n", "a header or data"),
-        ("400,410,420\n0.5,1.5,2.5\n", "a header or data"),
         ("V1 V2\n1 0.5 1.5\n2 2.5 3.5\n", "row numbers or data"),
         ("0.5,1.5,cat\n2.5,3.5,dog\n4.5,5.5,\n", "line 3 has 2 value"),
         ("0.5,1.5,cat\n2.5,3.5,dog\n4.5\n", "line 1, column 1"),
@@ -115,7 +120,7 @@ def test_narrow_tables(read, text, columns, wanted):
         ("1,oops,3\n4,5,6\n", "line 1, column 2 holds 'oops'"),
         ("#N/A,2,3\n4,5,6\n", "line 1, column 1 holds '#N/A'"),
         ("NA\n1.5\n", "line 1, column 1 holds 'NA'"),
-        ("1+2i,3-1i\n1+0i,2i\n", "not a real number"),
+        ("1+2k,3-1i\n1+0i,2i\n", "holds '1\\+2k', which is not a number"),
         ("1,2,3\n4,,6\n", "line 2, column 2 holds nothing"),
         ("1,2,3\n4,5\n", "line 2 has 2 value"),
         ("1.5\n2\n\n3\n", "line 3 holds no number"),
@@ -138,3 +143,62 @@ def test_a_row_that_starts_with_a_spreadsheets_error_is_not_dropped(read, error,
     lines.insert(place, row.format(error))
     with pytest.raises(ValueError, match=f"line {place + 1}"):
         read("\n".join(lines))
+
+
+LONG = np.random.default_rng(0).normal(size=(1500, 20)).round(6)
+
+
+def long_lines():
+    return [f"s{k};" + ";".join(map(str, row)) for k, row in enumerate(LONG.tolist())]
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda text: text.replace(".", ",").replace("\n", ";\r\r\n"),
+        lambda text: text.replace(";", " \t ").replace("s1400", "# late\n\ns1400"),
+        lambda text: text.replace(";", ",").replace("s1400", '"Größe, 5"').encode("cp1252"),
+        lambda text: text.replace(";", "\t").encode("utf-16"),
+    ],
+)
+def test_a_file_of_many_blocks(read, save):
+    text = "\n".join(long_lines())
+    assert len(text) > 2 * _text._BLOCK_BYTES
+    assert read(save(text)) == LONG.tolist()
+
+
+@pytest.mark.parametrize(
+    ("last", "cause"),
+    [
+        ("s;1;2", "line 1501 has 2 value"),
+        ("s" + ";1" * 21, "line 1501 has 21 value"),
+        ("s" + ";1" * 19 + ";oops", "line 1501, column 21 holds 'oops'"),
+        ("s" + ";1,5" * 20, "mixes decimal points and decimal commas"),
+        (";;\ns" + ";1" * 20, "line 1501 has only empty cells"),
+        ("Mean" + ";1" * 20, "line 1501 is named 'Mean'"),
+    ],
+)
+def test_a_fault_far_below_the_first_lines_is_found(read, last, cause):
+    with pytest.raises(ValueError, match=cause):
+        read("\n".join([*long_lines(), last]))
+
+
+def test_the_decimal_mark_may_first_show_far_down(read):
+    assert read("7\t3\n" * 40_000 + "1,5\t2\n")[-2:] == [[7, 3], [1.5, 2]]
+
+
+def test_memory_stays_below_three_times_the_array(tmp_path):
+    (tmp_path / "x.csv").write_text((",".join(["-1.234567890123456e-01"] * 500) + "\n") * 600)
+    tracemalloc.start()
+    array = read_array(tmp_path / "x.csv")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert array.shape == (600, 500)
+    assert peak < 3 * array.nbytes
+
+
+def test_a_file_over_the_limit_is_refused_unread(read, monkeypatch):
+    monkeypatch.setattr(_text, "MAX_TEXT_BYTES", 10)
+    monkeypatch.delattr(_text, "decode")
+    with pytest.raises(ValueError, match="the limit is 10"):
+        read(PLAIN)

@@ -1,7 +1,6 @@
 """Turning the bytes of a text file into text, however it was saved."""
 
 import codecs
-import re
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -28,9 +27,11 @@ def decode(data: bytes) -> str:
             raise UnreadableError(
                 f"it starts as {encoding}, but is cut short or damaged."
             ) from None
-        text = data.decode("latin-1")  # Code pages differ only in headings, which are skipped.
+        text = data.decode("cp1252", errors="replace")  # Other code pages differ only in letters.
     if "\0" in text:
         raise UnreadableError("it is not text. If it is a workbook, export it as CSV.")
     for character in _INVISIBLE:
         text = text.replace(character, "")
-    return re.sub(r"\r{0,2}\n|\r", "\n", text).replace("\N{MINUS SIGN}", "-")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\N{MINUS SIGN}", "-")

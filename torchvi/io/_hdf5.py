@@ -52,5 +52,5 @@ def _matlab_variable(node: Any) -> Stored:
         return np.empty(0)
     if "MATLAB_sparse" not in node.attrs:
         return _values(node).T  # MATLAB lists the dimensions backwards.
-    parts = tuple(_values(node[key]) if key in node else [] for key in ("data", "ir", "jc"))
+    parts: Any = tuple(_values(node[key]) if key in node else [] for key in ("data", "ir", "jc"))
     return scipy.sparse.csc_array(parts, (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1))

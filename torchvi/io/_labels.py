@@ -1,96 +1,151 @@
-"""Telling the names and numbers that label a table's rows and columns from its values."""
+"""Telling the numbers that label a table's rows and columns from its values."""
 
 import itertools
 import re
-from typing import NoReturn
+from collections.abc import Sequence
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
 
 from torchvi._core.text import UnreadableError
-from torchvi.io._headings import is_name
-from torchvi.io._numerals import Row, is_number
+from torchvi.io._cells import COMMA, DATE, POINT, Row, is_name, is_number
 
 _WHOLE = re.compile(r"[+-]?\d+")
+_UNNAMED = re.compile(r"Unnamed: \d.*")
+_INDEX = re.compile(r"index|idx|(.*[ _.]|sample)?id|level_\d|n[or]\.?|row|sample|\.\.\.1", re.I)
+_CORNER = re.compile(rf"{_INDEX.pattern}|(names?|samples|labels?|date|time|wave\w*)\b.*", re.I)
 # R quotes the numbers of its rows, and not their values.
 _QUOTED_NUMBER = re.compile(r'"\d+"[^"]+')
-_SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average", re.I)
+_ROWS_COMPARED = 20
+_ENOUGH_VALUES = 12
 
 
-def without_labels(headings: list[Row], rows: list[Row], columns: int | None) -> list[Row]:
-    """The rows without the column numbers above them and the labels to their left."""
+class _Evidence(IntEnum):
+    """How much a row of numbers looks like a header."""
+
+    NONE = 0
+    WEAK = 1
+    AMBIGUOUS = 2
+    CLEAR = 3
+
+
+def count_labels(header: list[str], rows: list[Row], columns: int | None) -> int:
+    """How many columns on the left hold labels or nothing. `header` may be empty."""
+    width = max(len(row.cells) for row in rows)
+    is_short = len(header) == width - 1 > 0
+    if is_short and all(_QUOTED_NUMBER.fullmatch(row.text) for row in rows):
+        return 1
     margin = min(next(k for k, cell in enumerate(row.cells) if cell) for row in rows)
-    headings, rows = _from_column(margin, headings), _from_column(margin, rows)
-    full = [row for row in headings if len(row.cells) == len(rows[0].cells)]
-    header = (full or headings)[-1].cells if headings else []
-    if len(rows) > 1 and _SUMMARY.fullmatch(name := rows[-1].cells[0]):
-        raise UnreadableError(
-            f"line {rows[-1].line} is named {name!r}, so it may sum up the others. "
-            "Remove it, or rename it if it is a sample."
-        )
-    if len(rows) > 1 and len(header) != len(rows[0].cells):
-        corner, *numbers = rows[0].cells
-        is_index = not corner or (is_name(corner) and is_number(rows[1].cells[0]))
-        if is_index and numbers and _counts(numbers, 0):
-            return _from_column(1, rows[1:])
-    if _has_row_labels(header, rows):
-        header, rows = header[1:], _from_column(1, rows)
-    if len(header) != len(rows[0].cells) and _has_column_numbers(rows, columns):
-        return rows[1:]
-    return rows
+    for k in range(margin, width - 1):
+        cells = ["".join(row.cells[k : k + 1]) for row in rows]
+        if _are_names(cells) and (k == margin or header or DATE.fullmatch(cells[0])):
+            continue
+        is_doubtful = len(rows) > (1 if is_short else 3) and _counts(cells, 0, 1)
+        if len(header) == width:
+            if _UNNAMED.fullmatch(header[k]) or (not header[k] and all(header[k + 1 :])):
+                continue
+            if _INDEX.fullmatch(header[k]) and not any(_value(cell) % 1 > 0 for cell in cells):
+                if len(set(cells)) == len(cells):
+                    continue
+                is_doubtful = True
+        if is_doubtful and (columns is None or is_short):  # Or else the length tells.
+            raise UnreadableError(
+                f"column {k + 1} holds {_shown(cells)}, and may be row numbers or data. Add "
+                f"':labels={k + 1}' to the path if it labels the rows, or else ':labels={k}'."
+            )
+        return k
+    return width - 1
 
 
-def _from_column(start: int, rows: list[Row]) -> list[Row]:
-    return [row._replace(cells=row.cells[start:]) for row in rows]
+def numeric_header(rows: list[Row], columns: int | None) -> list[str] | None:
+    """The first row, if it names the columns with numbers, as a spectrometer or pandas does.
 
-
-def _counts(cells: list[str], start: int) -> bool:
-    return all(cell == str(k) for k, cell in enumerate(cells, start))
-
-
-def _has_row_labels(header: list[str], rows: list[Row]) -> bool:
-    """Whether the first column holds names, or numbers that the header leaves without a name."""
-    firsts, width = [row.cells[0] for row in rows], len(rows[0].cells)
-    if all(map(is_name, firsts)) or (len(header) == width and not header[0] and all(header[1:])):
-        return True
-    if not header or len(header) != width - 1:
-        return False
-    if all(_QUOTED_NUMBER.fullmatch(row.text) for row in rows):
-        return True
-    if len(rows) > 1 and (_counts(firsts, 0) or _counts(firsts, 1)):
-        raise UnreadableError(
-            "its first column counts the rows and has no name, so it may be row numbers or data. "
-            "Remove it, or name it in the header if it is data."
-        )
-    return False
-
-
-def _has_column_numbers(rows: list[Row], columns: int | None) -> bool:
-    """Whether the first row is the header 0, 1, 2, … that pandas gives to unnamed columns.
-
-    pandas writes every float with a decimal mark, so above such floats whole numbers are no data.
+    Any cells before those numbers head columns of labels, and are returned as "Unnamed: k".
     """
-    first, rest = rows[0].cells, rows[1:]
-    if not (first and rest and all(map(_WHOLE.fullmatch, first))):
-        return False
-    if any(len(row.cells) != len(first) for row in rest):
-        return False
-    whole = (bool(_WHOLE.fullmatch(cell)) for row in rest for cell in row.cells)
-    if first == ["0"]:  # Many a vector starts with 0, so its length must tell.
-        kinds = set(whole)
-        if columns == len(rows) or len(kinds) == 2:
-            return False
-        if columns == len(rest) and kinds == {False}:
-            return True
-        _refuse(rows[0])
-    if len(first) > 1 and all(int(a) < int(b) for a, b in itertools.pairwise(first)):
-        counts, above_floats = _counts(first, 0), not any(whole)
-        if counts != above_floats:
-            _refuse(rows[0])
-        return counts
-    return False
+    first, rest = rows[0].cells, [row.cells for row in rows[1 : _ROWS_COMPARED + 1]]
+    corner = list(itertools.takewhile(lambda cell: not is_number(cell), first))
+    names = first[len(corner) :]
+    if not (names and rest) or any(len(cells) != len(first) for cells in rest):
+        return None
+    evidence = _evidence(names, [cells[len(corner) :] for cells in rest])
+    if names == ["0"] and columns != len(rest):  # Many a vector starts with 0.
+        evidence = min(evidence, _Evidence.NONE if columns == len(rows) else _Evidence.AMBIGUOUS)
+    needed = min(map(_evidence_needed, corner, zip(*rest, strict=True)), default=_Evidence.CLEAR)
+    if evidence >= needed:
+        return [f"Unnamed: {k}" for k in range(len(corner))] + names
+    if evidence == _Evidence.AMBIGUOUS or needed == _Evidence.WEAK:
+        raise UnreadableError(
+            f"line {rows[0].line} holds {_shown(first)}, and may be a header or data. Add "
+            "':header=yes' to the path if it names the columns, or else ':header=no'."
+        )
+    return None
 
 
-def _refuse(row: Row) -> NoReturn:
-    shown = ", ".join(row.cells[:3] + ["…"] * (len(row.cells) > 3))
-    raise UnreadableError(
-        f"line {row.line} holds {shown}, and may be a header or data. Remove it if it is a header "
-        "(in pandas, header=False), or else put a header of names above it."
-    )
+def _evidence_needed(corner: str, labels: Sequence[str]) -> _Evidence:
+    """A row is the likelier a header, the less its first cell resembles the labels below it."""
+    if not any(labels) or (corner and not is_name(corner)):
+        return _Evidence.CLEAR
+    if all(map(DATE.fullmatch, labels)) or _counts(labels, 0) or _UNNAMED.fullmatch(corner):
+        return _Evidence.NONE
+    if not corner or _CORNER.fullmatch(corner):
+        return _Evidence.NONE if not corner and _are_names(labels) else _Evidence.WEAK
+    return _Evidence.CLEAR if _are_names(labels) else _Evidence.AMBIGUOUS
+
+
+def _evidence(names: list[str], body: list[list[str]]) -> _Evidence:
+    """Compare a row with those below it, by its spelling, its order and its range."""
+    whole = {bool(_WHOLE.fullmatch(cell)) for cells in body for cell in cells}
+    # pandas writes every float with a decimal mark, so whole numbers above them stand out.
+    spelled_apart = all(map(_WHOLE.fullmatch, names)) and whole == {False}
+    if _counts(names, 0) and (len(names) > 1 or len(whole) == 1):
+        return _Evidence.CLEAR if spelled_apart else _Evidence.AMBIGUOUS
+    axis = np.array([_value(cell) for cell in names])
+    if len(set(names)) < max(len(names), 2) or not (spelled_apart or _is_monotone(axis)):
+        return _Evidence.NONE
+    values = np.nan_to_num([[_value(cell) for cell in cells] for cells in body], posinf=0, neginf=0)
+    spread, above = np.ptp(values), axis.min() - values.max()
+    apart = max(above, values.min() - axis.max()) > spread > 0
+    lone_axis = _is_axis(axis) and sum(map(_is_axis, values)) <= len(values) // 4
+    far_above = above > 10 * spread > 0 and (lone_axis or above > np.ptp(axis))
+
+    if far_above and (spelled_apart or _is_axis(axis)):  # 400.0, 400.5, 401.0 above absorbances.
+        return _Evidence.CLEAR
+    if lone_axis and (spelled_apart or (apart and values.size >= _ENOUGH_VALUES)):
+        return _Evidence.CLEAR
+    if far_above or (lone_axis and (apart or len(names) > 4)):  # A sample may be a ramp.
+        return _Evidence.AMBIGUOUS
+    if spelled_apart and (values.size >= _ENOUGH_VALUES / 2 or (np.diff(axis) > 0).all()):
+        return _Evidence.AMBIGUOUS
+    return _Evidence.WEAK if apart or lone_axis else _Evidence.NONE
+
+
+def _is_monotone(values: NDArray[np.float64]) -> bool:
+    return bool(np.isfinite(values).all() and abs(np.sign(np.diff(values)).mean()) == 1)
+
+
+def _is_axis(values: NDArray[np.float64]) -> bool:
+    """Whether values are evenly spaced, or in order for longer than chance would have them."""
+    if len(values) < 3 or not _is_monotone(values):
+        return False
+    steps = abs(np.diff(values))
+    return len(values) >= 8 or steps.max() <= 1.05 * steps.min()
+
+
+def _value(cell: str) -> float:
+    """A cell's real value, or NaN. The decimal mark is not known yet: 1,234 is taken as 1.234."""
+    form = COMMA if COMMA.fits(cell) and ("," in cell or not POINT.fits(cell)) else POINT
+    value = form.value(cell) if form.fits(cell) else np.nan
+    return value if isinstance(value, float) else np.nan
+
+
+def _are_names(cells: Sequence[str]) -> bool:
+    return all(is_name(cell) or DATE.fullmatch(cell) for cell in cells)
+
+
+def _counts(cells: Sequence[str], *starts: int) -> bool:
+    return any(all(cell == str(k) for k, cell in enumerate(cells, start)) for start in starts)
+
+
+def _shown(cells: list[str]) -> str:
+    return ", ".join([cell[:20] for cell in cells[:3]] + ["…"] * (len(cells) > 3))

@@ -48,9 +48,9 @@ def read_array(
 
     Args:
         path: a .npy, .npz, .pt, .mat, .h5, .csv, .tsv, .txt or image file, or a folder of images.
-            `data.npz:y` picks the array y. `y.csv:header=1,labels=2` says how many rows and
-            columns hold no data, `:decimal=comma` or `point` gives the decimal mark, and
-            `:samples=columns` moves the last dimension to the front.
+            `data.npz:y` picks the array y. Options go there too, as in `y.csv:header=no,labels=1`:
+            `header=yes|no`, `labels=N` columns, `skip=N` lines, `decimal=point|comma`, and
+            `samples=columns`, which moves the last dimension to the front.
         name: the setting that the path came from, for messages.
         columns: the length that each row must have. In a stack of images with so many pixels,
             each image becomes a row.
@@ -110,9 +110,9 @@ def _contents(source: Source, columns: int | None) -> Contents:
     if file.stat().st_size == 0:
         raise UnreadableError("it is empty.")
     if suffix in _TEXT:
-        return {"": lambda: read_table(source.file, columns)}
-    if (source.header, source.labels, source.decimal) != (None, None, None):
-        raise UnreadableError("header, labels and decimal apply only to text. Leave them out.")
+        return {"": lambda: read_table(source, columns)}
+    if source.skip or source.header or source.labels or source.decimal:
+        raise UnreadableError("header, labels, skip and decimal apply only to text.")
     return _BINARY[suffix](file)
 
 

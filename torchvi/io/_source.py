@@ -1,11 +1,11 @@
-"""A path, and what may follow its colon: `data.npz:y` or `y.csv:header=1,labels=2`."""
+"""A path, and what may follow its colon: `data.npz:y` or `y.csv:header=no,labels=1`."""
 
 import os
 import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
-_OPTIONS = {"header": r"\d+", "labels": r"\d+", "decimal": "point|comma", "samples": "rows|columns"}
+_OPTION = r"header=(yes|no)|(labels|skip)=[0-9]+|decimal=(point|comma)|samples=(rows|columns)"
 
 
 class Source(NamedTuple):
@@ -13,7 +13,8 @@ class Source(NamedTuple):
 
     file: Path
     key: str | None = None
-    header: int | None = None
+    header: str | None = None
+    skip: int = 0
     labels: int | None = None
     decimal: str | None = None
     samples: str = "rows"
@@ -31,10 +32,10 @@ def locate(path: str | os.PathLike[str], name: str) -> Source:
         raise FileNotFoundError(f"{name}: there is no file {os.path.abspath(path)}.")
     options: dict[str, Any] = dict(part.split("=", 1) for part in rest.split(",") if "=" in part)
     for option, value in options.items():
-        if option not in _OPTIONS or not re.fullmatch(_OPTIONS[option], value):
+        if not re.fullmatch(_OPTION, f"{option}={value}"):
             raise ValueError(
-                f"{name}: cannot use {path}: {option}={value} is not one of header=N, labels=N, "
-                "decimal=point, decimal=comma and samples=columns."
+                f"{name}: cannot use {path}: {option}={value} is not one of header=yes|no, "
+                "labels=N, skip=N, decimal=point|comma and samples=columns."
             )
         options[option] = int(value) if value.isdigit() else value
     key = ",".join(part for part in rest.split(",") if "=" not in part)

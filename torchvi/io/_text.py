@@ -1,96 +1,192 @@
-"""Delimited text, as NumPy, pandas, R, MATLAB and spreadsheets save it."""
+"""Delimited text, as NumPy, pandas, R, MATLAB, instruments and spreadsheets save it.
 
-import csv
-import io
+The first lines give the dialect, and `numpy.loadtxt` reads the rest block by block. A block that it
+rejects is read cell by cell, which takes unusual numerals and finds the place of a fault.
+"""
+
+import itertools
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchvi._core.text import UnreadableError, decode
-from torchvi.io._checks import require_bytes
-from torchvi.io._headings import MARKS, split_headings
-from torchvi.io._labels import without_labels
-from torchvi.io._numerals import Row, numbers
+from torchvi.io._cells import COMMA, COMMENT_MARKS, POINT, NumberFormat, Row, is_number, split_rows
+from torchvi.io._checks import require_bytes, require_shape
+from torchvi.io._dialect import Dialect, sniff
+from torchvi.io._headings import is_comment
+from torchvi.io._source import Source
 
-MAX_TEXT_BYTES = 2**28
+Lines: TypeAlias = dict[int, str]
+"""Lines by their numbers."""
+
+MAX_TEXT_BYTES = 2**31
+_BLOCK_BYTES = 2**17
+_LEAST_LINES_SNIFFED = 8
 
 # A mark with no blank after it may start a cell instead, as in #N/A or #1.
 _COMMENT = re.compile(r"^[ \t]*+(?:##?|%++)(?: .*)?$", re.M)
+_SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average", re.I)
 
 
-def read_table(path: Path, columns: int | None) -> NDArray[np.float64]:
-    """The numbers of a text file. `columns`, if known, settles a lone comma or a first 0."""
-    require_bytes(path.stat().st_size, MAX_TEXT_BYTES)
-    text = _COMMENT.sub("", decode(path.read_bytes()))
-    text = re.sub(r'(?m)^""$', "nan", text)  # How pandas writes a missing value in one column.
-    delimiter = _delimiter(text)
-    headings, rows = split_headings(_rows(text, delimiter), delimiter)
-    if delimiter == "," and _has_decimal_commas(headings, rows, columns):
-        rows, delimiter = [row._replace(cells=[",".join(row.cells)]) for row in rows], ";"
-    rows = without_labels(headings, rows, columns)
-    _require_rectangle(rows)
-    return numbers(rows, delimiter)
+class _OtherFormatError(Exception):
+    """The place of a number that has the other decimal mark."""
 
 
-def _delimiter(text: str) -> str:
-    """The delimiter of the last line with a digit, which unlike the first is not a title."""
-    lines = [line for line in text.split("\n") if re.search(r"\d", line)] or [""]
-    last = next((line for line in lines[::-1] if not line.lstrip().startswith(MARKS)), lines[-1])
-    last = re.sub(r'"[^"]*"', "0", last).strip()
-    for delimiter in ";|":
-        if delimiter in last:
-            return delimiter
-    # Commas inside numbers that blanks set apart are decimal marks.
-    if "," in last and not re.search(r"\d\s+[+-]?\d", last):
-        return ","
-    return "\t" if "\t" in last and "  " not in last else " "
-
-
-def _rows(text: str, delimiter: str) -> list[Row]:
-    if delimiter == " ":
-        text = text.replace("\t", " ")
-    lines = text.split("\n")
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows = []
-    for record in reader:
-        cells = [cell.strip() for cell in record]
-        while cells and not cells[-1]:
-            cells.pop()
-        rows.append(Row(reader.line_num, cells, lines[reader.line_num - 1]))
-    return rows
-
-
-def _has_decimal_commas(headings: list[Row], rows: list[Row], columns: int | None) -> bool:
-    """Whether lines such as 1,5 hold one number each, and not two whole ones."""
-    lines = [",".join(row.cells) for row in rows]
-    if not all(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", line) for line in lines):
-        return False
-    if any(re.search(r"^-0,|,0\d", line) for line in lines):
-        return True
-    if columns == 2 or (headings and len(headings[-1].cells) == 2):
-        return False
-    if any("," not in line for line in lines[:-1]):
-        return True
+def read_table(source: Source, columns: int | None) -> NDArray[Any]:
+    """The numbers of a text file, under the one decimal mark that fits them all."""
+    require_bytes(source.file.stat().st_size, MAX_TEXT_BYTES)
+    head: list[str] = []
+    for lines in _blocks(source.file):
+        if len(head := head + lines) >= source.skip + _LEAST_LINES_SNIFFED:
+            break
+    dialect = sniff(head, source, columns)
+    forms = [COMMA, POINT] if dialect.delimiter == ";" else [POINT, COMMA]
+    if source.decimal is not None:
+        forms = [COMMA if source.decimal == "comma" else POINT]
+    tables: list[tuple[NDArray[Any], str]] = []
+    misfits = []
+    for form in forms:
+        try:
+            table, grouped = _read(source.file, dialect, form)
+        except _OtherFormatError as error:
+            misfits.append(str(error))
+            continue
+        if tables:
+            raise UnreadableError(
+                f"{tables[0][1]}, where {forms[0].group!r} may mark decimals or thousands. Add "
+                "':decimal=point' or ':decimal=comma' to the path."
+            )
+        if grouped is None:
+            return table
+        tables.append((table, grouped))
+    if tables:
+        return tables[0][0]
+    if source.decimal is not None:
+        raise UnreadableError(f"{misfits[0]}, which has no decimal {source.decimal}.")
     raise UnreadableError(
-        f"line {rows[0].line} holds {lines[0]!r}, which may be two whole numbers or one with a "
-        "decimal comma. Save it with decimal points, or give two columns a header."
+        f"it mixes decimal points and decimal commas: {misfits[0]}, but {misfits[1]}. Use one."
     )
 
 
-def _require_rectangle(rows: list[Row]) -> None:
-    first = rows[0]
+def _blocks(path: Path) -> Iterator[list[str]]:
+    """The lines of a file, some at a time, with its plain comments blanked."""
+    with path.open("rb") as file:
+        while block := file.read(_BLOCK_BYTES):
+            is_wide = b"\0" in block  # UTF-16 and UTF-32 cannot be cut after the byte of "\n".
+            text = decode(block + (file.read() if is_wide else file.readline()))
+            if any(mark in text for mark in COMMENT_MARKS):
+                text = _COMMENT.sub("", text)
+            # pandas writes a missing value in a single column as "".
+            yield ["nan" if line == '""' else line for line in text.removesuffix("\n").split("\n")]
+
+
+def _samples(path: Path, dialect: Dialect) -> Iterator[Lines]:
+    """The lines that hold samples, some at a time. A gap that may be a sample is refused."""
+    delimiter, width = dialect.delimiter, len(dialect.first.cells)
+    padding, counter, empty = delimiter + " \t", itertools.count(1), None
+    for block in _blocks(path):
+        samples = {}
+        for line, number in zip(block, counter, strict=False):
+            if number <= dialect.skip:
+                continue
+            if not (start := line.lstrip(padding + '"')):
+                marks = line.count(delimiter)
+                if empty is None and marks and (delimiter != " " or marks == width - 1):
+                    empty = number
+            elif start[0] in COMMENT_MARKS and is_comment(
+                _row(number, line, dialect), width, delimiter
+            ):
+                continue
+            elif empty is not None:
+                raise UnreadableError(
+                    f"line {empty} has only empty cells, and may be a sample whose values are "
+                    "missing. Fill it or remove it."
+                )
+            else:
+                samples[number] = line.rstrip(padding)
+        if samples:
+            yield samples
+
+
+def _read(path: Path, dialect: Dialect, form: NumberFormat) -> tuple[NDArray[Any], str | None]:
+    """The table, and the place of its first thousands separator that could be a decimal mark."""
+    parts, numbers, grouped, count = [], [], None, 0
+    for lines in _samples(path, dialect):
+        if (part := _with_loadtxt(lines, dialect, form)) is None:
+            part, place = _cell_by_cell(lines, dialect, form)
+            grouped = grouped or place
+        parts.append(part)
+        numbers.append(np.fromiter(lines, np.int32))
+        require_shape((count := count + len(part), part.shape[1]))
+    table, numbered = np.concatenate(parts), np.concatenate(numbers)
+    last = _row(*lines.popitem(), dialect)
+    if len(table) > 1 and (names := list(filter(_SUMMARY.fullmatch, last.cells[: dialect.labels]))):
+        raise UnreadableError(
+            f"line {last.line} is named {names[0]!r}, so it may sum up the others. "
+            "Remove it, or rename it if it is a sample."
+        )
+    if table.shape[1] == 1 and len(gaps := np.diff(numbered)) and np.ptp(gaps):
+        raise UnreadableError(
+            f"line {numbered[gaps.argmax()] + 1} holds no number, which in a single column may "
+            "be a missing value. Fill it or remove it."
+        )
+    return table, grouped
+
+
+def _with_loadtxt(lines: Lines, dialect: Dialect, form: NumberFormat) -> NDArray[Any] | None:
+    """The values of `lines`, or None unless all are plain numbers in rows of the right length."""
+    delimiter, labels = dialect.delimiter.strip(" ") or None, dialect.labels
+    with suppress(ValueError, IndexError):
+        rows = [line.split(delimiter, labels)[labels] for line in lines.values()]
+        if form is COMMA:
+            if delimiter == "," or any("." in row for row in rows):
+                return None
+            rows = [row.replace(",", ".") for row in rows]
+        dtype = complex if "j" in rows[0] else float
+        part = np.loadtxt(rows, dtype, comments=None, delimiter=delimiter, quotechar='"', ndmin=2)
+        if part.shape == (len(rows), len(dialect.first.cells) - labels):
+            return part
+    return None
+
+
+def _cell_by_cell(
+    lines: Lines, dialect: Dialect, form: NumberFormat
+) -> tuple[NDArray[Any], str | None]:
+    """What `_read` returns, for some lines."""
+    rows = [_row(number, line, dialect) for number, line in lines.items()]
+    first, labels = dialect.first, dialect.labels
     for row in rows:
         if len(row.cells) != len(first.cells):
             raise UnreadableError(
-                f"line {row.line} has {len(row.cells)} value(s), but line {first.line} has "
-                f"{len(first.cells)}. Every row needs one value a column, and a title or note must "
-                "have a line of its own that starts with '# '."
+                f"line {row.line} has {len(row.cells[labels:])} value(s), but line {first.line} "
+                f"has {len(first.cells[labels:])}. Every row needs one value a column. Start a "
+                "note with '# ', or add ':skip=N' to the path to pass over the first N lines."
             )
-    gaps = np.diff([row.line for row in rows])
-    if len(first.cells) == 1 and len(set(gaps)) > 1:
-        raise UnreadableError(
-            f"line {rows[gaps.argmax()].line + 1} holds no number, which in a single column may "
-            "be a missing value. Fill it or remove it."
-        )
+    grouped, values = None, []
+    for row in rows:
+        for k, cell in enumerate(row.cells[labels:], labels):
+            if not form.fits(cell):
+                if is_number(cell):
+                    raise _OtherFormatError(_place(row, k))
+                raise UnreadableError(
+                    f"{_place(row, k)}, which is not a number. Start a note with '# '. If that is "
+                    "a header or a label, add ':header=yes' or ':labels=N' to the path."
+                )
+            if grouped is None and form.group in cell:
+                grouped = _place(row, k)
+            values.append(form.value(cell))
+    return np.array(values).reshape(len(rows), -1), grouped
+
+
+def _row(number: int, line: str, dialect: Dialect) -> Row:
+    return next(split_rows([line], dialect.delimiter, number))
+
+
+def _place(row: Row, index: int) -> str:
+    cell = row.cells[index]
+    return f"line {row.line}, column {index + 1} holds {repr(cell[:40]) if cell else 'nothing'}"

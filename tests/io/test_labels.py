@@ -1,0 +1,148 @@
+"""Headers of numbers and columns of labels: read rightly, or refused with the option to add."""
+
+import io
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from torchvi.io import read_array
+
+VALUES = [[0.12, 0.5, 0.31], [0.75, 0.25, 0.5]]
+BODY = "{}0.12,0.5,0.31\n{}0.75,0.25,0.5\n"
+
+NEIGHBOURS = {
+    "plain": lambda text: text,
+    "semicolons": lambda text: text.replace(",", ";"),
+    "tabs": lambda text: text.replace(",", "\t"),
+    "decimal commas": lambda text: text.replace(",", ";").replace(".", ","),
+    "title": lambda text: "Absorbance, run 3 of 2024-01-02\n\n" + text,
+    "two titles": lambda text: "Lab B,,,\nExported 02.01.2024 10:30,,,\n,,,\n" + text,
+    "blank rows": lambda text: "\n" + text.replace("\n", "\n\n"),
+    "quotes": lambda text: re.sub(r"[^,\n]+", r'"\g<0>"', text),
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, options="", columns=None):
+        (tmp_path / "y.csv").write_text(text)
+        return read_array(f"{tmp_path / 'y.csv'}:{options}", columns=columns).tolist()
+
+    return read
+
+
+@pytest.mark.parametrize("save", NEIGHBOURS.values(), ids=NEIGHBOURS)
+@pytest.mark.parametrize(
+    ("header", "labels"),
+    [
+        ("400.0,400.5,401.0", ("", "")),
+        ("4000,3998,3996", ("", "")),
+        ("532,450,633", ("", "")),
+        ("sample,400.0,400.5,401.0", ("ctrl,", "treated,")),
+        ("Probe,400.0,400.5,401.0", ("ctrl,", "treated,")),
+        ("name,class,1.0,1.5,2.0", ("a,oak,", "b,ash,")),
+        ("time,400.0,400.5,401.0", ("0.25,", "0.75,")),
+        (",0.1,0.2,0.3", ("0,", "1,")),
+        ("Unnamed: 0,a,b,c", ("0,", "1,")),
+        ("Unnamed: 0.1,Unnamed: 0,a,b,c", ("0,7,", "1,3,")),
+        ("index,a,b,c", ("0,", "1,")),
+        ("ID,a,b,c", ("1,", "2,")),
+        ("id,group,a,b,c", ("104,ctrl,", "87,ctrl,")),
+        ("date,a,b,c", ("2024-01-02,", "2024-01-03,")),
+        ("when,5,1,3", ("1/2/2024 9:30,", "1/2/2024 10:30,")),
+    ],
+)
+def test_headers_and_labels_are_no_data(read, header, labels, save):
+    assert read(save(f"{header}\n{BODY.format(*labels)}")) == VALUES
+
+
+@pytest.mark.parametrize("names", [None, list("abcd"), [1, 2, 3, 4], [400.0, 400.5, 401.0, 401.5]])
+@pytest.mark.parametrize(
+    "index",
+    [
+        None,
+        pd.RangeIndex(5),
+        pd.RangeIndex(5, name="id"),
+        pd.date_range("2024-01-01", periods=5, name="date"),
+        pd.date_range("2024-01-01", periods=5, freq="h", tz="UTC", name="taken at"),
+        pd.period_range("2024-01", periods=5, freq="M", name="month"),
+    ],
+)
+@pytest.mark.parametrize("style", [{}, {"sep": ";", "decimal": ","}, {"sep": "\t"}])
+def test_what_pandas_writes(read, names, index, style):
+    values = np.random.default_rng(1).normal(size=(5, 4))
+    text = pd.DataFrame(values, index, names).to_csv(index=index is not None, **style)
+    assert read(text) == values.tolist()
+
+
+def test_an_uneven_calibration_above_counts_of_the_same_size(read):
+    counts = np.random.default_rng(0).integers(100, 900, (3, 12)).tolist()
+    rows = [[400 + 0.4 * k - 0.01 * k * k for k in range(12)], *counts]
+    lines = [",".join(map(str, row)) for row in rows]
+    assert read("\n".join(map(",".join, zip(["id", *"abc"], lines, strict=True)))) == counts
+    with pytest.raises(ValueError, match="may be a header or data"):
+        read("\n".join(lines))
+
+
+@pytest.mark.parametrize(
+    ("text", "readings"),
+    [
+        ("0,1,2\n5,0,7\n", {"header=yes": [[5, 0, 7]], "header=no": [[0, 1, 2], [5, 0, 7]]}),
+        (
+            "400.0,400.5\n0.5,0.25\n",
+            {"header=yes": [[0.5, 0.25]], "header=no": [[400, 400.5], [0.5, 0.25]]},
+        ),
+        (
+            "sample,0.5,0.25\nblank,0.75,0.0\n",
+            {"header=yes": [[0.75, 0]], "header=no": [[0.5, 0.25], [0.75, 0]]},
+        ),
+        (
+            "t,a\n1,0.5\n2,1.5\n3,0.5\n4,0.5\n",
+            {
+                "labels=1": [[0.5, 1.5, 0.5, 0.5]],
+                "labels=0": [[1, 0.5], [2, 1.5], [3, 0.5], [4, 0.5]],
+            },
+        ),
+        ("1.234;5\n", {"decimal=point": [[1.234, 5]], "decimal=comma": [[1234, 5]]}),
+        ("1,5\n2,25\n", {"decimal=point": [[1, 5], [2, 25]], "decimal=comma": [[1.5, 2.25]]}),
+    ],
+)
+def test_an_ambiguous_file_names_the_options_that_settle_it(read, text, readings):
+    for option, wanted in readings.items():
+        with pytest.raises(ValueError, match=f"':{option}'"):
+            read(text)
+        assert read(text, option) == wanted
+
+
+def test_options_combine(read):
+    text = "Gain,2.5,3\n9,7.5,x,2\n" + BODY.format("1.5,", "2.5,")
+    assert read(text, "skip=1,header=yes,labels=1") == VALUES
+    assert read(BODY.format("", ""), "samples=columns") == np.transpose(VALUES).tolist()
+    assert read("a,b,c\n" + BODY.format("", ""), "header=yes") == VALUES
+
+
+def test_a_column_with_an_index_name_may_still_be_data(read):
+    assert read("index,density\n1.33,1.0\n1.52,2.5\n") == [[1.33, 1], [1.52, 2.5]]
+    assert read("t,a\n1,0.5\n2,1.5\n3,0.5\n4,0.5\n", columns=2)[3] == [4, 0.5]
+
+
+def test_plain_data_never_loses_a_row_or_a_column(read):
+    random, refused = np.random.default_rng(0), 0
+    kinds = [
+        lambda shape: random.normal(size=shape),
+        lambda shape: random.normal(size=shape) * (random.random(shape) < 0.3),
+        lambda shape: random.random(shape).cumsum(1),
+        lambda shape: random.normal(size=shape) * 10.0 ** random.integers(-3, 4, (shape[0], 1)),
+        lambda shape: random.poisson(20, shape),
+        lambda shape: np.arange(1, 1 + shape[0] * shape[1]).reshape(shape),
+    ]
+    for k in range(600):
+        values, text = kinds[k % 6]((random.integers(2, 9), random.integers(3, 12))), io.StringIO()
+        np.savetxt(text, values, ("%.18e", "%.17g")[random.integers(2)], ",")
+        try:
+            assert read(text.getvalue()) == values.tolist()
+        except ValueError:
+            refused += 1
+    assert refused <= 6
