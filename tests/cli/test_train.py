@@ -69,6 +69,16 @@ def test_1e_3_in_yaml_is_a_number(torchvi):
     assert checkpoint["optimizer_states"][0]["param_groups"][0]["lr"] == 0.001
 
 
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-8-sig", "cp1252"])
+def test_a_config_as_windows_saves_it(torchvi, encoding):
+    np.save("größe–1", np.arange(60.0).reshape(5, 3, 4))  # A stack of five images.
+    text = "task: penalty  # Maß\r\ndata:\r\n  signals: größe–1.npy\r\n  batch_size: 2\r\n"
+    Path("c.yaml").write_bytes(text.encode(encoding))
+    checkpoint = torch.load(torchvi("fit -c c.yaml --trainer.max_steps 1"))
+    assert checkpoint["torchvi"]["model"] == "LassoPenalty"
+    assert checkpoint["hyper_parameters"]["A"].shape == (6, 12)
+
+
 def test_a_users_own_checkpoint_callback_and_config_are_left_alone(torchvi):
     callback = "{class_path: ModelCheckpoint, init_args: {dirpath: kept, filename: own}}"
     text = f"data: {{columns: 8}}\ntrainer: {{logger: false, callbacks: [{callback}]}}"
@@ -84,6 +94,15 @@ def test_a_users_own_checkpoint_callback_and_config_are_left_alone(torchvi):
         ("train", "first argument must be one of 'fit'"),
         ("fit -c misspelt.yaml", "model.stepz"),
         ("fit -c broken.yaml", "Problems parsing config"),
+        ("fit -c twice.yaml", "twice.yaml has the key model twice, on lines 1 and 3"),
+        ("fit --config=inner.yaml", "the key trainer.callbacks.0.class_path twice"),
+        ("fit -c dotted.yaml", "the key model.steps twice"),
+        ("fit -c outer.yaml", "section.yaml has the key steps twice"),
+        ("fit --model section.yaml", "section.yaml has the key steps twice"),
+        ("fit -c x.npy", "the config x.npy: it is not text"),
+        ("fit --data.signals x.npy --data.measurements y.npy", "only for predict"),
+        ("test --data.measurements y.npy", "only for predict"),
+        ("fit --data.signals complex.npy", "is complex, but this task is real"),
         ("fit --model.step 3", "unrecognized arguments: --model.step"),
         ("fit --model.method lasso", "method must be one of"),
         ("fit --task lasso", "task must be one of"),
@@ -105,6 +124,12 @@ def test_a_users_own_checkpoint_callback_and_config_are_left_alone(torchvi):
 def test_a_fault_gets_one_line_before_anything_starts(torchvi, folder, line, message):
     Path("misspelt.yaml").write_text("model: {stepz: 3}")
     Path("broken.yaml").write_text("model: [3")
+    Path("twice.yaml").write_text("model: {steps: 3}\ndata: {}\nmodel: {method: cq}", "utf-16")
+    Path("inner.yaml").write_text("trainer: {callbacks: [{class_path: A, class_path: B}]}")
+    Path("dotted.yaml").write_text("model: {steps: 3}\nmodel.steps: 4")
+    Path("outer.yaml").write_text("model: section.yaml")
+    Path("section.yaml").write_text("steps: 3\nsteps: 4")
+    np.save("complex", np.full((3, 2), 1j))
     np.save("nan", [[1, 2], [np.nan, 3], [4, 5]])
     np.save("huge", np.full((3, 2), 1e300))
     np.save("one", np.ones(5))
@@ -180,7 +205,14 @@ def test_a_random_matrix_an_untrained_model_and_a_finished_run_are_pointed_out(t
 def test_help_lists_the_options_of_the_task(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["fit", "--task", "solver", "--help"])
-    assert "--data.spread" in capsys.readouterr().out
+    brief = capsys.readouterr().out
+    assert re.search(r"--data.spread +the ratio", brief)
+    assert len(brief.splitlines()) < 40
+    with pytest.raises(SystemExit, match="0"):
+        main(["fit", "--task", "solver", "--help-all"])
+    full = capsys.readouterr().out
+    assert "--trainer.precision" in full
+    assert set(re.findall(r"^  (--\S+)", brief, re.M)) <= set(full.split())
 
 
 def test_without_the_train_extra_solvers_work_and_the_command_says_what_to_install(environment):

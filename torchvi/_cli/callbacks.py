@@ -1,7 +1,5 @@
 """The files that the command line writes beside its checkpoints."""
 
-from collections.abc import Iterable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +8,8 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.cli import SaveConfigCallback
 from torch import Tensor
 
+from torchvi._cli.outputs import Inputs, require_no_input
 from torchvi._core.atomic import whole_file
-from torchvi._core.tensors import require
-from torchvi.io._source import locate
 from torchvi.io._write import writable, write_array
 
 
@@ -36,14 +33,9 @@ class WritePredictions(Callback):
         inputs: the name and the path, if any, of each file that it must not replace.
     """
 
-    def __init__(self, path: str, inputs: Iterable[tuple[str, str | Path | None]]) -> None:
+    def __init__(self, path: str, inputs: Inputs) -> None:
         self.path = writable(path)
-        for name, source in inputs:
-            with suppress(FileNotFoundError):
-                require(
-                    source is None or not self.path.resolve().samefile(locate(source, name).file),
-                    f"output: writing {path} would destroy {name}, {source}. Name another file.",
-                )
+        require_no_input(path, "output", inputs)
         self.batches: list[Tensor] = []
 
     def on_predict_batch_end(

@@ -4,11 +4,12 @@ import argparse
 import os
 import re
 from contextlib import suppress
-from pathlib import Path
 from typing import Any, NoReturn
 
 import yaml
 from lightning.pytorch.cli import LightningArgumentParser
+
+from torchvi._cli.configs import config_text
 
 # How jsonargparse reports a word where a number or null belongs.
 _NOT_A_NUMBER = re.compile(
@@ -43,7 +44,7 @@ def peek(args: list[str]) -> tuple[str, str | None]:
         given = vars(flags.parse_known_args(args)[0])
         for path in given["config"]:
             with suppress(OSError, ValueError, TypeError, yaml.YAMLError):
-                found.update(yaml.safe_load(Path(path).expanduser().read_bytes()))
+                found.update(yaml.safe_load(config_text(path)))
         found.update(given)
     checkpoint = found.get("ckpt_path")
     return found.get("task", "recovery"), os.path.expanduser(checkpoint) if checkpoint else None

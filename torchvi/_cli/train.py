@@ -14,7 +14,9 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities import rank_zero_only
 
 from torchvi._cli.callbacks import WriteConfig, WritePredictions
+from torchvi._cli.configs import with_checked_configs
 from torchvi._cli.parser import Parser, peek
+from torchvi._cli.train_help import short_help
 from torchvi._core.tensors import require, require_choice
 from torchvi.training.allocations import Allocations
 from torchvi.training.checkpoints import read_checkpoint
@@ -44,22 +46,20 @@ _HARMLESS = ("Starting from v1.9.0, `tensorboardX`", "The dirpath has changed")
 
 
 def run(args: Sequence[str]) -> None:
-    """Run a command line. A fault in its settings or files ends it with one line."""
+    """Run a command line. A fault in its settings or files is a `ValueError` or an `OSError`."""
     try:
         with warnings.catch_warnings():
             for message in _HARMLESS:
                 warnings.filterwarnings("ignore", message)
-            Command(list(args))
-    except (ValueError, OSError, MisconfigurationException) as error:
-        sys.exit(f"torchvi: {' '.join(str(error).split())}")
+            Command(with_checked_configs(list(args)))
+    except MisconfigurationException as error:
+        raise ValueError(error) from error
 
 
 class Command(LightningCLI):
     """LightningCLI, with the classes chosen by `task` and the defaults taken from a checkpoint."""
 
     def __init__(self, args: list[str]) -> None:
-        if args[:1] not in (["-h"], ["--help"]):
-            require_choice(" ".join(args[:1]), "the first argument", tuple(self.subcommands()))
         task, self.path = peek(args)
         self.checkpoint = read_checkpoint(self.path) if self.path else None
         if self.checkpoint is not None:
@@ -67,7 +67,10 @@ class Command(LightningCLI):
             task = saved["task"]
             args = [args[0], "--config", yaml.safe_dump(saved), *args[1:]]
         require_choice(task, "task", tuple(TASKS))
-        self.task, self.args = task, args
+        if "--help" in args or "-h" in args:
+            print(short_help(args[0], task, TASKS[task], TASKS))
+            sys.exit(0)
+        self.task, self.args = task, ["--help" if arg == "--help-all" else arg for arg in args]
         super().__init__(
             *TASKS[task],
             save_config_callback=WriteConfig if args[0] == "fit" else None,
@@ -97,7 +100,7 @@ class Command(LightningCLI):
         parser.add_lightning_class_args(Trainer, "trainer")
         parser.set_defaults({f"trainer.{k}": v for k, v in self.trainer_defaults.items()})
         if self.args[0] == "predict":
-            about = "The file for the recovered signals: .npy, .npz, .pt, .mat or .csv."
+            about = "The file for the recovered signals: .npy, .npz, .pt, .mat, .h5 or .csv."
             parser.add_argument("--output", type=str, required=True, help=about)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
@@ -120,6 +123,12 @@ class Command(LightningCLI):
             require(self.checkpoint is not None, "predict needs a model. Pass --ckpt_path FILE.")
             require(self.task != "solver", "predict recovers signals. Call a solver from Python.")
         if isinstance(self.datamodule, SparseSignals):
+            require(
+                self.subcommand == "predict" or self.datamodule.measurements is None,
+                f"data.measurements is only for predict: {self.subcommand} measures the signals "
+                "itself, with A. Leave it out, or pass --data.measurements null. To recover x "
+                "from it with no training, use torchvi solve.",
+            )
             if self.checkpoint is not None:
                 _adopt_matrix(self.datamodule, self.checkpoint, self.args[0])
             arguments["A"] = self.datamodule.A

@@ -41,6 +41,8 @@ def sniff(lines: list[str], source: Source, columns: int | None) -> Dialect:
         while headings and is_name_without_values(headings[-1], rows[0], delimiter):
             rows.insert(0, headings.pop())  # It is a faulty sample, and is refused as one.
         header = full[-1] if full else headings[-1].cells if headings else []
+        if width < len(header) == rows[0].text.count(delimiter) + 1 and delimiter != " ":
+            raise UnreadableError(f"line {rows[0].line} holds nothing below {header[-1]!r}.")
         skip = headings[-1].line if headings else source.skip
         if headings and len(headings[-1].cells) < width:  # Empty rows may follow a title.
             skip = rows[0].line - 1

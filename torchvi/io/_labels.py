@@ -14,6 +14,7 @@ from torchvi.io._cells import COMMA, DATE, POINT, Row, is_name, is_number
 _WHOLE = re.compile(r"[+-]?\d+")
 _UNNAMED = re.compile(r"Unnamed: \d.*")
 _INDEX = re.compile(r"index|idx|(.*[ _.]|sample)?id|level_\d|n[or]\.?|row|sample|\.\.\.1", re.I)
+_TIME = re.compile(r"(date|time)+(stamp)?", re.I)
 _CORNER = re.compile(rf"{_INDEX.pattern}|(names?|samples|labels?|date|time|wave\w*)\b.*", re.I)
 # R quotes the numbers of its rows, and not their values.
 _QUOTED_NUMBER = re.compile(r'"\d+"[^"]+')
@@ -45,10 +46,11 @@ def count_labels(header: list[str], rows: list[Row], columns: int | None) -> int
         if len(header) == width:
             if _UNNAMED.fullmatch(header[k]) or (not header[k] and all(header[k + 1 :])):
                 continue
-            if _INDEX.fullmatch(header[k]) and not any(_value(cell) % 1 > 0 for cell in cells):
+            if _INDEX.fullmatch(header[k]) and not _has_fractions([r.cells for r in rows], k):
                 if len(set(cells)) == len(cells):
                     continue
                 is_doubtful = True
+            is_doubtful |= bool(_TIME.fullmatch(header[k]))
         if is_doubtful and (columns is None or is_short):  # Or else the length tells.
             raise UnreadableError(
                 f"column {k + 1} holds {_shown(cells)}, and may be row numbers or data. Add "
@@ -68,6 +70,9 @@ def numeric_header(rows: list[Row], columns: int | None) -> list[str] | None:
     names = first[len(corner) :]
     if not (names and rest) or any(len(cells) != len(first) for cells in rest):
         return None
+    for k, cell in enumerate(corner):  # A faulty cell may not turn a column of values into labels.
+        if ((cell and not is_name(cell)) or any(corner[:k])) and _has_fractions(rest, k):
+            return None
     evidence = _evidence(names, [cells[len(corner) :] for cells in rest])
     if names == ["0"] and columns != len(rest):  # Many a vector starts with 0.
         evidence = min(evidence, _Evidence.NONE if columns == len(rows) else _Evidence.AMBIGUOUS)
@@ -137,6 +142,10 @@ def _value(cell: str) -> float:
     form = COMMA if COMMA.fits(cell) and ("," in cell or not POINT.fits(cell)) else POINT
     value = form.value(cell) if form.fits(cell) else np.nan
     return value if isinstance(value, float) else np.nan
+
+
+def _has_fractions(rows: list[list[str]], column: int) -> bool:
+    return any(_value(cell) % 1 > 0 for cells in rows for cell in cells[column : column + 1])
 
 
 def _are_names(cells: Sequence[str]) -> bool:
