@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+import pywt
 import scipy.fft
 import scipy.linalg
 import scipy.signal
@@ -42,6 +43,10 @@ def matrix_of(function, *grid):
 def differences(image):
     slopes = [np.diff(image, axis=k, append=image.take([-1], k)) for k in range(image.ndim)]
     return np.stack(slopes, -1)
+
+
+def wavelets(x):
+    return pywt.coeffs_to_array(pywt.wavedecn(x, "db2", "periodization"))[0]
 
 
 def fourier(mask):
@@ -95,6 +100,8 @@ CASES = {
     "slopes": Case(lambda _: ops.FiniteDifference((2, 3)), lambda _: matrix_of(differences, 2, 3)),
     "dct": Case(lambda _: ops.DCT(5), lambda _: matrix_of(DCT, 5)),
     "dct2": Case(lambda _: ops.DCT((2, 3)), lambda _: matrix_of(DCT, 2, 3)),
+    "wavelet": Case(lambda _: ops.Wavelet(12, "db2"), lambda _: matrix_of(wavelets, 12)),
+    "wavelet2": Case(lambda _: ops.Wavelet((6, 8), "db2"), lambda _: matrix_of(wavelets, 6, 8)),
     "fourier": Case(lambda _: ops.Fourier(KEEP), lambda _: fourier(KEEP)),
     "fourier2": Case(lambda _: ops.Fourier(PATTERN), lambda _: fourier(PATTERN)),
     "function": Case(matrix_free, lambda t: np.tri(4)[1:] * t, (4,)),
@@ -151,6 +158,17 @@ def test_a_batch_of_operators_is_a_loop(case, batch):
         assert_close(result[index], everything(case.build(data[index]), x))
         assert_close(dense[index], reference(case, data[index]))
         assert_close(adjoint[index], dense[index].sum(0))
+
+
+@every
+def test_a_real_operator_takes_complex_vectors(case):
+    for batch in [(), (2,)]:
+        A = case.build(draw(case, *batch))
+        if isinstance(A, ops.Fourier):
+            return
+        M = A.to_dense().cdouble()
+        x, y = (torch.randn(size, dtype=torch.cdouble) for size in A.shape[::-1])
+        assert_close((A(x), A.adjoint(y)), (M @ x, y @ M))
 
 
 @every
@@ -276,8 +294,9 @@ def test_bad_points_are_refused(case):
     assert A([1] * n).dtype == torch.float64
     with pytest.raises(ValueError, match=f"needs its last dimension to be {m}"):
         A.adjoint(torch.ones(m + 1))
-    with pytest.raises(TypeError, match="complex"):
-        A(torch.ones(n) * 1j)
+    if isinstance(A, ops.Fourier):
+        with pytest.raises(TypeError, match="complex"):
+            A(torch.ones(n) * 1j)
     if case.data is not None:
         A = case.build(draw(case, 2))
         with pytest.raises(ValueError, match="does not broadcast"):

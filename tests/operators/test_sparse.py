@@ -11,6 +11,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from torchvi import operators as ops
+from torchvi.operators.convert import as_operator
 
 M = torch.tensor([[0.0, 2, 0, -1], [0, 0, 0, 0], [3, 0, 0, 4]])
 
@@ -90,7 +91,7 @@ def test_torch_gives_no_warning():
         (lambda: ops.Sparse(M), "got a dense Tensor"),
         (lambda: ops.Sparse(M[0].to_sparse(), name="G"), "G must be a matrix"),
         (lambda: ops.Sparse(M.to_sparse(1)), "1 dense dimension"),
-        (lambda: ops.Sparse((M * 1j).to_sparse()), "complex"),
+        (lambda: as_operator((M * 1j).to_sparse()), "complex"),
         (lambda: ops.Sparse(coo([[3], [0]], [1.0], M.shape)), "index outside its shape"),
         (lambda: ops.Sparse(M.to_sparse_csc().requires_grad_()), "sparse_coo_tensor"),
         (lambda: ops.Sparse(M.to_sparse()).with_values([1, 2]), "has 4 entries"),

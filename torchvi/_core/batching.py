@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchvi._core.part import Part, require_alike, shallow_copy
+from torchvi._core.part import Part, require_same_precision, shallow_copy
 from torchvi._core.tensors import HALF
 
 M = TypeVar("M", bound=nn.Module)
@@ -57,7 +57,7 @@ def batch_shape(part: Part, *others: tuple[str, tuple[int, ...]]) -> torch.Size:
 
 
 def dtype_like(part: Part, *others: tuple[str, Tensor]) -> Tensor | None:
-    """An empty tensor of the dtype and device that a part's tensors, and others, share.
+    """An empty real tensor of the precision and device that a part's tensors, and others, share.
 
     It is None if nothing insists on a dtype.
     """
@@ -68,8 +68,8 @@ def dtype_like(part: Part, *others: tuple[str, Tensor]) -> Tensor | None:
         return None
     first_name, first = next((item for item in named if item[1].dtype not in HALF), named[0])
     for name, tensor in named:
-        require_alike(name, tensor, first_name, first)
-    return torch.empty(0, dtype=first.dtype, device=first.device)
+        require_same_precision(name, tensor, first_name, first)
+    return torch.empty(0, dtype=first.real.dtype, device=first.device)
 
 
 def can_select(part: Part) -> bool:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchvi._core.part import Part, require_alike, shallow_copy
+from torchvi._core.pullback import pullback
 from torchvi._core.tensors import HALF, full_precision
 
 
@@ -39,7 +40,7 @@ class Function(Part):
         result = value.unsqueeze(-1) if self.scalar else value
         wanted = (*x.shape[:-1], 1 if self.scalar else x.shape[-1])
         if result.shape != wanted and not _covers(result.shape, wanted):
-            self._refuse(x, value)
+            self._refuse(x, value.shape)
         if result.dtype != x.dtype or result.device != x.device:
             require_alike(f"the value of {self.name}", result, "its input", x)
             result = result.to(x.dtype)
@@ -48,13 +49,13 @@ class Function(Part):
     def gradient(self, x: Tensor) -> Tensor:
         """The gradient of a scalar function for each sample. It works in inference mode too."""
         with full_precision(x.device):
-            value, pull = torch.func.vjp(self, x)[:2]
-            if value.shape[:-1] != x.shape[:-1]:  # Or the samples' gradients would add up.
-                x = x.expand(*value.shape[:-1], x.shape[-1])
-                value, pull = torch.func.vjp(self, x)[:2]
-                if value.shape[:-1] != x.shape[:-1]:
-                    self._refuse(x, value.squeeze(-1))
-            return pull(torch.ones_like(value))[0]
+            shape, pull = pullback(self, x)
+            if shape[:-1] != x.shape[:-1]:  # Or the samples' gradients would add up.
+                x = x.expand(*shape[:-1], x.shape[-1])
+                shape, pull = pullback(self, x)
+                if shape[:-1] != x.shape[:-1]:
+                    self._refuse(x, shape[:-1])
+            return pull(x.new_ones(shape))
 
     def _call(self, x: Tensor) -> object:
         """The function's value. A module in half precision is widened, as x has been."""
@@ -65,10 +66,10 @@ class Function(Part):
         wide = {name: tensor.to(x.dtype) for name, tensor in tensors if tensor.dtype in HALF}
         return torch.func.functional_call(module, wide, (x,)) if wide else module(x)
 
-    def _refuse(self, x: Tensor, value: Tensor) -> NoReturn:
+    def _refuse(self, x: Tensor, shape: torch.Size) -> NoReturn:
         needs = "one number a sample" if self.scalar else "a vector of the same size"
         raise ValueError(
-            f"{self.name} returned shape {tuple(value.shape)} for an input of shape "
+            f"{self.name} returned shape {tuple(shape)} for an input of shape "
             f"{tuple(x.shape)}, but must return {needs}. "
             "Work along the last dimension, as x[..., i] and x.sum(-1) do, and give a constant "
             "the batch with c.expand_as(x)."

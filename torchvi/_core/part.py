@@ -8,7 +8,16 @@ import torch
 from torch import Tensor, nn
 
 from torchvi._core.compat import version
-from torchvi._core.tensors import HALF, Value, as_tensor, concrete, has_own_dtype, require, tracing
+from torchvi._core.tensors import (
+    HALF,
+    Value,
+    as_tensor,
+    cast_like,
+    concrete,
+    has_own_dtype,
+    require,
+    tracing,
+)
 
 T = TypeVar("T")
 M = TypeVar("M", bound=nn.Module)
@@ -36,7 +45,7 @@ class Part(nn.Module):
         self._adaptable: set[str] = set()
         self._cache: dict[Hashable, tuple[list[Any], Any]] = {}
 
-    def hold(self, name: str, value: Value | None, dims: int) -> None:
+    def hold(self, name: str, value: Value | None, dims: int, allow_complex: bool = False) -> None:
         """Keep an argument whose last `dims` dimensions describe one sample.
 
         An `nn.Parameter` is trained, another array becomes a buffer and keeps its autograd
@@ -46,7 +55,7 @@ class Part(nn.Module):
         if value is None or isinstance(value, Real):
             setattr(self, name, None if value is None else float(value))
             return
-        tensor = as_tensor(value, name)
+        tensor = as_tensor(value, name, allow_complex)
         if 0 < tensor.ndim < dims:
             raise ValueError(
                 f"{name} must have at least {dims} dimensions, but has shape {tuple(tensor.shape)}."
@@ -56,20 +65,20 @@ class Part(nn.Module):
         if isinstance(tensor, nn.Parameter):
             self.register_parameter(name, tensor)
         else:
-            self.register_buffer(name, tensor if tensor.is_floating_point() else tensor.double())
+            self.register_buffer(name, tensor if has_own_dtype(tensor) else tensor.double())
 
     def read(self, name: str, like: Tensor) -> Tensor:
-        """Return a held argument, ready to broadcast against `like` and in its dtype.
+        """Return a held argument, ready to broadcast against `like` and in its precision.
 
         One number a sample, held as `(*batch,)`, comes back as `(*batch, 1)`.
         """
         value = getattr(self, name)
         if not isinstance(value, Tensor):
-            return like.new_full((1,), value)
+            return like.real.new_full((1,), value)
         if value.dtype != like.dtype or value.device != like.device:
             if name not in self._adaptable:
-                require_alike(f"{type(self).__name__}'s {name}", value, "its input", like)
-            value = value.to(like)
+                require_same_precision(f"{type(self).__name__}'s {name}", value, "its input", like)
+            value = cast_like(value, like)
         return value.unsqueeze(-1) if self._dims[name] == 0 or value.ndim == 0 else value
 
     def derived(self, key: Hashable, compute: Callable[[], T]) -> T:
@@ -127,7 +136,7 @@ class Part(nn.Module):
             # A cast such as .double() settles the dtype of what came as lists or integers.
             self._adaptable = {name for name in self._adaptable if getattr(self, name).ndim == 0}
         self._cache = {}
-        return super()._apply(fn, recurse)
+        return super()._apply(lambda t: _on_parts(fn, t) if t.is_complex() else fn(t), recurse)
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         for name in self._buffers.keys() & self._dims.keys():  # They may be the caller's arrays.
@@ -174,6 +183,23 @@ def require_alike(name: str, value: Tensor, other_name: str, other: Tensor) -> N
             f"{name} is {value.dtype}, but {other_name} is {other.dtype}. "
             "Convert one of them with .float() or .double()."
         )
+
+
+def require_same_precision(name: str, value: Tensor, other_name: str, other: Tensor) -> None:
+    """Like `require_alike`, but a complex dtype goes with the real one of its precision."""
+    if not (value.is_complex() or other.is_complex()) or value.device != other.device:
+        require_alike(name, value, other_name, other)
+    elif (value.real.dtype == torch.float64) != (other.real.dtype == torch.float64):
+        raise TypeError(
+            f"{name} is {value.dtype}, but {other_name} is {other.dtype}. Give them one precision: "
+            "complex64 (.cfloat()) goes with float32, and complex128 (.cdouble()) with float64."
+        )
+
+
+def _on_parts(cast: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
+    """Move or cast a complex tensor. `.double()` would skip it, and `.to(dtype)` make it real."""
+    like = cast(z.real.new_empty(0))
+    return cast(z) if like.dtype == z.real.dtype else cast_like(z, like)
 
 
 # A stamp is a copy of the values where comparing them is free. Version counters miss writes

@@ -5,9 +5,10 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from torchvi._core.batching import batch_shape, dtype_like
+from torchvi._core.batching import batch_shape, dtype_like, held
+from torchvi._core.complex import complexified
 from torchvi._core.part import Part
-from torchvi._core.tensors import Array, as_point, full_precision, has_own_dtype, widened
+from torchvi._core.tensors import Array, as_point, cast_like, full_precision, has_own_dtype, widened
 
 
 class Pointwise(Part):
@@ -15,6 +16,14 @@ class Pointwise(Part):
 
     dims: ClassVar[int] = 1
     """How many trailing dimensions make one point."""
+
+    takes_complex: ClassVar[bool] = False
+    """Whether points may be complex."""
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether this holds complex data, so that it acts on complex points only."""
+        return any(item.tensor.is_complex() for item in held(self))
 
     @property
     def size(self) -> int | None:
@@ -36,10 +45,13 @@ class Pointwise(Part):
 
     def _on_point(self, x: Array, action: Callable[[Tensor], Tensor]) -> Tensor:
         """Check `x`, then run `action` on it in at least float32."""
-        point = as_point(x, "x", None if has_own_dtype(x) else dtype_like(self), self.dims)
+        like = None if has_own_dtype(x) else dtype_like(self)
+        point = as_point(x, "x", like, self.dims, self.takes_complex)
+        if self.takes_complex and self.is_complex:
+            point = complexified(point)
         self._require_size(point.shape[-1], type(self).__name__, "x")
         sample = point.shape[point.ndim - self.dims :]
         batch = batch_shape(self, ("x", point.shape[: -self.dims]))
         with full_precision(point.device):
             result = action(widened(point).expand(*batch, *sample))
-        return result.to(point.dtype) if result.is_floating_point() else result
+        return cast_like(result, point) if has_own_dtype(result) else result

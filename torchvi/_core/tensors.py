@@ -24,8 +24,8 @@ T = TypeVar("T")
 HALF = (torch.float16, torch.bfloat16)
 
 
-def as_tensor(value: Value, name: str) -> Tensor:
-    """Return `value` as a real, dense tensor. Tensors keep their identity, integers their dtype.
+def as_tensor(value: Value, name: str, allow_complex: bool = False) -> Tensor:
+    """Return `value` as a dense tensor. Tensors keep their identity, integers their dtype.
 
     Numbers and lists are read in float64, so that a later cast loses nothing.
     """
@@ -44,10 +44,10 @@ def as_tensor(value: Value, name: str) -> Tensor:
                 f"{name} must be a tensor, a NumPy array or evenly nested numbers, but got "
                 f"{type(value).__name__}. {advice}"
             ) from error
-    if value.is_complex():
+    if value.is_complex() and not allow_complex:
         raise TypeError(
-            f"{name} is complex, but torchvi works over the reals. Join the real and imaginary "
-            "parts into one vector, as torch.view_as_real(z).flatten(-2) does."
+            f"{name} is complex, but must be real here. Take .real or .abs() if that is meant, or "
+            "join both parts into one real vector, as torch.view_as_real(z).flatten(-2) does."
         )
     if value.layout != torch.strided:
         raise TypeError(f"{name} is sparse, but must be dense here. Call .to_dense() on it.")
@@ -57,16 +57,18 @@ def as_tensor(value: Value, name: str) -> Tensor:
 def has_own_dtype(value: Value) -> bool:
     """Whether `value` insists on a precision. Numbers, lists and integers adopt another's."""
     if isinstance(value, Tensor):
-        return value.is_floating_point()
-    return isinstance(value, np.ndarray) and value.dtype.kind == "f"
+        return value.is_floating_point() or value.is_complex()
+    return isinstance(value, np.ndarray) and value.dtype.kind in "fc"
 
 
-def as_point(value: Value, name: str, like: Tensor | None = None, dims: int = 1) -> Tensor:
+def as_point(
+    value: Value, name: str, like: Tensor | None = None, dims: int = 1, allow_complex: bool = False
+) -> Tensor:
     """Return `value` as a floating tensor of at least `dims` dimensions.
 
     Lists and integers take the dtype and device of `like`, or else torch's default dtype.
     """
-    point = as_tensor(value, name)
+    point = as_tensor(value, name, allow_complex)
     if point.ndim < dims:
         raise ValueError(
             f"{name} must have at least {dims} dimension(s), but has shape {tuple(point.shape)}. "
@@ -74,7 +76,15 @@ def as_point(value: Value, name: str, like: Tensor | None = None, dims: int = 1)
         )
     if has_own_dtype(value):
         return point
-    return point.to(torch.get_default_dtype()) if like is None else point.to(like)
+    return cast_like(point, torch.empty(0, device=point.device) if like is None else like)
+
+
+def cast_like(x: Tensor, like: Tensor) -> Tensor:
+    """`x` in the precision and on the device of `like`. It stays real, or stays complex."""
+    if not x.is_complex():
+        return x.to(like.real)
+    double = like.real.dtype == torch.float64
+    return x.to(like.device, torch.complex128 if double else torch.complex64)
 
 
 def widened(x: Tensor) -> Tensor:

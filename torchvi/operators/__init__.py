@@ -7,12 +7,15 @@ from torchvi.operators.diagonal import Diagonal, Identity, Mask
 from torchvi.operators.filters import Convolution, FiniteDifference
 from torchvi.operators.maps import Affine, Gradient
 from torchvi.operators.matrix_free import MatrixFree
+from torchvi.operators.mri import MRI
 from torchvi.operators.network import MonotoneNetwork
 from torchvi.operators.sparse import Sparse
 from torchvi.operators.transforms import DCT, Fourier
+from torchvi.operators.wavelet import Wavelet
 
 __all__ = [
     "DCT",
+    "MRI",
     "Affine",
     "Convolution",
     "Dense",
@@ -26,6 +29,7 @@ __all__ = [
     "MatrixFree",
     "MonotoneNetwork",
     "Sparse",
+    "Wavelet",
     "hstack",
     "vstack",
 ]

@@ -55,7 +55,7 @@ def silence_beta_notice() -> None:
 
 def _compressed_product(layout: Compressed, values: Tensor, x: Tensor) -> Tensor:
     silence_beta_notice()
-    starts, indices, order = layout
+    (starts, indices, order), values, x = layout, values.resolve_conj(), x.resolve_conj()
     values = values.contiguous() if order is None else values.index_select(0, order)
     m, n = len(starts) - 1, x.shape[-1]
     matrix = torch.sparse_csr_tensor(starts, indices, values, (m, n), check_invariants=False)
@@ -79,8 +79,10 @@ class _Product(torch.autograd.Function):
         with full_precision(grad.device):
             return (
                 None,
-                None if x is None else _sampled_outer(pattern, grad, x),
-                multiply(pattern.transposed, values, grad) if ctx.needs_input_grad[2] else None,
+                None if x is None else _sampled_outer(pattern, grad, x.conj()),
+                multiply(pattern.transposed, values.conj(), grad)
+                if ctx.needs_input_grad[2]
+                else None,
             )
 
 

@@ -68,5 +68,5 @@ def _scaled_gram(matrix: Tensor) -> tuple[Tensor, Tensor]:
     one sample where an eigenvalue routine would raise for all.
     """
     unit = matrix.detach().abs().amax((-2, -1), keepdim=True)
-    matrix = divide(matrix, unit).nan_to_num(0.0)
-    return unit.squeeze((-2, -1)), matrix @ matrix.mT
+    matrix = torch.where(unit.isfinite(), divide(matrix, unit), 0.0)
+    return unit.squeeze((-2, -1)), matrix @ matrix.mH

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from torchvi._core.batching import batch_shape, dtype_like
+from torchvi._core.batching import batch_shape, dtype_like, held
+from torchvi._core.complex import from_pairs, to_pairs
 from torchvi._core.tensors import Value
 from torchvi._core.vectors import join
 from torchvi.operators.base import LinearOperator
@@ -12,11 +13,11 @@ from torchvi.operators.convert import Matrix, as_operator
 
 
 class Transpose(LinearOperator):
-    """Aᵀ, written `A.T`."""
+    """The adjoint of A, written `A.T`."""
 
     def __init__(self, inner: LinearOperator) -> None:
         super().__init__((inner.shape[1], inner.shape[0]))
-        self.inner = inner
+        self.inner, self.is_complex, self._unitary = inner, inner.is_complex, inner._unitary
 
     @property
     def T(self) -> LinearOperator:
@@ -29,7 +30,7 @@ class Transpose(LinearOperator):
         return self.inner.matvec(y)
 
     def to_dense(self, like: Tensor | None = None) -> Tensor:
-        return self.inner.to_dense(like).mT
+        return self.inner.to_dense(like).mH
 
     def _norm(self, like: Tensor) -> Tensor:
         return self.inner.norm(like)
@@ -42,15 +43,15 @@ class Multiple(LinearOperator):
         if isinstance(factor, LinearOperator):
             raise TypeError("An operator's factor must be a number. Compose operators with A @ B.")
         super().__init__(inner.shape)
-        self.inner = inner
-        self.hold("factor", factor, dims=0)
-        _require_joinable(self)
+        self.inner, self.grid = inner, inner.grid
+        self.hold("factor", factor, dims=0, allow_complex=True)
+        _join(self)
 
     def matvec(self, x: Tensor) -> Tensor:
-        return self.read("factor", x) * self.inner.matvec(x)
+        return self.read("factor", x) * self.inner._times(x)
 
     def rmatvec(self, y: Tensor) -> Tensor:
-        return self.inner.rmatvec(self.read("factor", y) * y)
+        return self.inner._adjoint_times(self.read("factor", y).conj() * y)
 
     def _norm(self, like: Tensor) -> Tensor:
         return self.read("factor", like).squeeze(-1).abs() * self.inner.norm(like)
@@ -67,14 +68,26 @@ class Composition(LinearOperator):
                 f"{left.shape} and {right.shape}."
             )
         super().__init__((left.shape[0], right.shape[1]))
-        self.left, self.right = left, right
-        _require_joinable(self)
+        self.left, self.right, self.grid = left, right, right.grid
+        _join(self)
 
     def matvec(self, x: Tensor) -> Tensor:
-        return self.left.matvec(self.right.matvec(x))
+        return self.left._times(self.right._times(x))
 
     def rmatvec(self, y: Tensor) -> Tensor:
-        return self.right.rmatvec(self.left.rmatvec(y))
+        return self.right._adjoint_times(self.left._adjoint_times(y))
+
+    def _require_measurements(self, y: Tensor) -> None:
+        self.left._require_measurements(y)
+
+    def _reduced(self, y: Tensor) -> tuple[LinearOperator, Tensor]:
+        left, y = self.left._reduced(y)
+        return self if left is self.left else left @ self.right, y
+
+    def _norm(self, like: Tensor) -> Tensor:
+        if self.right._unitary:
+            return self.left.norm(like)
+        return self.right.norm(like) if self.left._unitary else super()._norm(like)
 
 
 class Sum(LinearOperator):
@@ -87,14 +100,14 @@ class Sum(LinearOperator):
                 f"In A + B, the shapes must be equal, but are {left.shape} and {right.shape}."
             )
         super().__init__(left.shape)
-        self.left, self.right = left, right
-        _require_joinable(self)
+        self.left, self.right, self.grid = left, right, left.grid or right.grid
+        _join(self)
 
     def matvec(self, x: Tensor) -> Tensor:
-        return self.left.matvec(x) + self.right.matvec(x)
+        return self.left._times(x) + self.right._times(x)
 
     def rmatvec(self, y: Tensor) -> Tensor:
-        return self.left.rmatvec(y) + self.right.rmatvec(y)
+        return self.left._adjoint_times(y) + self.right._adjoint_times(y)
 
 
 class _Stack(LinearOperator):
@@ -102,15 +115,40 @@ class _Stack(LinearOperator):
         heights = [block.shape[0] for block in blocks]
         super().__init__((sum(heights), blocks[0].shape[1]))
         self.blocks, self.heights = nn.ModuleList(blocks), heights
-        _require_joinable(self)
+        self.grid = next((block.grid for block in blocks if block.grid), None)
+        _join(self)
 
     def matvec(self, x: Tensor) -> Tensor:
-        return join([block.matvec(x) for block in self.blocks])  # type: ignore[operator]
+        return join([block._times(x) for block in self.blocks])  # type: ignore[operator]
 
     def rmatvec(self, y: Tensor) -> Tensor:
         pairs = zip(self.blocks, y.split(self.heights, -1), strict=True)
-        first, *rest = [block.rmatvec(part) for block, part in pairs]  # type: ignore[operator]
+        first, *rest = [block._adjoint_times(part) for block, part in pairs]  # type: ignore[operator]
         return sum(rest, first)
+
+
+class RealForm(LinearOperator):
+    """A on complex vectors, as a real operator of twice the size on their pairs (Re, Im)."""
+
+    _unnamed = "inner"
+
+    def __init__(self, inner: LinearOperator) -> None:
+        inner._require_complex_linear()
+        super().__init__((2 * inner.shape[0], 2 * inner.shape[1]))
+        self.inner = inner
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return to_pairs(self.inner._times(from_pairs(x)))
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        return to_pairs(self.inner._adjoint_times(from_pairs(y)))
+
+    def _reduced(self, y: Tensor) -> tuple[LinearOperator, Tensor]:
+        inner, z = self.inner._reduced(from_pairs(y))
+        return self if inner is self.inner else RealForm(inner), to_pairs(z)
+
+    def _norm(self, like: Tensor) -> Tensor:
+        return self.inner.norm(like)
 
 
 def vstack(blocks: Sequence[Matrix]) -> LinearOperator:
@@ -132,7 +170,7 @@ def _blocks(blocks: Sequence[Matrix], shared: int) -> list[LinearOperator]:
     """`blocks` as operators whose shapes agree in the dimension `shared`."""
     if not isinstance(blocks, Sequence) or not blocks:
         raise ValueError(f"blocks must be a list of at least one operator, but got {blocks!r}.")
-    operators = [as_operator(block, f"blocks[{k}]") for k, block in enumerate(blocks)]
+    operators = [as_operator(block, f"blocks[{k}]", True) for k, block in enumerate(blocks)]
     shapes = [operator.shape for operator in operators]
     if any(shape[shared] != shapes[0][shared] for shape in shapes):
         raise ValueError(
@@ -151,7 +189,11 @@ def _require_operator(operand: object, sign: str) -> None:
         )
 
 
-def _require_joinable(operator: LinearOperator) -> None:
-    """Raise unless the parts of `operator` agree in batch shape, dtype and device."""
+def _join(operator: LinearOperator) -> None:
+    """Check that the parts agree in batch shape, precision and device. Any may be complex."""
     batch_shape(operator)
     dtype_like(operator)
+    parts = (part for part in operator.modules() if isinstance(part, LinearOperator))
+    operator.is_complex = any(part.is_complex for part in parts) or any(
+        item.tensor.is_complex() for item in held(operator)
+    )

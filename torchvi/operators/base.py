@@ -5,9 +5,10 @@ from types import ModuleType
 from typing import Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchvi._core.batching import batch_shape, dtype_like
+from torchvi._core.complex import by_parts, complexified
 from torchvi._core.part import Part
 from torchvi._core.tensors import Array, Value, as_point, full_precision, has_own_dtype, widened
 from torchvi._core.vectors import probe_vector
@@ -20,13 +21,22 @@ _PROBES = 8
 
 
 class LinearOperator(Part):
-    """A linear map from ℝⁿ to ℝᵐ, or a batch of them. Calling it applies it.
+    """A linear map from ℝⁿ to ℝᵐ or from ℂⁿ to ℂᵐ, or a batch of them. Calling it applies it.
 
     Operators combine as matrices do, without forming one: `A @ B`, `A + B`, `c * A` and `A.T`.
 
     A new operator passes its shape (m, n) to `__init__`, keeps its arguments with `hold`, and
-    implements `matvec` and `rmatvec`.
+    implements `matvec` and `rmatvec`. If it is real, it then takes complex vectors too.
     """
+
+    is_complex: bool = False
+    """Whether the matrix is complex. `matvec` and `rmatvec` then get complex tensors only, and the
+    adjoint is the conjugate transpose."""
+
+    grid: tuple[int, ...] | None = None
+    """The shape of the signal or image that the input stands for, if the operator knows it."""
+
+    _unitary = False  # Whether the adjoint is known to be the inverse.
 
     __array_ufunc__ = None  # Makes NumPy leave `array * A` to this class.
 
@@ -44,11 +54,11 @@ class LinearOperator(Part):
 
     def forward(self, x: Array) -> Tensor:
         """Ax for each sample: `(*batch, n)` to `(*batch, m)`."""
-        return self._on_vector(x, "x", self.shape[1], self.matvec)
+        return self._on_vector(x, "x", self.shape[1], self._times)
 
     def adjoint(self, y: Array) -> Tensor:
         """Aᵀy for each sample: `(*batch, m)` to `(*batch, n)`."""
-        return self._on_vector(y, "y", self.shape[0], self.rmatvec)
+        return self._on_vector(y, "y", self.shape[0], self._adjoint_times)
 
     def norm(self, like: Tensor | None = None) -> Tensor:
         """The largest singular value, `(*batch,)`, in the dtype and on the device of `like`.
@@ -68,7 +78,7 @@ class LinearOperator(Part):
 
     @property
     def T(self) -> "LinearOperator":
-        """The transpose, which shares this operator's tensors."""
+        """The adjoint, which shares this operator's tensors. If complex, it conjugates too."""
         return _algebra().Transpose(self)
 
     def __matmul__(self, other: "LinearOperator") -> "LinearOperator":
@@ -88,7 +98,39 @@ class LinearOperator(Part):
     def __neg__(self) -> "LinearOperator":
         return self * -1.0
 
+    def _times(self, x: Tensor) -> Tensor:
+        """`matvec`, for a complex x too."""
+        return self._in_field(self.matvec, x)
+
+    def _adjoint_times(self, y: Tensor) -> Tensor:
+        """`rmatvec`, for a complex y too."""
+        return self._in_field(self.rmatvec, y)
+
+    def _in_field(self, action: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        if self.is_complex or not x.is_complex():
+            return action(x)
+        return by_parts(action, x, len(batch_shape(self)))
+
+    def _require_complex_linear(self) -> None:
+        """Raise if this operator, or one inside it, has no meaning on complex vectors."""
+        for part in self.children():
+            for child in part if isinstance(part, nn.ModuleList) else [part]:
+                if isinstance(child, LinearOperator):
+                    child._require_complex_linear()
+
+    def _require_measurements(self, y: Tensor) -> None:
+        """Raise if y, which has the right size, is plainly not what this operator gives."""
+
+    def _reduced(self, y: Tensor) -> tuple["LinearOperator", Tensor]:
+        """B and z, perhaps cheaper than A and y, with ‖Bx − z‖² = ‖Ax − y‖² − a constant."""
+        return self, y
+
     def _norm(self, like: Tensor) -> Tensor:
+        if self.is_complex:
+            return _algebra().RealForm(self)._estimated_norm(like)
+        return self._estimated_norm(like)
+
+    def _estimated_norm(self, like: Tensor) -> Tensor:
         m, n = self.shape
         if min(m, n) > _EXACT_SIDE or m * n > _EXACT_ENTRIES:
             return estimated_norm(self.matvec, self.rmatvec, n, like)
@@ -108,18 +150,23 @@ class LinearOperator(Part):
     def _images(self, action: Callable[[Tensor], Tensor], size: int, like: Tensor) -> Tensor:
         """The images of the `size` unit vectors, as the rows of a matrix for each sample."""
         basis = torch.eye(size, dtype=like.dtype, device=like.device)
+        basis = complexified(basis) if self.is_complex else basis
         return action(basis.view(size, *(1,) * len(batch_shape(self)), size)).movedim(0, -2)
 
     def _like(self, like: Tensor | None) -> Tensor:
         like = dtype_like(self) if like is None else like
         if like is None:
             return widened(torch.empty(0))
-        return widened(torch.empty(0, dtype=like.dtype, device=like.device))
+        return widened(torch.empty(0, dtype=like.real.dtype, device=like.device))
 
     def _on_vector(
         self, value: Array, name: str, size: int, action: Callable[[Tensor], Tensor]
     ) -> Tensor:
-        vector = as_point(value, name, None if has_own_dtype(value) else dtype_like(self))
+        like = None if has_own_dtype(value) else dtype_like(self)
+        vector = as_point(value, name, like, allow_complex=True)
+        if self.is_complex or vector.is_complex():
+            self._require_complex_linear()
+            vector = complexified(vector)
         if vector.shape[-1] != size:
             raise ValueError(
                 f"{name} has shape {tuple(vector.shape)}, but an operator of shape {self.shape} "

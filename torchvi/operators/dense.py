@@ -20,20 +20,23 @@ class Dense(LinearOperator):
     matrix: Tensor
 
     def __init__(self, matrix: Array, *, name: str = "matrix") -> None:
-        shape = as_tensor(matrix, name).shape
+        tensor = as_tensor(matrix, name, allow_complex=True)
+        shape = tensor.shape
         if len(shape) < 2:
             raise ValueError(
                 f"{name} must be a matrix (m, n) or a batch of them, but has shape {tuple(shape)}. "
                 f"Write one row as {name}[None, :]."
             )
         super().__init__((shape[-2], shape[-1]))
-        self.hold("matrix", matrix, dims=2)
+        self.hold("matrix", matrix, dims=2, allow_complex=True)
+        self.is_complex = tensor.is_complex()
 
     def matvec(self, x: Tensor) -> Tensor:
         return times(self.read("matrix", x), x)
 
     def rmatvec(self, y: Tensor) -> Tensor:
-        return times(self.read("matrix", y).mT, y)
+        matrix = self.read("matrix", y)
+        return times(matrix.mH if self.is_complex else matrix.mT, y)
 
     def to_dense(self, like: Tensor | None = None) -> Tensor:
         return self.read("matrix", self._like(like))

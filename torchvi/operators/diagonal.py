@@ -11,8 +11,10 @@ class Identity(LinearOperator):
 
     def __init__(self, size: int, scale: float = 1.0) -> None:
         require_count(size, "size", least=0)
-        if isinstance(scale, Tensor):
-            raise TypeError("scale must be a number. For a tensor, write scale * Identity(size).")
+        if isinstance(scale, Tensor | complex):
+            raise TypeError(
+                "scale must be a real number. For any other, write scale * Identity(size)."
+            )
         super().__init__((size, size))
         self.scale = float(scale)
 
@@ -32,15 +34,16 @@ class Diagonal(LinearOperator):
     _unnamed = "entries"
 
     def __init__(self, entries: Array) -> None:
-        size = as_point(entries, "entries").shape[-1]
-        super().__init__((size, size))
-        self.hold("entries", entries, dims=1)
+        tensor = as_point(entries, "entries", allow_complex=True)
+        super().__init__((tensor.shape[-1], tensor.shape[-1]))
+        self.hold("entries", entries, dims=1, allow_complex=True)
+        self.is_complex = tensor.is_complex()
 
     def matvec(self, x: Tensor) -> Tensor:
         return self.read("entries", x) * x
 
     def rmatvec(self, y: Tensor) -> Tensor:
-        return self.matvec(y)
+        return self.read("entries", y).conj() * y
 
     def _norm(self, like: Tensor) -> Tensor:
         return self.read("entries", like).abs().amax(-1)
@@ -59,7 +62,8 @@ class Mask(LinearOperator):
     kept: Tensor
 
     def __init__(self, mask: Array) -> None:
-        flags = as_tensor(mask, "mask").flatten()
+        shaped = as_tensor(mask, "mask")
+        flags = shaped.flatten()
         require(
             (flags == 0) | (flags == 1),
             "mask must hold only True and False, or 0 and 1, but has other values. "
@@ -68,6 +72,7 @@ class Mask(LinearOperator):
         kept = flags.nonzero().flatten()
         super().__init__((len(kept), len(flags)))
         self.register_buffer("kept", kept)
+        self.grid = tuple(shaped.shape) if shaped.ndim == 2 else None
 
     def matvec(self, x: Tensor) -> Tensor:
         return x.gather(-1, self._places(x))

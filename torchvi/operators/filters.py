@@ -24,14 +24,18 @@ class Convolution(LinearOperator):
     tensor([ 2.,  3., 10., 20.])
     """
 
+    grid: tuple[int, ...]
+
     def __init__(self, kernel: Array, grid: Grid, boundary: str = "zero") -> None:
         require_choice(boundary, "boundary", ("zero", "periodic"))
         grid = as_grid(grid)
-        taps = tuple(as_point(kernel, "kernel", dims=len(grid)).shape[-len(grid) :])
+        tensor = as_point(kernel, "kernel", dims=len(grid), allow_complex=True)
+        taps = tuple(tensor.shape[-len(grid) :])
         if any(not 0 < k <= n for k, n in zip(taps, grid, strict=True)):
             raise ValueError(f"kernel has size {taps}, but must fit in the grid, {grid}.")
         super().__init__((math.prod(grid), math.prod(grid)))
-        self.hold("kernel", kernel, dims=len(grid))
+        self.hold("kernel", kernel, dims=len(grid), allow_complex=True)
+        self.is_complex = tensor.is_complex()
         self.grid = self._period = grid
         if boundary == "zero":  # Leave enough zeros that nothing wraps around.
             padded = (n + k // 2 for n, k in zip(grid, taps, strict=True))
@@ -49,17 +53,23 @@ class Convolution(LinearOperator):
 
     def _response(self, like: Tensor) -> Tensor:
         """The gain at each frequency."""
+        return self.derived(("response", like.dtype, like.device), lambda: self._gains(like))
+
+    def _gains(self, like: Tensor) -> Tensor:
         kernel = self.read("kernel", like)
         for dim in range(-len(self.grid), 0):
             taps = kernel.shape[dim]
             kernel = _padded(kernel, dim, 0, self._period[dim] - taps).roll(-((taps - 1) // 2), dim)
-        return transformed(torch.fft.rfftn, kernel, self._period, "backward")
+        return self._spectrum(kernel)
+
+    def _spectrum(self, x: Tensor) -> Tensor:
+        fft = torch.fft.fftn if self.is_complex else torch.fft.rfftn
+        return transformed(fft, x, self._period, "backward")
 
     def _filter(self, response: Tensor, x: Tensor) -> Tensor:
-        spectrum = transformed(
-            torch.fft.rfftn, x.unflatten(-1, self.grid), self._period, "backward"
-        )
-        whole = transformed(torch.fft.irfftn, response * spectrum, self._period, "backward")
+        spectrum = response * self._spectrum(x.unflatten(-1, self.grid))
+        inverse = torch.fft.ifftn if self.is_complex else torch.fft.irfftn
+        whole = transformed(inverse, spectrum, self._period, "backward")
         for dim in range(-len(self.grid), 0):
             whole = whole.narrow(dim, 0, self.grid[dim])
         return whole.flatten(-len(self.grid))
@@ -77,6 +87,8 @@ class FiniteDifference(LinearOperator):
     >>> FiniteDifference(4)([1, 3, 6, 10])
     tensor([2., 3., 4., 0.])
     """
+
+    grid: tuple[int, ...]
 
     def __init__(self, grid: Grid) -> None:
         grid = as_grid(grid)

@@ -5,10 +5,19 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from torchvi._core.complex import from_pairs
 from torchvi._core.linalg.krylov import Linear
 from torchvi._core.part import require_alike, shallow_copy
-from torchvi._core.tensors import concrete, full_precision, require, require_count, widened
-from torchvi._core.vectors import dot, norm, probe_vector, square
+from torchvi._core.pullback import pullback
+from torchvi._core.tensors import (
+    concrete,
+    full_precision,
+    has_own_dtype,
+    require,
+    require_count,
+    widened,
+)
+from torchvi._core.vectors import dot, norm, probe_vector
 from torchvi.operators.base import LinearOperator
 
 
@@ -23,7 +32,7 @@ class MatrixFree(LinearOperator):
         shape: (m, n).
         adjoint: y ↦ Aᵀy. Without it, autograd finds the adjoint at about twice the cost.
         like: a tensor of the dtype and device that the function works in, if they are neither
-            torch's defaults nor those of its parameters.
+            torch's defaults nor those of its parameters. A complex one makes the operator complex.
 
     >>> MatrixFree(lambda x: x.cumsum(-1), (3, 3)).adjoint([1, 2, 3])
     tensor([6., 5., 3.])
@@ -51,11 +60,12 @@ class MatrixFree(LinearOperator):
         self.bad: Tensor | None = None
         if like is None and isinstance(function, nn.Module):
             tensors = (*function.parameters(), *function.buffers())
-            like = next((tensor for tensor in tensors if tensor.is_floating_point()), None)
+            like = next((tensor for tensor in tensors if has_own_dtype(tensor)), None)
+        self.is_complex = like is not None and like.is_complex()
         probe = self._probe(widened(torch.empty(0) if like is None else like))
         with torch.no_grad(), full_precision(probe.device):
             image = self._first_call(probe)
-            self.hold("_sample", image.new_zeros(*image.shape[:-1], 1), dims=1)
+            self.hold("_sample", image.real.new_zeros(*image.shape[:-1], 1), dims=1)
             if concrete(image):
                 self._require_linear(probe, image)
         if like is None:
@@ -71,7 +81,8 @@ class MatrixFree(LinearOperator):
         origin = y.new_zeros(
             *torch.broadcast_shapes(y.shape, self._sample.shape)[:-1], self.shape[1]
         )
-        return torch.func.grad(lambda x: (self.matvec(x) * y).sum())(origin)
+        shape, pull = pullback(self.matvec, origin)
+        return pull(y.expand(shape))
 
     def _call(self, function: Linear, name: str, x: Tensor, size: int) -> Tensor:
         value = function(self._masked(x))
@@ -83,6 +94,11 @@ class MatrixFree(LinearOperator):
                 f"{tuple(x.shape)}, but shape={self.shape} calls for {(*x.shape[:-1], size)}. "
                 "Work along the last dimension, and flatten images into it."
             )
+        if value.is_complex() != self.is_complex:
+            raise TypeError(
+                f"{name} returned {value.dtype} for an input of {x.dtype}. An operator is complex "
+                "on both sides or on neither: for a complex one, pass a complex tensor as like=."
+            )
         require_alike(f"the value of {name}", value, "its input", x)
         return self._masked(value.to(x.dtype))
 
@@ -91,7 +107,9 @@ class MatrixFree(LinearOperator):
 
     def _probe(self, like: Tensor) -> Tensor:
         """A fixed vector with entries near 1 in size, where a nonlinearity would show."""
-        return probe_vector(self.shape[1], like) * self.shape[1] ** 0.5
+        size = self.shape[1] * (2 if self.is_complex else 1)
+        probe = probe_vector(size, like.real) * size**0.5
+        return from_pairs(probe) if self.is_complex else probe
 
     def _first_call(self, probe: Tensor) -> Tensor:
         try:
@@ -106,15 +124,17 @@ class MatrixFree(LinearOperator):
     def _require_linear(self, u: Tensor, image: Tensor) -> None:
         """Test A(2u − 3v) = 2Au − 3Av, with u alone and the others as a batch, and the adjoint."""
         tolerance, v = torch.finfo(u.dtype).eps ** (1 / 3), -u.roll(1) / 2
-        pair = torch.stack([v, 2 * u - 3 * v]).view(2, *(1,) * (image.ndim - 1), -1)
+        three = 3j if self.is_complex else 3  # It shows a conjugation, or a real part.
+        pair = torch.stack([v, 2 * u - three * v]).view(2, *(1,) * (image.ndim - 1), -1)
         other, mixed = self.matvec(pair)
         require(
-            ~(norm(mixed - 2 * image + 3 * other) > tolerance * (norm(image) + norm(other))),
+            ~(norm(mixed - 2 * image + three * other) > tolerance * (norm(image) + norm(other))),
             "function must be linear, and act on each row of a batch alone, but f(2u − 3v) is "
             "not 2f(u) − 3f(v). Remove any constant term, such as a bias.",
         )
+        energy = norm(image) ** 2
         require(
-            ~((dot(u, self.rmatvec(image)) - square(image)).abs() > tolerance * square(image)),
+            ~((dot(u.conj(), self.rmatvec(image)) - energy).abs() > tolerance * energy),
             "The adjoint does not satisfy ⟨Ax, y⟩ = ⟨x, Aᵀy⟩. "
             + (
                 "Autograd cannot see through function, so pass adjoint."

@@ -10,7 +10,7 @@ import scipy.sparse
 import torch
 from torch import Tensor, nn
 
-from torchvi._core.tensors import Array, as_tensor, require
+from torchvi._core.tensors import Array, as_tensor, has_own_dtype, require
 from torchvi.operators._csr import Compressed, Pattern, multiply, silence_beta_notice
 from torchvi.operators.base import LinearOperator
 
@@ -50,14 +50,16 @@ class Sparse(LinearOperator):
             "_column_order": order,
         }.items():
             self.register_buffer(key, indices.to(narrow))
+        self.is_complex = values.is_complex()
         if isinstance(matrix, nn.Parameter):  # Its owner's optimiser must still reach it.
             self.matrix, self._dims["values"] = matrix, 1
         else:
-            self.hold("values", values.clone(), dims=1)
+            self.hold("values", values.clone(), dims=1, allow_complex=True)
 
     def with_values(self, values: Array) -> Self:
         """The same pattern with other values, `(*batch, nonzeros)`. They may be a parameter."""
-        if (shape := tuple(as_tensor(values, "values").shape))[-1:] != (len(self.rows),):
+        tensor = as_tensor(values, "values", allow_complex=True)
+        if (shape := tuple(tensor.shape))[-1:] != (len(self.rows),):
             raise ValueError(
                 f"values has shape {shape}, but the pattern has {len(self.rows)} entries. "
                 f"Samples are rows: (*batch, {len(self.rows)})."
@@ -67,14 +69,15 @@ class Sparse(LinearOperator):
         for key, indices in self._buffers.items():
             if key != "values":
                 twin.register_buffer(key, indices)
-        twin.hold("values", values, dims=1)
+        twin.hold("values", values, dims=1, allow_complex=True)
+        twin.is_complex = tensor.is_complex()
         return twin
 
     def matvec(self, x: Tensor) -> Tensor:
         return multiply(self._pattern(), self.read("values", x), x)
 
     def rmatvec(self, y: Tensor) -> Tensor:
-        return multiply(self._pattern().transposed, self.read("values", y), y)
+        return multiply(self._pattern().transposed, self.read("values", y).conj(), y)
 
     def to_dense(self, like: Tensor | None = None) -> Tensor:
         values = self.read("values", self._like(like))
@@ -135,7 +138,7 @@ def _as_coordinates(matrix: Any, name: str) -> Tensor:
         places = np.stack(coo.coords if hasattr(coo, "coords") else (coo.row, coo.col))
         matrix = torch.sparse_coo_tensor(
             torch.from_numpy(places).long(),
-            as_tensor(coo.data.copy(), name),
+            as_tensor(coo.data.copy(), name, allow_complex=True),
             coo.shape,
             check_invariants=False,
         )
@@ -152,13 +155,12 @@ def _as_coordinates(matrix: Any, name: str) -> Tensor:
     silence_beta_notice()
     # Outside inference mode, torch cannot take apart a sparse tensor that was made inside it.
     matrix = (matrix.clone() if matrix.is_inference() else matrix).to_sparse_coo()
-    as_tensor(matrix._values(), name)
     places = matrix._indices().T
     require(
         (places >= 0) & (places < places.new_tensor(matrix.shape)),
         f"{name} has an index outside its shape, {tuple(matrix.shape)}. Indices start at 0.",
     )
-    return matrix if matrix.is_floating_point() else matrix.long()
+    return matrix if has_own_dtype(matrix) else matrix.long()
 
 
 def _entries(matrix: Tensor) -> tuple[torch.Size, Tensor, Tensor, Tensor]:

@@ -20,6 +20,9 @@ class DCT(LinearOperator):
         grid: the length of the signal, or the (height, width) of the flattened image.
     """
 
+    grid: tuple[int, ...]
+    _unitary = True
+
     def __init__(self, grid: Grid) -> None:
         grid = as_grid(grid)
         super().__init__((math.prod(grid), math.prod(grid)))
@@ -56,6 +59,8 @@ class Fourier(LinearOperator):
             Pass a centred mask through `torch.fft.ifftshift`.
     """
 
+    grid: tuple[int, ...]
+
     def __init__(self, mask: Array) -> None:
         grid, sampling = as_grid(as_tensor(mask, "mask").shape, "mask's shape"), Mask(mask)
         super().__init__((2 * sampling.shape[0], sampling.shape[1]))
@@ -73,6 +78,13 @@ class Fourier(LinearOperator):
         )
         x = transformed(torch.fft.ifftn, spectrum.unflatten(-1, self.grid), self.grid, "ortho")
         return x.real.flatten(-len(self.grid)).clone()
+
+    def _require_complex_linear(self) -> None:
+        raise TypeError(
+            "Fourier maps real vectors to real ones, but the data are complex. For a complex "
+            "image, use operators.MRI(mask). For complex coefficients z of a real one, pass "
+            "torch.view_as_real(z).flatten(-2)."
+        )
 
     def _norm(self, like: Tensor) -> Tensor:
         return like.new_ones(())
