@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from torchvi._core.batching import batch_shape, dtype_like, held
+from torchvi._core.batching import batch_shape, dtype_like
 from torchvi._core.complex import complexified
 from torchvi._core.part import Part
 from torchvi._core.tensors import Array, as_point, cast_like, full_precision, has_own_dtype, widened
@@ -23,7 +23,8 @@ class Pointwise(Part):
     @property
     def is_complex(self) -> bool:
         """Whether this holds complex data, so that it acts on complex points only."""
-        return any(item.tensor.is_complex() for item in held(self))
+        values = (getattr(self, name) for name in self._dims)
+        return self.takes_complex and any(isinstance(v, Tensor) and v.is_complex() for v in values)
 
     @property
     def size(self) -> int | None:
@@ -47,7 +48,7 @@ class Pointwise(Part):
         """Check `x`, then run `action` on it in at least float32."""
         like = None if has_own_dtype(x) else dtype_like(self)
         point = as_point(x, "x", like, self.dims, self.takes_complex)
-        if self.takes_complex and self.is_complex:
+        if self.is_complex:
             point = complexified(point)
         self._require_size(point.shape[-1], type(self).__name__, "x")
         sample = point.shape[point.ndim - self.dims :]

@@ -61,7 +61,7 @@ def given_point(problem: Problem, init: Array | Solution | None) -> Iterate:
                 f"init is needed, because nothing in this {type(problem).__name__} tells the size "
                 "of x. Pass a starting point of shape (*batch, n), such as init=torch.zeros(n)."
             )
-        init = widened(given_dtype(problem, None)).new_zeros(problem.size)
+        init = problem.for_user(widened(given_dtype(problem, None)).new_zeros(problem.size))
     return problem.as_iterate(init, None, "init")
 
 

@@ -23,9 +23,11 @@ class Outcome(NamedTuple):
     def solution(self, problem: Problem, dtype: torch.dtype) -> Solution:
         x, multiplier = (t.to(dtype) for t in self.point)
         return Solution(
-            x=x,
-            blocks=problem.split(x),
-            multiplier=multiplier if multiplier.shape[-1] or problem.multipliers else None,
+            x=problem.for_user(x),
+            blocks=tuple(map(problem.for_user, problem.split(x))),
+            multiplier=problem.for_user(multiplier)
+            if multiplier.shape[-1] or problem.multipliers
+            else None,
             status=self.termination.status,
             steps=self.steps,
             residual=self.termination.residual,

@@ -95,7 +95,8 @@ class Unrolled(nn.Module):
         for _ in range(self.steps):
             with full_precision(like.device):
                 run.advance(1)
-            yield torch.where(initial.bad.unsqueeze(-1), torch.nan, run.answer().x).to(like.dtype)
+            x = torch.where(initial.bad.unsqueeze(-1), torch.nan, run.answer().x)
+            yield problem.for_user(x.to(like.dtype))
 
     @torch.no_grad()
     def schedule(self, problem: Problem, init: Array | Solution | None = None) -> dict[str, Tensor]:

@@ -50,7 +50,7 @@ class Affine(Map):
             )
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.M.matvec(x) + self.read("q", x)
+        return self.M._times(x) + self.read("q", x)
 
     def lipschitz(self, like: Tensor) -> Tensor:
         return self.M.norm(like).unsqueeze(-1)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchvi._core.complex import by_modulus
 from torchvi._core.tensors import Value
 from torchvi._core.vectors import dot
 from torchvi.penalties.base import Penalty
@@ -10,6 +11,8 @@ from torchvi.penalties.base import Penalty
 
 def soft_threshold(x: Tensor, threshold: Tensor | float) -> Tensor:
     """Move each entry toward zero by `threshold`, and stop at zero."""
+    if x.is_complex():
+        return by_modulus(lambda modulus: torch.relu(modulus - threshold), x)
     return torch.copysign(torch.relu(x.abs() - threshold), x)
 
 
@@ -20,7 +23,7 @@ class L1(Penalty):
     tensor([-2., 0.])
     """
 
-    separable = True
+    separable = takes_complex = True
 
     def __init__(self, weight: Value = 1.0) -> None:
         super().__init__()
@@ -41,7 +44,7 @@ class WeightedL1(Penalty):
     tensor([3., 2.])
     """
 
-    separable = True
+    separable = takes_complex = True
 
     def __init__(self, weights: Value) -> None:
         super().__init__()
@@ -64,7 +67,7 @@ class ElasticNet(Penalty):
     tensor([1., 0.])
     """
 
-    separable = True
+    separable = takes_complex = True
 
     def __init__(self, l1: Value, l2: Value) -> None:
         super().__init__()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchvi._core.batching import batch_shape, dtype_like
+from torchvi._core.complex import from_pairs, to_pairs
 from torchvi._core.linalg.krylov import Linear
 from torchvi._core.part import Part, shallow_copy
 from torchvi._core.tensors import Array, as_point, has_own_dtype, widened
@@ -93,6 +94,10 @@ class Problem(Part):
     unique: bool = True
     """False for feasibility problems, whose answer depends on the start and on the method."""
 
+    is_complex: bool = False
+    """Whether the user's vectors are complex. Inside, each entry is a pair (Re, Im), and `size` and
+    `multipliers` count both."""
+
     distributed: ClassVar[bool] = False
     """Whether other processes hold some of the blocks."""
 
@@ -165,6 +170,9 @@ class Problem(Part):
 
     def as_iterate(self, x: Array, multiplier: Array | None, name: str) -> Iterate:
         """Check a point from the user against this problem, and give it the whole batch."""
+        if self.is_complex:
+            x = self._paired(x, name, self.size)
+            multiplier = None if multiplier is None else self._paired(multiplier, "multiplier")
         own = [(name, as_point(x, name))] if has_own_dtype(x) else []
         start = widened(as_point(x, name, dtype_like(self, *own)))
         if self.size not in (None, start.shape[-1]):
@@ -181,3 +189,16 @@ class Problem(Part):
         batch = batch_shape(self, (name, start.shape[:-1]), ("multiplier", dual.shape[:-1]))
         point = Iterate(*(t.to(start).expand(*batch, t.shape[-1]) for t in (start, dual)))
         return point.with_multipliers(self.multipliers) if self.multipliers else point
+
+    def for_user(self, x: Tensor) -> Tensor:
+        """A vector from the inside, complex if the problem is."""
+        return from_pairs(widened(x)) if self.is_complex else x
+
+    def _paired(self, value: Array, name: str, size: int | None = None) -> Tensor:
+        z = as_point(value, name, dtype_like(self), allow_complex=True)
+        if size is not None and size != 2 * z.shape[-1]:
+            raise ValueError(
+                f"{name} has shape {tuple(z.shape)}, but this {type(self).__name__} has "
+                f"{size // 2} complex unknowns. It must be (*batch, {size // 2})."
+            )
+        return to_pairs(z)

@@ -29,8 +29,8 @@ class Block(Term):
         domain: Set | None = None,
         penalty: Penalty | None = None,
     ) -> None:
-        operator = as_operator(A, "A")
-        super().__init__(f, domain, penalty, operator.shape[1], "the input of A")
+        operator = as_operator(A, "A", allow_complex=True)
+        super().__init__(f, domain, penalty, operator.shape[1], "the input of A", True)
         self.A = operator
         batch_shape(self)
 

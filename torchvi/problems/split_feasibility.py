@@ -5,12 +5,13 @@ from torch import Tensor
 
 from torchvi._core.batching import batch_shape, dtype_like
 from torchvi._core.vectors import join, positive_or, power_of_two
-from torchvi.operators.convert import Matrix, as_operator
+from torchvi.operators.convert import Matrix, as_operator, real_form
 from torchvi.operators.dense import Dense
 from torchvi.operators.diagonal import Diagonal, Identity
 from torchvi.operators.maps import Map
 from torchvi.problems.base import Form, Forms, Iterate, Problem, Residual
 from torchvi.problems.block import Block
+from torchvi.problems.pairs import paired_set
 from torchvi.problems.structured import StructuredVI
 from torchvi.problems.term import by_rows, image_length, length_of, membership, row_sizes
 from torchvi.problems.vi import VI
@@ -41,7 +42,7 @@ class Feasibility(Problem):
 
 
 class SplitFeasibility(Feasibility):
-    """Find x in C with Ax in Q.
+    """Find x in C with Ax in Q. It is complex if A, C or Q is.
 
     Args:
         A: a matrix or operator, of shape (m, n).
@@ -53,12 +54,15 @@ class SplitFeasibility(Feasibility):
 
     def __init__(self, A: Matrix, C: Set, Q: Set) -> None:
         super().__init__()
-        self.A = as_operator(A, "A")
+        self.A = as_operator(A, "A", allow_complex=True)
         rows, self.size = self.A.shape
-        self.C = as_set(C, "C", self.size, "the input of A")
-        self.Q = as_set(Q, "Q", rows, "the output of A")
+        self.C = as_set(C, "C", self.size, "the input of A", allow_complex=True)
+        self.Q = as_set(Q, "Q", rows, "the output of A", allow_complex=True)
         batch_shape(self)
         dtype_like(self)
+        if self.A.is_complex or self.C.is_complex or self.Q.is_complex:
+            self.A, self.size, self.is_complex = real_form(self.A), 2 * self.size, True
+            self.C, self.Q = paired_set(self.C, "C"), paired_set(self.Q, "Q")
 
     def project(self, x: Tensor) -> Tensor:
         return self.C.project(x)

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torchvi._core.batching import batch_shape, dtype_like
-from torchvi._core.tensors import Value
+from torchvi._core.complex import to_pairs
+from torchvi._core.tensors import Value, as_tensor
 from torchvi._core.vectors import divide, join, norm, positive_or, probe_vector, square
 from torchvi.problems.base import Condition, Forms, Iterate, Problem, Residual
 from torchvi.problems.block import Block
@@ -17,6 +18,7 @@ from torchvi.problems.certificates import (
     is_primal_infeasible,
     slack,
 )
+from torchvi.problems.pairs import paired_block
 from torchvi.problems.saddle import saddle_form
 from torchvi.problems.term import by_rows, image_length, length_of, membership, row_sizes
 from torchvi.problems.vi import VI
@@ -43,7 +45,8 @@ class StructuredVI(Problem):
     """The VI of f = (f₁, …, fₘ) on {x : xᵢ ∈ domainᵢ, Σ Aᵢxᵢ = b}.
 
     With its multiplier λ, a solution has ⟨fᵢ(xᵢ) − Aᵢᵀλ, z − xᵢ⟩ ≥ 0 on each block's domain.
-    `Solution.x` is the blocks' concatenation, and `Solution.blocks` splits it.
+    `Solution.x` is the blocks' concatenation, and `Solution.blocks` splits it. If b, a matrix or a
+    domain is complex, all blocks are.
 
     Args:
         blocks: the `Block`s, whose matrices all have l rows.
@@ -59,7 +62,7 @@ class StructuredVI(Problem):
         if not listed or not all(isinstance(block, Block) for block in listed):
             raise TypeError("blocks must be a list of one or more problems.Block.")
         self.blocks = cast(Sequence[Block], nn.ModuleList(listed))
-        self.hold("b", b, dims=1)
+        self.hold("b", b, dims=1, allow_complex=True)
         self.sizes = [block.size for block in listed]
         self.size, self.multipliers = sum(self.sizes), listed[0].A.shape[0]
         self.unique = not all(block.costless for block in listed)
@@ -77,6 +80,23 @@ class StructuredVI(Problem):
             )
         batch_shape(self)
         dtype_like(self)
+        b_is_complex = isinstance(self.b, Tensor) and self.b.is_complex()
+        if b_is_complex or any(block.A.is_complex or block.domain.is_complex for block in listed):
+            self._pair_entries()
+
+    def _pair_entries(self) -> None:
+        """Pose complex data over the reals, with the pair (Re, Im) for each entry."""
+        blocks = [paired_block(block, f"blocks[{i}]") for i, block in enumerate(self.blocks)]
+        self.blocks, self.is_complex = cast(Sequence[Block], nn.ModuleList(blocks)), True
+        adaptable = "b" in self._adaptable or not isinstance(self.b, Tensor)
+        b = as_tensor(self.b, "b", allow_complex=True)
+        b = to_pairs(b.expand(*b.shape[:-1], self.multipliers))
+        del self.b
+        self.hold("b", b, dims=1)
+        if adaptable:
+            self._adaptable.add("b")
+        self.sizes = [2 * size for size in self.sizes]
+        self.size, self.multipliers = 2 * self.size, 2 * self.multipliers
 
     def parts(self, x: Tensor) -> tuple[Tensor, ...]:
         """The blocks of x, each a flat vector."""

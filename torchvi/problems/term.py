@@ -36,11 +36,12 @@ class Term(Part):
         penalty: Penalty | None,
         size: int | None = None,
         sized_by: str = "f",
+        allow_complex: bool = False,
     ) -> None:
         super().__init__()
         self.f = None if f is None else as_map(f, "f", size, sized_by)
         size = self.f.size if size is None and self.f is not None else size
-        self.domain = as_set(domain, "domain", size, sized_by)
+        self.domain = as_set(domain, "domain", size, sized_by, allow_complex)
         self.size = self.domain.size if size is None else size
         self.penalty = penalty
         if penalty is not None:

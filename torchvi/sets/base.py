@@ -65,7 +65,13 @@ class Set(Pointwise):
         return norm(x.flatten(-self.dims)).squeeze(-1)
 
 
-def as_set(value: Set | None, name: str, size: int | None = None, other: str = "") -> Set:
+def as_set(
+    value: Set | None,
+    name: str,
+    size: int | None = None,
+    other: str = "",
+    allow_complex: bool = False,
+) -> Set:
     """Check that an argument is a set of vectors of `size`. None stands for all of them."""
     if value is None:
         return Reals()
@@ -79,6 +85,11 @@ def as_set(value: Set | None, name: str, size: int | None = None, other: str = "
             f"{name} is a set of matrices, but must hold vectors here. "
             "Wrap it as sets.Flattened(matrix_set, (rows, columns))."
         )
+    if value.is_complex and not allow_complex:
+        raise TypeError(
+            f"{name} holds complex numbers, but must be real here. Write each complex vector as "
+            "torch.view_as_real(z).flatten(-2), or pose a SplitFeasibility or a StructuredVI."
+        )
     if size is not None:
         value._require_size(size, name, other)
     return value
@@ -86,6 +97,8 @@ def as_set(value: Set | None, name: str, size: int | None = None, other: str = "
 
 class Reals(Set):
     """All of ℝⁿ: no constraint."""
+
+    takes_complex = True
 
     def project(self, x: Tensor) -> Tensor:
         return x

@@ -12,12 +12,14 @@ from torchvi.sets.base import Set
 class Point(Set):
     """The set {value}."""
 
+    takes_complex = True
+
     def __init__(self, value: Value) -> None:
         super().__init__()
-        self.hold("value", value, dims=1)
+        self.hold("value", value, dims=1, allow_complex=True)
 
     def project(self, x: Tensor) -> Tensor:
-        return torch.broadcast_tensors(self.read("value", x), x)[0]
+        return torch.broadcast_tensors(self.read("value", x).to(x.dtype), x)[0]
 
 
 class NonNegative(Set):
@@ -73,10 +75,12 @@ class Ball(Set):
     tensor([0.6000, 0.8000])
     """
 
+    takes_complex = True
+
     def __init__(self, radius: Value, center: Value | None = None) -> None:
         super().__init__()
         self.hold("radius", radius, dims=0)
-        self.hold("center", 0.0 if center is None else center, dims=1)
+        self.hold("center", 0.0 if center is None else center, dims=1, allow_complex=True)
         self._require_at_least("radius", 0)
 
     def project(self, x: Tensor) -> Tensor:

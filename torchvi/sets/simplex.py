@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchvi import _kernels
+from torchvi._core.complex import by_modulus
 from torchvi._core.tensors import Value, concrete, on_host
 from torchvi._core.vectors import dot
 from torchvi.sets.base import Set
@@ -43,12 +44,16 @@ class L1Ball(Set):
     tensor([-1.5000,  0.5000,  0.0000])
     """
 
+    takes_complex = True
+
     def __init__(self, radius: Value) -> None:
         super().__init__()
         self.hold("radius", radius, dims=0)
         self._require_at_least("radius", 0)
 
     def project(self, x: Tensor) -> Tensor:
+        if x.is_complex():
+            return by_modulus(self.project, x)
         return onto_l1_ball(x, self.read("radius", x))
 
 

@@ -10,10 +10,9 @@ from torchvi._core.tensors import Value, as_tensor, concrete, on_host, require, 
 from torchvi._core.vectors import divide, dot, norm, positive_or, square
 from torchvi.engine.parameters import Parameters
 from torchvi.operators.base import LinearOperator
-from torchvi.operators.convert import Matrix, as_operator
+from torchvi.operators.convert import Matrix, as_operator, is_operator
 from torchvi.operators.dense import Dense
 from torchvi.operators.diagonal import Diagonal, Identity
-from torchvi.operators.sparse import is_sparse
 from torchvi.problems.block import Block
 from torchvi.problems.structured import StructuredVI
 from torchvi.solvers._coupling import measure_coupling
@@ -29,7 +28,7 @@ def as_penalty(beta: Value | None, H: Matrix | None) -> tuple[Value | None, Line
     if H is None:
         return beta, None
     advice = "H must be symmetric and positive definite"
-    if not (isinstance(H, LinearOperator) or is_sparse(H)) and as_tensor(H, "H").ndim == 1:
+    if not (isinstance(H, LinearOperator) or is_operator(H)) and as_tensor(H, "H").ndim == 1:
         require(as_tensor(H, "H") > 0, f"{advice}, but its diagonal has an entry that is not > 0.")
         return beta, Diagonal(H)
     if (operator := as_operator(H, "H")).shape[0] != operator.shape[1]:

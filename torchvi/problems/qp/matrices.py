@@ -12,8 +12,7 @@ from torchvi._core.part import Part
 from torchvi._core.tensors import Value, as_tensor
 from torchvi._core.vectors import join
 from torchvi.operators.base import LinearOperator
-from torchvi.operators.convert import Matrix, as_operator
-from torchvi.operators.sparse import is_sparse
+from torchvi.operators.convert import Matrix, as_operator, is_operator
 from torchvi.problems.qp.convexity import require_convex
 from torchvi.problems.qp.system import System, Zero, equilibrated
 
@@ -114,7 +113,7 @@ def _quadratic(P: Matrix | None) -> Matrix | None:
 
 
 def _dense_shape(value: Any, name: str) -> torch.Size | None:
-    if value is None or isinstance(value, LinearOperator) or is_sparse(value):
+    if value is None or is_operator(value):
         return None
     return as_tensor(value, name).shape
 
