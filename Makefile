@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 TORCH := torch==2.13.0
 BENCHMARKS := lasso qp_layer maros projections scaling traffic learned learned_beta compiled \
-              relaxed_cq multiple_sets outer_approximation files summary
+              relaxed_cq multiple_sets outer_approximation newton files summary
 
 .PHONY: demo test test-slow lint examples docs wheel bench
 

@@ -2,30 +2,17 @@
 
 from typing import Any, Unpack
 
-from torchvi._core.tensors import Array, uncompiled, widened
-from torchvi.engine.initial_state import given_dtype, given_point
-from torchvi.engine.options import Options
+from torchvi._core.tensors import Array, uncompiled
+from torchvi.engine.initial_state import given_point
+from torchvi.engine.options import Controls, Options
 from torchvi.engine.solution import Solution
 from torchvi.engine.solver import Solver
 from torchvi.operators.maps import Map
-from torchvi.problems.base import Form, Problem
-from torchvi.problems.split_feasibility import SplitFeasibility
-from torchvi.problems.vi import VI
+from torchvi.problems.base import Problem
 from torchvi.solvers import ProjectedGradient, ProjSM, SubgradientExtragradient
+from torchvi.solvers.balanced_gradient import BalancedGradient
+from torchvi.solvers.hybrid import Hybrid
 from torchvi.solvers.primal_dual import PrimalDual
-
-
-class BalancedGradient(ProjectedGradient):
-    """Gives the rows of a split feasibility problem like lengths first."""
-
-    public = False
-
-    def pose(self, problem: Problem) -> Form[VI]:
-        if (split := problem.posed_as(SplitFeasibility)) is None:
-            return super().pose(problem)
-        balanced = split.problem.balanced(widened(given_dtype(problem, None)))
-        return split.then(super().pose(balanced))
-
 
 # In order of preference.
 _GENERAL: tuple[type[Any], ...] = (PrimalDual, ProjSM, SubgradientExtragradient)
@@ -65,4 +52,7 @@ def choose(problem: Problem, options: Options) -> Solver[Any, Any]:
     # Momentum steps outside the domain, where only a map with a global constant is sure to exist.
     if form and form.problem.f.is_gradient and type(form.problem.f).lipschitz is not Map.lipschitz:
         return BalancedGradient(accelerate=True, **options)
+    # Where solutions are many, or steps are differentiated, the answer depends on the method.
+    if problem.unique and Controls.of(options).mode(True) == "implicit" and Hybrid.form_of(problem):
+        return Hybrid(**options)
     return next((kind for kind in _GENERAL if kind.form_of(problem)), PrimalDual)(**options)

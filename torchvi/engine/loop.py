@@ -103,7 +103,7 @@ def _advance(
 ) -> None:
     """Step on to the next stopping test."""
     options = run.method.options
-    count = min(run.method.check_every, options.max_steps - run.steps)
+    count = min(run.method.steps_between_tests(run.state), options.max_steps - run.steps)
     if options.history:
         for _ in range(count - 1):
             run.advance(1)

@@ -63,6 +63,10 @@ class Method(nn.Module, Generic[P, S]):
         """Restart, retune or polish. A solve to tolerance calls this before each stopping test."""
         return state
 
+    def steps_between_tests(self, state: S) -> int:
+        """`check_every`, unless the cost of a step depends on the state."""
+        return self.check_every
+
     def answer(self, problem: P, state: Any) -> Iterate:
         """The answer so far."""
         multiplier = getattr(state, "multiplier", None)

@@ -10,6 +10,7 @@ from torchvi.solvers.forward_backward_forward import ForwardBackwardForward
 from torchvi.solvers.forward_reflected_backward import ForwardReflectedBackward
 from torchvi.solvers.golden_ratio import GoldenRatio
 from torchvi.solvers.inexact_psalm import InexactPSALM
+from torchvi.solvers.newton.method import Newton
 from torchvi.solvers.outer_approximation import OuterApproximation
 from torchvi.solvers.popov import Popov
 from torchvi.solvers.projected_gradient import ProjectedGradient
@@ -31,6 +32,7 @@ __all__ = [
     "ForwardReflectedBackward",
     "GoldenRatio",
     "InexactPSALM",
+    "Newton",
     "OuterApproximation",
     "ParallelSplitVI",
     "Popov",

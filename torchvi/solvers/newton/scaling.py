@@ -1,0 +1,42 @@
+"""The step of each variable at which a structured VI's Jacobian has entries of like size."""
+
+from torch import Tensor
+
+from torchvi._core.tensors import on_host
+from torchvi._core.vectors import divide, join, norm, positive_or, probe_vector
+from torchvi.solvers.newton.system import Linearisation
+
+
+def natural_steps(model: Linearisation) -> Tensor:
+    """t, `(*batch, size + multipliers)`: one number for each block, and one for each row.
+
+    A block gets 1 / (Lᵢ + β‖Aᵢ‖²), where Lᵢ is the slope of its f and β makes the two terms
+    comparable. A row gets the reciprocal of its diagonal entry in A diag(t) Aᵀ.
+    """
+    problem, x, slopes = model.problem, model.x, model.slopes()
+    if len(slopes) == 1 and not problem.multipliers and on_host(x) and (slopes[0] > 0).all():
+        return slopes[0].reciprocal().expand_as(x)
+    gradient, violation = model.value.split([problem.size, problem.multipliers], -1)
+    rows, gains, stiffnesses = [], [], []
+    for (block, part), value, slope in zip(
+        problem.each(x), problem.parts(gradient), slopes, strict=True
+    ):
+        squares = block.A._lengths("rows", x) ** 2 if problem.multipliers else violation
+        gain = squares.sum(-1, keepdim=True) / max(min(block.A.shape), 1)
+        length = norm(part).maximum(norm(violation) / positive_or(gain, 1.0).sqrt())
+        force = block.free_norm(part, value, value)
+        if block.penalty is not None:
+            force = force + positive_or(block.penalty.value(probe_vector(block.size, x)), 0.0)
+        if problem.multipliers:  # In a linear program, the costs set the size of λ.
+            slope = slope.maximum(divide(force, length))
+        rows.append(squares)
+        gains.append(gain)
+        stiffnesses.append(positive_or(slope, force / positive_or(length, 1.0)))
+    stiffness, gain = join(stiffnesses), join(gains)
+    totals = (t.sum(-1, keepdim=True) for t in (stiffness, gain * (stiffness > 0)))
+    beta = positive_or(divide(*totals), 1.0)
+    steps = positive_or(stiffness + beta * gain, 1.0).reciprocal().split(1, -1)
+    shares = [step * squares for step, squares in zip(steps, rows, strict=True)]
+    dual = positive_or(sum(shares[1:], shares[0]), 1 / beta).reciprocal()
+    primal = [t.expand(*x.shape[:-1], n) for t, n in zip(steps, problem.sizes, strict=True)]
+    return join([*primal, dual])
