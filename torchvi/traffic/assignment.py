@@ -1,4 +1,4 @@
-"""The traffic equilibrium: what the user calls."""
+"""`equilibrium`: it checks its arguments, runs route generation and attaches the gradient."""
 
 from numbers import Real
 from typing import Literal
@@ -21,14 +21,14 @@ from torchvi._core.tensors import (
 from torchvi.engine.failure import report
 from torchvi.engine.solution import Status
 from torchvi.traffic.costs import Costs, Curve
-from torchvi.traffic.demand_bounds import lowered, reached
+from torchvi.traffic.demand_bounds import is_bound_active, with_tighter_bounds
 from torchvi.traffic.generation import Assignment, first_routes, generate, refine
 from torchvi.traffic.graph import Floats
 from torchvi.traffic.network import Network, as_demand, per_link
 from torchvi.traffic.result import Equilibrium, describe
 from torchvi.traffic.routes import Routes
 from torchvi.traffic.scenarios import Scenarios
-from torchvi.traffic.sensitivity import linked
+from torchvi.traffic.sensitivity import with_implicit_gradient
 
 _SMALLEST_GAP = 1e-13
 # A gradient depends on which routes are in use, and that settles long after the flows do.
@@ -102,13 +102,13 @@ def equilibrium(
     _require_start(init, layout)
 
     batch = () if init is None else init.status.shape
-    # The user's own ceiling on elastic demand is the last resort, if a lower one held trips back.
-    for costs in (*lowered(network, given, limits, batch), given):
+    # If a tightened bound on elastic demand proves active, the solve is repeated with the user's.
+    for costs in (*with_tighter_bounds(network, given, limits, batch), given):
         with full_precision(table.device), torch.no_grad():
             scenarios = Scenarios(network, costs, limits, batch)
             earlier, charge = _warm_start(scenarios, init)
             found = generate(scenarios, first_routes(scenarios, earlier), charge, gap, max_steps)
-            if costs is given or not reached(scenarios, given, found.routes):
+            if costs is given or not is_bound_active(scenarios, given, found.routes):
                 break
 
     status = scenarios.tensor(found.status)
@@ -118,12 +118,12 @@ def equilibrium(
 
     with full_precision(table.device), torch.no_grad():
         if differentiable and gap > _GRADIENT_GAP:
-            found = _for_gradient(scenarios, found, max_steps, on_failure)
+            found = _refine_for_gradient(scenarios, found, max_steps, on_failure)
         flow = scenarios.tensor(found.routes.link_flow())
         values = _outputs(costs, flow, scenarios.tensor(found.charge))
         values = [_where(status == Status.NOT_FINITE, torch.nan, value) for value in values]
     if differentiable:
-        point = linked(scenarios, solved, limits, found, on_failure)
+        point = with_implicit_gradient(scenarios, solved, limits, found, on_failure)
         pairs = zip(values, _outputs(solved, *point), strict=True)
         values = [_where(failed, value, with_gradient) for value, with_gradient in pairs]
 
@@ -170,17 +170,17 @@ def _require_start(init: Equilibrium | None, layout: tuple[object, ...]) -> None
 
 
 def _needs_gradient(scenarios: Scenarios, costs: Costs, limits: Tensor) -> bool:
-    """Whether the answer depends on a tensor that needs one. Only a call can tell of a closure."""
+    """Whether the answer needs a gradient. The costs are called, as a closure may hide a tensor."""
     if not torch.is_grad_enabled():
         return False
     cost = costs(limits.new_zeros(*scenarios.batch, costs.size))
     return cost.requires_grad or costs.demand.requires_grad or limits.requires_grad
 
 
-def _for_gradient(
+def _refine_for_gradient(
     scenarios: Scenarios, found: Assignment, max_steps: int, on_failure: str
 ) -> Assignment:
-    """Go on to the gap that a gradient needs. A scenario that falls short has not failed."""
+    """Continue to the gap that a gradient needs. A scenario that misses it stays converged."""
     max_steps = min(max_steps, int(found.steps.max()) + _GRADIENT_STEPS)
     found = refine(scenarios, found, _GRADIENT_GAP, max_steps)
     short = (found.status == Status.CONVERGED) & (found.error > _GRADIENT_GAP)

@@ -19,8 +19,8 @@ from torchvi.sets.groups import Groups, Simplices
 from torchvi.traffic.costs import slopes
 from torchvi.traffic.graph import Indices
 
-# A pair whose costs are flat steps as if they rose by this share under all of its demand.
-_FLATTEST = 1e-8
+# A pair with constant costs is scaled as if all its demand raised them by this share.
+_MIN_SLOPE = 1e-8
 _GROWTH = 1.05
 
 
@@ -41,13 +41,13 @@ class RouteCost(Map):
         self.hold("unit", unit, dims=1)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.price(self.costs(self.load(x)))
+        return self.route_cost(self.costs(self.link_flow(x)))
 
-    def load(self, x: Tensor) -> Tensor:
+    def link_flow(self, x: Tensor) -> Tensor:
         """The link flows."""
         return self.base + self.detours.matvec(self.unit * x)
 
-    def price(self, link_cost: Tensor) -> Tensor:
+    def route_cost(self, link_cost: Tensor) -> Tensor:
         """The route costs."""
         return self.unit * self.detours.rmatvec(link_cost)
 
@@ -82,12 +82,12 @@ class RouteChoice(VI):
         rise: Tensor,
         scale: Tensor,
     ) -> None:
-        groups, crosses = Groups(sizes), detours.with_values(detours.values.abs())
+        groups, incidence = Groups(sizes), detours.with_values(detours.values.abs())
         demand = groups.sum(route_flow)
-        # How far a route's cost could move if every pair switched all its demand to every route.
-        swing = slopes(costs, flow, rise) * crosses.matvec(groups.spread(demand))
-        swing = groups.max(crosses.rmatvec(swing + _FLATTEST * costs(flow).abs()))
-        unit = positive_or(divide(demand, swing), 1.0).sqrt()
+        # Gershgorin's row sums of |Z|ᵀ diag(slope) |Z| diag(demand).
+        row_sum = slopes(costs, flow, rise) * incidence.matvec(groups.spread(demand))
+        row_sum = groups.max(incidence.rmatvec(row_sum + _MIN_SLOPE * costs(flow).abs()))
+        unit = positive_or(divide(demand, row_sum), 1.0).sqrt()
         domain = Simplices(sizes, demand / unit).to(flow.device)
         base = flow - detours.matvec(route_flow)
         super().__init__(RouteCost(costs, detours, base, groups.spread(unit)), domain)
@@ -101,11 +101,11 @@ class RouteChoice(VI):
 class State(NamedTuple):
     x: Tensor
     flow: Tensor
-    ahead: Tensor
-    """The point that momentum leads to. The next two fields belong to it."""
-    flow_ahead: Tensor
-    cost_ahead: Tensor
-    run: Tensor
+    y: Tensor
+    """The extrapolated point. The next two fields are its link flows and link costs."""
+    flow_y: Tensor
+    cost_y: Tensor
+    age: Tensor
     """Steps since the last restart."""
     step: Tensor
 
@@ -127,25 +127,25 @@ class RouteSwitching(Solver[RouteChoice, State]):
         super().__init__({}, options)
 
     def start(self, problem: RouteChoice, point: Iterate, p: Parameters) -> State:
-        flow, one = problem.f.load(point.x), torch.ones_like(point.x[..., :1])
+        flow, one = problem.f.link_flow(point.x), torch.ones_like(point.x[..., :1])
         return State(point.x, flow, point.x, flow, problem.f.costs(flow), one, 2 * one)
 
     def step(self, problem: RouteChoice, state: State, p: Parameters) -> State:
-        f, pull = problem.f, problem.f.price(state.cost_ahead)
+        f, gradient = problem.f, problem.f.route_cost(state.cost_y)
 
         def attempt(step: Tensor) -> tuple[tuple[Tensor, Tensor, Tensor], Tensor]:
-            x = problem.domain.project(state.ahead - step * pull)
-            cost = f.costs(flow := f.load(x))
-            bend = dot(cost - state.cost_ahead, flow - state.flow_ahead)
-            return (x, flow, cost), step * bend <= square(x - state.ahead)
+            x = problem.domain.project(state.y - step * gradient)
+            cost = f.costs(flow := f.link_flow(x))
+            curvature = dot(cost - state.cost_y, flow - state.flow_y)
+            return (x, flow, cost), step * curvature <= square(x - state.y)
 
         step, (x, flow, cost) = p.backtrack(_GROWTH * state.step, 0.5, attempt)
-        run = torch.where(dot(state.ahead - x, x - state.x) > 0, 1.0, state.run + 1)
-        momentum = (run - 1) / (run + 2)
-        ahead, flow_ahead = x.lerp(state.x, -momentum), flow.lerp(state.flow, -momentum)
-        cost_ahead = f.costs(flow_ahead)
+        age = torch.where(dot(state.y - x, x - state.x) > 0, 1.0, state.age + 1)
+        momentum = (age - 1) / (age + 2)
+        y, flow_y = x.lerp(state.x, -momentum), flow.lerp(state.flow, -momentum)
+        cost_y = f.costs(flow_y)
         # Momentum can overshoot to where a cost is infinite, as many inverse demands are at 0.
-        safe = cost_ahead.sum(-1, keepdim=True).isfinite()
-        pairs = (ahead, x), (flow_ahead, flow), (cost_ahead, cost)
-        ahead, flow_ahead, cost_ahead = (torch.where(safe, far, near) for far, near in pairs)
-        return State(x, flow, ahead, flow_ahead, cost_ahead, run, step)
+        safe = cost_y.sum(-1, keepdim=True).isfinite()
+        pairs = (y, x), (flow_y, flow), (cost_y, cost)
+        y, flow_y, cost_y = (torch.where(safe, far, near) for far, near in pairs)
+        return State(x, flow, y, flow_y, cost_y, age, step)

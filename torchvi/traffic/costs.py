@@ -14,10 +14,10 @@ from torchvi.traffic.network import Network, per_link
 Curve: TypeAlias = Callable[[Tensor], Tensor]
 
 # Added to a flow of 0, where a power below 1 has no finite slope.
-_TRICKLE = 1e-100
+_FLOW_OFFSET = 1e-100
 # The trips that an inverse demand sees for a pair without demand. It may be infinite at 0, and
 # masking that afterwards would leave NaN in the gradient.
-_STAND_IN = 1e-30
+_DUMMY_TRIPS = 1e-30
 
 
 class UserCurve(Function):
@@ -57,12 +57,12 @@ class BPR(Part):
         self.hold("per_capacity", 1 / per_link(network, network.capacity, "capacity"), dims=1)
 
     def forward(self, flow: Tensor) -> Tensor:
-        load = flow * self.per_capacity + _TRICKLE
+        load = flow * self.per_capacity + _FLOW_OFFSET
         return self.free_flow_time * (1 + self.b * load**self.power)
 
 
 class Costs(Part):
-    """The costs that drivers see: on the links, and then of staying at home if demand is elastic.
+    """The costs that drivers see: on the links, and then on the excess-demand links if any.
 
     Args:
         network: gives the fixed costs, and the travel times unless `cost` does.
@@ -87,61 +87,65 @@ class Costs(Part):
         super().__init__()
         self.links, self.zones = network.links, network.zones
         self.time = BPR(network) if cost is None else UserCurve(cost, "cost", dims=1)
-        self.worth = (
+        self.inverse_demand = (
             None if inverse_demand is None else UserCurve(inverse_demand, "inverse_demand", dims=2)
         )
-        self.size = self.links + (0 if self.worth is None else self.zones**2)
+        self.size = self.links + (0 if self.inverse_demand is None else self.zones**2)
         self.hold("demand", demand, dims=1)
         self.hold("fixed_cost", per_link(network, network.fixed_cost, "fixed_cost"), dims=1)
         self.hold("tolls", tolls, dims=1)
 
     def forward(self, flow: Tensor) -> Tensor:
-        if self.worth is None:
+        if self.inverse_demand is None:
             return self.untolled(flow) + self.tolls
-        worth = self.worth_of(self.trips(flow))
-        return join([self.untolled(flow[..., : self.links]) + self.tolls, worth])
+        excess = self.inverse_demand_at(self.trips(flow))
+        return join([self.untolled(flow[..., : self.links]) + self.tolls, excess])
 
-    def worth_of(self, trips: Tensor) -> Tensor:
+    def inverse_demand_at(self, trips: Tensor) -> Tensor:
         """The cost at which each pair makes so many trips, or 0 if it has no demand."""
-        assert self.worth is not None
+        assert self.inverse_demand is not None
         wanted = self.demand > 0
-        table = torch.where(wanted, trips, _STAND_IN).unflatten(-1, (self.zones, self.zones))
-        return torch.where(wanted, self.worth(table).flatten(-2), 0.0)
+        table = torch.where(wanted, trips, _DUMMY_TRIPS).unflatten(-1, (self.zones, self.zones))
+        return torch.where(wanted, self.inverse_demand(table).flatten(-2), 0.0)
 
     def untolled(self, link_flow: Tensor) -> Tensor:
         """The links' own costs. Rounding and momentum can leave a flow below 0."""
         return self.time(link_flow.clamp(min=0)) + self.fixed_cost
 
     def total(self, flow: Tensor) -> Tensor:
-        """What the gap is a share of, `(*batch, 1)`: the links' own costs, with none cancelling."""
+        """The denominator of the gap, `(*batch, 1)`: Σ flow · (|time| + |fixed cost|)."""
         on_links = flow[..., : self.links]
         return dot(on_links, self.time(on_links).abs() + self.fixed_cost.abs())
 
     def trips(self, flow: Tensor) -> Tensor:
         """The trips that are made, flattened as the demand is."""
-        at_home = torch.zeros_like(flow[..., :1]) if self.worth is None else flow[..., self.links :]
-        return (self.demand - at_home).clamp(min=0)
+        excess = (
+            torch.zeros_like(flow[..., :1])
+            if self.inverse_demand is None
+            else flow[..., self.links :]
+        )
+        return (self.demand - excess).clamp(min=0)
 
-    def capped(self, ceiling: Tensor) -> Self:
-        """These costs, with no demand above `ceiling`."""
+    def capped(self, bound: Tensor) -> Self:
+        """These costs, with no demand above `bound`."""
         twin = shallow_copy(self)
-        twin._buffers = {**self._buffers, "demand": self.demand.clamp(max=ceiling)}
+        twin._buffers = {**self._buffers, "demand": self.demand.clamp(max=bound)}
         return twin
 
-    def nudge(self, flow: Tensor) -> Tensor:
-        """A small rise in every flow, over which to measure slopes."""
+    def secant_step(self, flow: Tensor) -> Tensor:
+        """A small increase of every flow, over which secants measure slopes."""
         on_links = flow[..., : self.links]
         rise = 1e-2 * on_links + 1e-3 * on_links.mean(-1, keepdim=True)
-        return rise if self.worth is None else join([rise, 1e-2 * self.trips(flow)])
+        return rise if self.inverse_demand is None else join([rise, 1e-2 * self.trips(flow)])
 
     def symmetric(self, flow: Tensor) -> bool:
         """Whether the costs' Jacobian is symmetric near `flow`, as that of a gradient is."""
-        if self._sources() is not None:  # None of them is the user's.
+        if self._sources() is not None:  # No function of the user's is involved.
             return True
-        rise = self.nudge(flow)
+        rise = self.secant_step(flow)
         probe = rise * probe_vector(self.size, flow)
-        pull = torch.func.vjp(self, flow + rise)[1]
-        one, other = pull(rise)[0] * probe, pull(probe)[0] * rise
+        vjp = torch.func.vjp(self, flow + rise)[1]
+        one, other = vjp(rise)[0] * probe, vjp(probe)[0] * rise
         return not ((one - other).nansum(-1).abs() > 1e-9 * one.abs().nansum(-1)).any()
 
 

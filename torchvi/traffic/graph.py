@@ -1,9 +1,9 @@
-"""Shortest routes between zones. This is SciPy's work, on the host.
+"""Shortest routes between zones. SciPy finds them, on the host.
 
 A pair of zones is named by its flat position in the table of trips. A route is a sparse row with
 a 1 for each of its links. Where demand is elastic, each pair has one more link, at `links + pair`,
-which those take who stay at home (Gartner, "Optimal traffic assignment with elastic demands",
-1980).
+which carries its excess demand, the trips not made (Gartner, "Optimal traffic assignment with
+elastic demands", 1980).
 """
 
 from typing import Any, NamedTuple, TypeAlias
@@ -44,7 +44,7 @@ class Graph:
         self._starts = np.searchsorted(self.edges, np.arange(self.size + 1) * self.size)
         self._first_link = np.searchsorted(np.sort(self.edge), np.arange(len(self.edges)))
 
-    def search(self, cost: Floats) -> "Shortest":
+    def search(self, cost: Floats) -> "ShortestPaths":
         """The shortest routes at one scenario's link costs."""
         link = np.lexsort((cost[: self.links], self.edge))[self._first_link]
         layout = (self.edges % self.size).astype(np.int32), self._starts.astype(np.int32)
@@ -60,14 +60,14 @@ class Graph:
         least = distance[self.tree, self.destination]
         if len(cost) > self.links:
             least = np.minimum(least, cost[self.links + self.pairs])
-        return Shortest(self, cost, least, distance, parent, link)
+        return ShortestPaths(self, cost, least, distance, parent, link)
 
     def reachable(self) -> Mask:
         """Whether a route joins each pair."""
         return np.isfinite(self.search(np.ones(self.links)).least)
 
 
-class Shortest(NamedTuple):
+class ShortestPaths(NamedTuple):
     """A tree of shortest paths from each origin."""
 
     graph: Graph
@@ -98,8 +98,8 @@ class Shortest(NamedTuple):
         stay = np.flatnonzero(self.least[index] < self.distance[tree, node])
         node[stay] = graph.roots[tree[stay]]
         rows, links = self._walk(tree, node)
-        at_home = graph.links + graph.pairs[index[stay]]
-        return self._rows(len(index), np.append(rows, stay), np.append(links, at_home))
+        excess = graph.links + graph.pairs[index[stay]]
+        return self._rows(len(index), np.append(rows, stay), np.append(links, excess))
 
     def ties(self, index: Indices, rtol: float) -> Rows:
         """Differences that span those of all the shortest routes of the pairs at `index`.

@@ -19,15 +19,15 @@ from torchvi.traffic.scenarios import Scenarios
 
 # A limit near 0 is met to a share of the flows on other links, and not of itself.
 _SMALLEST_UNIT = 1e-2
-_STIFFENING = 3.0
-_STIFFEST = 1e6
+_PENALTY_GROWTH = 3.0
+_MAX_PENALTY = 1e6
 # The margin by which a certificate must hold, far above the rounding in its two sums.
 _MARGIN = 1e-10
-# A route through a closed link is left shortest by this share, or rounding could hide the tie.
-_EDGE = 1e-14
+# A route through a closed link stays shortest by this share, so that rounding keeps the tie.
+_TIE_MARGIN = 1e-14
 
 
-class Surcharged(Part):
+class AugmentedCosts(Part):
     """v ↦ costs(v) + max(0, offset + rate · v)."""
 
     offset: Tensor
@@ -43,7 +43,7 @@ class Surcharged(Part):
         return self.costs(flow) + self.offset.addcmul(self.rate, flow).relu()
 
 
-class Charges:
+class Multipliers:
     """The multipliers of each scenario's limits, and their penalty rates.
 
     Args:
@@ -64,8 +64,8 @@ class Charges:
         self.unit = np.maximum(self.limit, _SMALLEST_UNIT * busiest)
         total = abs(scenarios.free_flow * flow).sum(-1, keepdims=True)
         self.trip_cost = _positive(total / _positive(scenarios.demand.sum(-1, keepdims=True)))
-        self.stiffness = np.ones(scenarios.count)
-        self.earlier = np.full(scenarios.count, np.inf)
+        self.penalty = np.ones(scenarios.count)
+        self.last_error = np.full(scenarios.count, np.inf)
 
     def error(self, flow: Floats) -> Floats:
         """The largest share by which a link exceeds its limit, or falls short and has a charge."""
@@ -78,18 +78,18 @@ class Charges:
             return self.scenarios.costs
         rate, tensor = self._rate(), self.scenarios.tensor
         offset = self.charge - rate * self.limit
-        return Surcharged(self.scenarios.costs, tensor(offset), tensor(rate))
+        return AugmentedCosts(self.scenarios.costs, tensor(offset), tensor(rate))
 
     def update(self, flow: Floats, solved: Mask) -> None:
         """Move the charges of the `solved` scenarios to the surcharges at their `flow`."""
         surcharge = (self.charge + self._rate() * (flow - self.limit)).clip(min=0)
         self.charge[solved] = surcharge[solved]
 
-    def retune(self, error: Floats, gap: Floats) -> None:
+    def adapt_penalty(self, error: Floats, gap: Floats) -> None:
         """Balance the two errors. High rates meet the limits sooner, but slow down each solve."""
-        lagging = (error > 10 * gap) & (error > 0.7 * self.earlier)
-        factor = np.select([lagging, error < 2 * gap], [_STIFFENING, 1 / _STIFFENING], 1.0)
-        self.stiffness, self.earlier = (factor * self.stiffness).clip(1, _STIFFEST), error
+        lagging = (error > 10 * gap) & (error > 0.7 * self.last_error)
+        factor = np.select([lagging, error < 2 * gap], [_PENALTY_GROWTH, 1 / _PENALTY_GROWTH], 1.0)
+        self.penalty, self.last_error = (factor * self.penalty).clip(1, _MAX_PENALTY), error
 
     def infeasible(self, scenario: int) -> bool:
         """Whether a scenario's charges prove that no flow meets its limits.
@@ -102,7 +102,7 @@ class Charges:
         return bool(least > (1 + _MARGIN) * (charge @ self.limit[scenario]))
 
     def _rate(self) -> Floats:
-        return self.limited * self.stiffness[:, None] * self.trip_cost / self.unit
+        return self.limited * self.penalty[:, None] * self.trip_cost / self.unit
 
 
 def least_charges(scenarios: Scenarios, flow: Floats, charge: Floats, solved: Mask) -> Floats:
@@ -119,8 +119,8 @@ def least_charges(scenarios: Scenarios, flow: Floats, charge: Floats, solved: Ma
         for link in np.flatnonzero(closed[k]):
             charge[k, link] = 0.0
             saving = least - search(cost[k] + charge[k]).least[wanted]
-            if (saving > 2 * _EDGE * abs(least)).any():
-                charge[k, link] = (saving - _EDGE * abs(least)).max()
+            if (saving > 2 * _TIE_MARGIN * abs(least)).any():
+                charge[k, link] = (saving - _TIE_MARGIN * abs(least)).max()
     return charge
 
 

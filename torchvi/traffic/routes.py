@@ -28,9 +28,9 @@ class Routes(NamedTuple):
         matrix = vstack([part.matrix for part in parts], "csr")
         pair = np.concatenate([part.pair for part in parts])
         flow = np.concatenate([part.flow for part in parts], -1)
-        mark = fingerprints(matrix)
-        order = np.lexsort((mark, pair))
-        starts = np.flatnonzero(_changes(pair[order]) | _changes(mark[order]))
+        hashes = row_hashes(matrix)
+        order = np.lexsort((hashes, pair))
+        starts = np.flatnonzero(_changes(pair[order]) | _changes(hashes[order]))
         kept = order[starts]
         return cls(matrix[kept], pair[kept], np.add.reduceat(flow[:, order], starts, -1))
 
@@ -58,7 +58,7 @@ class Routes(NamedTuple):
         return np.lexsort((-self.flow.sum(0), self.pair))[self.starts]
 
 
-def fingerprints(matrix: Rows) -> Floats:
+def row_hashes(matrix: Rows) -> Floats:
     """A number for each row of ±1s, which differs between rows but for a chance near 1e-13.
 
     It is a sum of integers, so the order of its terms does not matter.

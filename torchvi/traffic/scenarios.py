@@ -1,4 +1,4 @@
-"""A batch of scenarios, as torch sees it and as SciPy does."""
+"""A batch of scenarios, and the conversion between its tensors and SciPy's arrays."""
 
 import numpy as np
 import torch

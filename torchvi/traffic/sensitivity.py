@@ -29,24 +29,24 @@ from torchvi.engine.solution import Status
 from torchvi.operators.sparse import Sparse
 from torchvi.traffic.costs import Costs, slopes
 from torchvi.traffic.generation import Assignment
-from torchvi.traffic.graph import Floats, Graph, Rows, Shortest
-from torchvi.traffic.routes import fingerprints
+from torchvi.traffic.graph import Floats, Graph, Rows, ShortestPaths
+from torchvi.traffic.routes import row_hashes
 from torchvi.traffic.scenarios import Scenarios, between_zones
 
 # Routes tie if their costs differ by ten gaps, but within these shares of the costs with tolls.
 _TIES = 1e-12, 1e-5
 # Secants this much shorter than the solver's are 0 where the derivative is, as on an empty link.
-_TANGENT = 1e-4
+_SECANT_SHARE = 1e-4
 _RTOL = 1e-8
 _MAX_STEPS = 10_000
 
 
-def linked(
+def with_implicit_gradient(
     scenarios: Scenarios, costs: Costs, limits: Tensor, found: Assignment, on_failure: str
 ) -> tuple[Tensor, Tensor]:
     """The flows and charges that were `found`, differentiable in what `costs` and `limits` read.
 
-    Scenarios without a solution, which must be blank in `costs`, get zeros.
+    Scenarios without a solution, which must be masked in `costs`, get zeros.
     """
     failed = (found.status > Status.MAX_STEPS)[:, None]
     flow = scenarios.tensor(np.where(failed, 0.0, found.routes.link_flow()))
@@ -56,52 +56,54 @@ def linked(
     if costs.demand.requires_grad:  # A pair with no demand has a derivative too.
         graph = Graph(scenarios.network, between_zones(np.ones(graph.zones**2, bool), graph.zones))
     with torch.no_grad():
-        slope = slopes(costs, flow, _TANGENT * costs.nudge(flow))
+        slope = slopes(costs, flow, _SECANT_SHARE * costs.secant_step(flow))
         seen = costs(flow) + charge
         paid = dot(flow[..., : costs.links], seen[..., : costs.links].abs())
-        cost, resists, own = map(
+        cost, curvature, own = map(
             scenarios.array, (seen, slope + binds, divide(costs.total(flow), paid))
         )
         rtol = np.clip(10 * found.gap * own[:, 0], *_TIES)
-        routes, cycles = _directions(scenarios, graph, found, cost, resists, rtol)
-        moves = _Moves(cycles, slope, binds)
+        routes, cycles = _directions(scenarios, graph, found, cost, curvature, rtol)
+        space = _ReducedSpace(cycles, slope, binds)
 
     change = (costs.demand - costs.demand.detach()).expand(*scenarios.batch, -1)
     flow = flow + _apply(routes.matvec, change)
     limit = torch.where(binds, limit, 0.0)
 
     def decode(u: Tensor) -> tuple[Tensor, Tensor]:
-        along, extra = u.split(moves.sizes, -1)
-        return flow + moves.to_links(along), charge + moves.charge_unit * extra
+        along, extra = u.split(space.sizes, -1)
+        return flow + space.to_links(along), charge + space.charge_unit * extra
 
     def condition(u: Tensor) -> Tensor:
         flow, charge = decode(u)
-        return join([moves.to_cycles(costs(flow) + charge), moves.charge_unit * (limit - flow)])
+        return join([space.to_cycles(costs(flow) + charge), space.charge_unit * (limit - flow)])
 
-    def complain(message: str) -> None:
+    def report_inexact(message: str) -> None:
         finding = message.partition(". ")[0]  # The advice after it is not for traffic.
         report(on_failure, f"{finding}. Some costs may be nearly flat; try a smaller gap.")
 
-    zeros = flow.new_zeros(*scenarios.batch, sum(moves.sizes))
-    root = attach(condition, zeros, rtol=_RTOL, report=complain)
-    if root.requires_grad and moves.ambiguous:
-        root.register_hook(lambda grad: grad if grad is None else moves.determined(grad, complain))
+    zeros = flow.new_zeros(*scenarios.batch, sum(space.sizes))
+    root = attach(condition, zeros, rtol=_RTOL, report=report_inexact)
+    if root.requires_grad and space.is_singular:
+        root.register_hook(
+            lambda grad: grad if grad is None else space.project_onto_range(grad, report_inexact)
+        )
     return decode(root)
 
 
-class _Moves:
+class _ReducedSpace:
     """Flows round cycles, then charges: the unknowns, in units that put the slopes near 1."""
 
     def __init__(self, cycles: Sparse, slope: Tensor, binds: Tensor) -> None:
-        crosses = cycles.with_values(cycles.values.abs())
+        incidence = cycles.with_values(cycles.values.abs())
         steepest = positive_or(slope.amax(-1, keepdim=True), 1.0)
         self.cycles = cycles
-        self.cycle_unit = positive_or(_apply(crosses.rmatvec, slope), steepest).rsqrt()
-        give = _apply(crosses.matvec, self.cycle_unit**2)
-        self.charge_unit = binds * positive_or(give, 1.0).rsqrt()
-        self.firmness = slope.sqrt() + self.charge_unit
+        self.cycle_unit = positive_or(_apply(incidence.rmatvec, slope), steepest).rsqrt()
+        compliance = _apply(incidence.matvec, self.cycle_unit**2)
+        self.charge_unit = binds * positive_or(compliance, 1.0).rsqrt()
+        self.link_weight = slope.sqrt() + self.charge_unit
         self.sizes = [self.cycle_unit.shape[-1], slope.shape[-1]]
-        self.ambiguous = bool((binds | ((give > 0) & (slope == 0))).any())
+        self.is_singular = bool((binds | ((compliance > 0) & (slope == 0))).any())
 
     def to_links(self, along: Tensor) -> Tensor:
         """The link flows of flows round the cycles."""
@@ -111,18 +113,18 @@ class _Moves:
         """The transpose of that."""
         return self.cycle_unit * _apply(self.cycles.rmatvec, cost)
 
-    def determined(self, grad: Tensor, complain: Callable[[str], None]) -> Tensor:
-        """Project a gradient onto the range of `matrix`: the moves that the condition fixes."""
+    def project_onto_range(self, grad: Tensor, report_inexact: Callable[[str], None]) -> Tensor:
+        """Project a gradient onto the range of `matrix`: the directions that are determined."""
 
         def matrix(y: Tensor) -> Tensor:
             cost, along = y.split(self.sizes[::-1], -1)
-            pushed = self.to_cycles(self.firmness * cost)
+            pushed = self.to_cycles(self.link_weight * cost)
             return join([pushed, self.charge_unit * self.to_links(along)])
 
         def transposed(u: Tensor) -> Tensor:
             along, extra = u.split(self.sizes, -1)
             pushed = self.to_cycles(self.charge_unit * extra)
-            return join([self.firmness * self.to_links(along), pushed])
+            return join([self.link_weight * self.to_links(along), pushed])
 
         size = grad.abs().amax(-1, keepdim=True)
         unit = divide(grad, size)
@@ -130,7 +132,7 @@ class _Moves:
             lambda y: transposed(matrix(y)), transposed(unit), rtol=1e-11, max_steps=_MAX_STEPS
         )
         if (missed := norm(transposed(unit - matrix(y))).squeeze(-1) > 100 * _RTOL).any():
-            complain(f"The implicit gradient is inexact for {name_samples(missed)}")
+            report_inexact(f"The implicit gradient is inexact for {name_samples(missed)}")
         return size * matrix(y)
 
 
@@ -139,7 +141,7 @@ def _directions(
     graph: Graph,
     found: Assignment,
     cost: Floats,
-    resists: Floats,
+    curvature: Floats,
     rtol: Floats,
 ) -> tuple[Sparse, Sparse]:
     """R and Z, each with one diagonal block for a scenario."""
@@ -157,24 +159,24 @@ def _directions(
         used = found.routes.where(found.routes.flow[k] > 0)
         travelling = used.pair[used.matrix[:, : graph.links].sum(1) > 0]
         ties = shortest.ties(np.searchsorted(graph.pairs, travelling), rtol[k])
-        cycles[k] = _distinct(vstack([used.matrix - best[used.pair], ties], "csr"), resists[k])
+        cycles[k] = _distinct(vstack([used.matrix - best[used.pair], ties], "csr"), curvature[k])
     most = max(1, *(block.shape[0] for block in cycles))
     for block in cycles:
         block.resize((most, shape[1]))
     return scenarios.operator(block_diag(routes)), scenarios.operator(block_diag(cycles))
 
 
-def _by_pair(shortest: Shortest) -> Rows:
+def _by_pair(shortest: ShortestPaths) -> Rows:
     """A row for each entry of the table of trips, with its shortest route if it has one."""
     graph, index = shortest.graph, np.flatnonzero(np.isfinite(shortest.least))
     best, shape = shortest.routes(index).tocoo(), (graph.zones**2, len(shortest.cost))
     return csr_array((best.data, (graph.pairs[index[best.row]], best.col)), shape)
 
 
-def _distinct(cycles: Rows, resists: Floats) -> Rows:
-    """Each cycle once. Flow round one on which no link `resists` is arbitrary, and stays put."""
-    cycles = cycles[np.flatnonzero(abs(cycles) @ resists)]
-    return cycles[np.unique(abs(fingerprints(cycles)), return_index=True)[1]]
+def _distinct(cycles: Rows, curvature: Floats) -> Rows:
+    """Each cycle once. One with no `curvature` on any link has arbitrary flow, and is dropped."""
+    cycles = cycles[np.flatnonzero(abs(cycles) @ curvature)]
+    return cycles[np.unique(abs(row_hashes(cycles)), return_index=True)[1]]
 
 
 def _apply(product: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
