@@ -96,9 +96,9 @@ def test_steep_and_concave_costs(changes):
     assert true_gap(network, flow, bpr(network, flow)) <= 1e-9
 
 
-def test_moving_a_few_pairs_a_round_gives_the_same_flows(monkeypatch):
+def test_updating_a_few_pairs_a_round_gives_the_same_flows(monkeypatch):
     expected = equilibrium(grid(4), gap=1e-10).link_flow
-    monkeypatch.setattr(generation, "_MOVING_PAIRS", 1)
+    monkeypatch.setattr(generation, "_ACTIVE_PAIRS", 1)
     assert_close(equilibrium(grid(4), gap=1e-10).link_flow, expected, rtol=1e-6, atol=0)
 
 

@@ -186,3 +186,98 @@ def test_older_flow_formats(data, name):
 def test_public_nodes(data):
     places = read_nodes(public_file(data, "Berlin", "node"), public(data, "Berlin"))
     assert (places.shape, places[0].tolist()) == ((224, 2), [0.974312, 1.85107])
+
+
+METADATA = FILES["net"].partition("~")[0]
+LINKS = [
+    {"init": 1, "term": 3, "capacity": 1, "length": 2, "time": 0, "b": 0, "power": 0, "toll": 0},
+    {"init": 3, "term": 2, "capacity": 1, "length": 0, "time": 1, "b": 1, "power": 1, "toll": 10},
+    {"init": 3, "term": 2, "capacity": 2, "length": 0, "time": 2, "b": 1, "power": 1, "toll": 0},
+    {"init": 2, "term": 3, "capacity": 1, "length": 0, "time": 1, "b": 0, "power": 4, "toll": 0},
+]
+USUAL = "{init}|{term}|{capacity}|{length}|{time}|{b}|{power}"
+NAMES = "init_node|term_node|capacity|length|free_flow_time|b|power"
+
+
+def net(header, row, gap="\t"):
+    lines = [f"~|{header}|;"] * bool(header) + [f"|{row.format(**link)}|;" for link in LINKS]
+    return METADATA + "\n".join(lines).replace("|", gap)
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "gap", "toll"),
+    [
+        (f"{NAMES}|speed|critical_speed|lanes", USUAL + "|60|45|2", "\t", 0),
+        (f"{NAMES}|speed|critical_speed|lanes", USUAL + "|60|45|2", " ", 0),
+        (f"{NAMES}|critical_speed|speed|lanes|toll", USUAL + "|45|60|2|{toll}", "\t", 10),
+        (f"{NAMES}|speed|toll|link_type", USUAL + "||{toll}|7", "\t", 10),
+        (f"{NAMES}|speed|toll|link_type", USUAL + "|inf|{toll}|", " \t", 10),
+        (f"{NAMES}||speed|toll", USUAL + "||60|{toll}", "\t", 10),
+        (f"{NAMES}||speed|toll", USUAL + "|5||{toll}", "\t", 10),
+        (f"{NAMES}|speed|toll", USUAL + "|60|{toll}", "\t\t", 10),
+        ("", USUAL + "||{toll}|7", "\t", 10),
+        ("Roads from A to B", USUAL + "|60|{toll}|7", " ", 10),
+        (NAMES.replace("length", "Länge") + "|Toll ($)", USUAL + "|{toll}", "\t", 10),
+        (
+            "Toll|Tail|Head|Power|B|Free Flow Time (min)|Speed limit|Capacity (veh/h)",
+            "{toll}|{init}|{term}|{power}|{b}|{time}|60|{capacity}",
+            "  ",
+            10,
+        ),
+    ],
+)
+def test_columns_are_found_by_name(tmp_path, header, row, gap, toll):
+    network, *_ = read_all(tmp_path, FILES | {"net": net(header, row, gap)}, toll_factor=1)
+    assert network.fixed_cost.tolist() == [0, toll, 0, 0]
+    assert network.tail.tolist() == [0, 2, 2, 1]
+    assert network.free_flow_time.tolist() == [0, 1, 2, 1]
+    assert network.capacity.tolist() == [1, 1, 2, 1]
+
+
+def test_flows_and_nodes_are_found_by_name(tmp_path):
+    flow = "Cost To From Volume\n3 2 3 2\n0 3 1 3\n3 2 3 1\n1 3 2 0\n"
+    node = "node\tlat\tlon\n2\t-2\t1.5\n1\t0\t0\n3\t1\t1\n"
+    assert_close(
+        *(read_all(tmp_path, f)[1:] for f in (FILES, FILES | {"flow": flow, "node": node}))
+    )
+
+
+def test_only_the_cells_that_are_used_must_hold_numbers(tmp_path):
+    text = FILES["net"].replace("\t1\t3\t1\t2\t0\t0\t0\t0\t0", "\t1\t3\t\tinf\t0\tNA\t-1\t\t")
+    text = text.replace("\t2\t3\t0\t0\t1\t0", "\t2\t3\tinf\t0\tInf\t0.15")
+    network, flow, _ = read_all(tmp_path, FILES | {"net": text})
+    assert_close(equilibrium(network, gap=1e-12).link_flow, flow)
+    for factor, cause in {
+        "toll_factor": "toll is ''",
+        "distance_factor": "length is 'inf'",
+    }.items():
+        with pytest.raises(ValueError, match=f"line 8: {cause}"):
+            read_all(tmp_path, {"net": text}, **{factor: 1})
+    with pytest.raises(ValueError, match="line 7: the header must have one column 'power'"):
+        read_all(tmp_path, {"net": text.replace("power", "toll")})
+
+
+@pytest.mark.parametrize(
+    ("numbers", "first_thru", "closed"), [((1, 2, 900), 3, 2), ((70, 2146237932, 500), 1, 0)]
+)
+def test_gaps_in_the_node_numbers(tmp_path, numbers, first_thru, closed):
+    a, b, c = numbers
+    rows = [
+        (a, c, 1, 0, 0, 0, 0),
+        (c, b, 1, 0, 1, 1, 1),
+        (c, b, 2, 0, 2, 1, 1),
+        (b, c, 1, 0, 1, 0, 4),
+    ]
+    files = {
+        "net": METADATA.replace("NODE> 3", f"NODE> {first_thru}")
+        + "\n".join(" ".join(map(str, row)) for row in rows),
+        "trips": f"<NUMBER OF ZONES> 2\nOrigin {a}\n{b} : 3;",
+        "flow": f"{c} {b} 2\n{a} {c} 3\n{c} {b} 1\n{b} {c} 0",
+        "node": f"{c} 1 1\n{b} 1.5 -2\n{a} 0 0",
+    }
+    network, flow, places = read_all(tmp_path, files)
+    assert (network.node_numbers, network.first_thru_node) == (numbers, closed)
+    assert places.tolist() == [[0, 0], [1.5, -2], [1, 1]]
+    assert_close((result := equilibrium(network, gap=1e-12)).link_flow, flow)
+    write_flows(tmp_path / "out", network, result)
+    assert (tmp_path / "out").read_text().splitlines()[1].split()[:2] == [str(a), str(c)]

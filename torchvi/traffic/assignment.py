@@ -24,7 +24,7 @@ from torchvi.traffic.costs import Costs, Curve
 from torchvi.traffic.demand_bounds import is_bound_active, with_tighter_bounds
 from torchvi.traffic.generation import Assignment, first_routes, generate, refine
 from torchvi.traffic.graph import Floats
-from torchvi.traffic.network import Network, as_demand, per_link
+from torchvi.traffic.network import Network, as_demand, closed_links, per_link
 from torchvi.traffic.result import Equilibrium, describe
 from torchvi.traffic.routes import Routes
 from torchvi.traffic.scenarios import Scenarios
@@ -132,7 +132,7 @@ def equilibrium(
     link_flow, link_cost, charges, trips = values
     return Equilibrium(
         link_flow=link_flow,
-        link_cost=link_cost,
+        link_cost=link_cost.masked_fill(closed_links(network), torch.inf),
         charge=charges,
         trips=trips.unflatten(-1, (network.zones, network.zones)),
         gap=scenarios.tensor(found.gap),

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchvi._core.function import Function
 from torchvi._core.part import Part, shallow_copy
 from torchvi._core.vectors import divide, dot, join, probe_vector
-from torchvi.traffic.network import Network, per_link
+from torchvi.traffic.network import Network, bpr_parameters, per_link
 
 Curve: TypeAlias = Callable[[Tensor], Tensor]
 
@@ -52,9 +52,10 @@ class BPR(Part):
 
     def __init__(self, network: Network) -> None:
         super().__init__()
-        for name in ("free_flow_time", "b", "power"):
-            self.hold(name, per_link(network, getattr(network, name), name), dims=1)
-        self.hold("per_capacity", 1 / per_link(network, network.capacity, "capacity"), dims=1)
+        parameters = bpr_parameters(network)
+        self.hold("per_capacity", 1 / parameters.pop("capacity"), dims=1)
+        for name, value in parameters.items():
+            self.hold(name, value, dims=1)
 
     def forward(self, flow: Tensor) -> Tensor:
         load = flow * self.per_capacity + _FLOW_OFFSET

@@ -78,7 +78,8 @@ def first_routes(scenarios: Scenarios, earlier: Routes | None) -> Routes:
     parts = [Routes.empty(csr_array((0, scenarios.costs.size)), graph.pairs[:0], count)]
     placed = np.zeros_like(demand)
     if earlier is not None:
-        earlier = earlier.where(np.isin(earlier.pair, graph.pairs))
+        is_open = earlier.matrix[:, graph.closed_links].sum(1) == 0
+        earlier = earlier.where(np.isin(earlier.pair, graph.pairs) & is_open)
         index = np.searchsorted(graph.pairs, earlier.pair)
         np.add.at(placed.T, index, earlier.flow.T)
         growth = np.divide(demand, placed, out=np.zeros_like(demand), where=placed > 0)

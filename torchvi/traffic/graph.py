@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csgraph, csr_array
 
-from torchvi.traffic.network import Network
+from torchvi.traffic.network import Network, closed_links
 
 Indices: TypeAlias = NDArray[np.intp]
 Floats: TypeAlias = NDArray[np.float64]
@@ -25,11 +25,12 @@ class Graph:
     """A network's links, arranged to find the shortest routes of some `pairs`, in ascending order.
 
     A node that no route may pass through is split in two: links end at one half, and start at the
-    other. Parallel links make one edge.
+    other. Parallel links make one edge, and closed links are never taken.
     """
 
     def __init__(self, network: Network, pairs: Indices) -> None:
         self.pairs, self.links = pairs, network.links
+        self.closed_links = np.flatnonzero(closed_links(network).numpy(force=True))
         self.zones = zones = network.zones
         ends = [np.arange(zones), network.tail.numpy(force=True), network.head.numpy(force=True)]
         names, nodes = np.unique(np.concatenate(ends), return_inverse=True)
@@ -46,6 +47,8 @@ class Graph:
 
     def search(self, cost: Floats) -> "ShortestPaths":
         """The shortest routes at one scenario's link costs."""
+        cost = cost.copy()
+        cost[self.closed_links] = np.inf
         link = np.lexsort((cost[: self.links], self.edge))[self._first_link]
         layout = (self.edges % self.size).astype(np.int32), self._starts.astype(np.int32)
         matrix = csr_array((cost[link], *layout), (self.size, self.size))

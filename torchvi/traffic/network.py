@@ -11,6 +11,9 @@ from torchvi._core.tensors import Array, Value, as_tensor, require, require_coun
 
 BPR_PARAMETERS = ("free_flow_time", "capacity", "b", "power")
 
+# Beyond these, (v / capacity)^power may overflow, and 0 times that is NaN.
+_LEAST_UNUSED_CAPACITY, _LARGEST_UNUSED_POWER = 1e-9, 16
+
 
 class Network(Part):
     """Directed links, on which a flow v costs
@@ -19,12 +22,13 @@ class Network(Part):
 
     and the trips between zones. Nodes count from 0, and the zones are the first nodes. Links may
     be parallel, and may cost nothing. Each cost parameter is one number or `(*batch, links)`.
+    One that has no effect on a link, as `capacity` has none where `b` is 0, may be any placeholder.
 
     Args:
         tail: the node at which each link starts, `(links,)`.
         head: the node at which it ends.
         demand: the trips from each zone (row) to each zone (column), `(*batch, zones, zones)`.
-        free_flow_time: the travel time on an empty link.
+        free_flow_time: the travel time on an empty link. Infinity closes the link.
         capacity: the flow at which the travel time has grown by the share `b`. It is no limit.
         b: the factor of the Bureau of Public Roads' (BPR) formula.
         power: its exponent.
@@ -43,6 +47,8 @@ class Network(Part):
     b: Tensor | float
     power: Tensor | float
     fixed_cost: Tensor | float
+    node_numbers: tuple[int, ...] | None = None
+    """Each node's number in the TNTP files, if `read_tntp` had to number them afresh."""
 
     def __init__(
         self,
@@ -72,7 +78,6 @@ class Network(Part):
             self.hold(name, value, dims=1)
         self.hold("fixed_cost", fixed_cost, dims=1)
         self._require_valid()
-        batch_shape(self)
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Let an assignment take the numbers, lists and arrays that the constructor does."""
@@ -98,12 +103,18 @@ class Network(Part):
         """Check the cost parameters, which training or an assignment may have changed."""
         for name in (*BPR_PARAMETERS, "fixed_cost"):
             per_link(self, getattr(self, name), name)
-        for name in BPR_PARAMETERS:
-            self._require_at_least(name, 0)
+        batch_shape(self)
+        parameters = bpr_parameters(self)
+        for name, value in parameters.items():
+            require(
+                ~(value < 0),
+                f"Network's {name} must be at least 0, but has a smaller entry. "
+                "If it is learned, pass it through softplus or exp.",
+            )
         require(
-            self.capacity != 0,
-            "Network's capacity must be positive, but is 0 on some link. For a link whose cost "
-            "is constant, set b to 0. To close a link, pass equilibrium a limit of 0.",
+            parameters["capacity"] != 0,
+            "Network's capacity must be positive, but is 0 on some link whose cost depends on it. "
+            "For a constant cost, set b to 0. To close a link, pass equilibrium a limit of 0.",
         )
 
     def extra_repr(self) -> str:
@@ -120,6 +131,28 @@ def per_link(network: Network, value: Value, name: str) -> Tensor:
         )
     tensor = tensor.to(network.demand.device, torch.float64)
     return tensor.expand(*tensor.shape[:-1], network.links)
+
+
+def closed_links(network: Network) -> Tensor:
+    """Which links have an infinite free-flow time in every scenario, `(links,)`."""
+    time = per_link(network, network.free_flow_time, "free_flow_time")
+    return time.isposinf().reshape(-1, network.links).all(0)
+
+
+def bpr_parameters(network: Network) -> dict[str, Tensor]:
+    """The parameters of the travel time, with harmless values in place of placeholders.
+
+    A usable value is kept even where it has no effect, since the gradient in b depends on it.
+    """
+    time, capacity, b, power = (per_link(network, getattr(network, k), k) for k in BPR_PARAMETERS)
+    time = torch.where(closed_links(network), 0.0, time)
+    b = torch.where((time == 0) & ~(b.isfinite() & (b >= 0)), 0.0, b)
+    is_flat = (time == 0) | (b == 0)
+    is_usable = (power >= 0) & (power <= _LARGEST_UNUSED_POWER)
+    power = torch.where(is_flat & ~is_usable, 1.0, power)
+    is_usable = capacity >= _LEAST_UNUSED_CAPACITY
+    capacity = torch.where((is_flat | (power == 0)) & ~is_usable, torch.inf, capacity)
+    return dict(zip(BPR_PARAMETERS, (time, capacity, b, power), strict=True))
 
 
 def as_demand(value: Array, zones: int | None = None) -> Tensor:

@@ -2,9 +2,8 @@
 
 import math
 import os
-import re
 from collections import defaultdict, deque
-from decimal import Decimal
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -13,21 +12,16 @@ from torch import Tensor
 from torchvi._core.atomic import whole_file
 from torchvi._core.text import UnreadableError
 from torchvi.engine.solution import Status
-from torchvi.traffic.graph import Floats, Graph, Indices
+from torchvi.traffic.graph import Graph
 from torchvi.traffic.network import Network
 from torchvi.traffic.result import Equilibrium
 from torchvi.traffic.scenarios import between_zones
-from torchvi.traffic.tntp_parser import Cell, PathLike, Sheet, reading
+from torchvi.traffic.tntp_parser import PathLike, TntpFile, Token, reading
+from torchvi.traffic.tntp_table import FLOW_COLUMNS, LINK_COLUMNS, NODE_COLUMNS, read_table
+from torchvi.traffic.tntp_trips import MAX_NODE_NUMBER, Trips, read_trips
 
 MAX_ZONES = 10_000
 MAX_NODES = MAX_LINKS = 10_000_000
-
-_LINK = ("init node", "term node", "capacity", "length", "free flow time", "B", "power")
-_TOLL_COLUMN = 8
-_ORIGIN = re.compile(r"origin\s*(\S*)(.*)", re.I)
-_TRIP = re.compile(r"[\s;]*+([^\s:;]++)\s*+:\s*+([^\s:;]++)")
-# Entries may have been rounded after they were added up.
-_TOTAL_RTOL = 1e-5
 
 
 def read_tntp(
@@ -35,21 +29,37 @@ def read_tntp(
 ) -> Network:
     """Read a network and its demand, in float64. Node k of the files becomes node k − 1.
 
+    If the files' numbers have gaps, so that some exceed the count of nodes or zones, the nodes are
+    numbered afresh, zones first. The network's `node_numbers` then lists the files' own.
+
     Args:
         net: the file of links.
         trips: the file of demand.
         toll_factor: the time that one unit of a link's toll is worth.
         distance_factor: the time that one unit of its length is worth.
     """
-    with reading(net) as sheet:
-        nodes = _claimed(sheet, "NUMBER OF NODES", MAX_NODES)
-        zones = _claimed(sheet, "NUMBER OF ZONES", MAX_ZONES)
-        sheet.required("NUMBER OF ZONES").whole("<NUMBER OF ZONES>", nodes, "<NUMBER OF NODES> is")
-        first = sheet.metadata.get("FIRST THRU NODE", Cell(0, "1"))
-        first_thru = first.whole("<FIRST THRU NODE>", nodes + 1, "the nodes allow at most", least=0)
-        (tail, head), (capacity, length, time, b, power, toll) = _links(sheet, nodes)
-    with reading(trips) as sheet:
-        demand, lines = _demand(sheet, zones)
+    with reading(net) as file:
+        nodes = file.size("NUMBER OF NODES", MAX_NODES)
+        zones = file.size("NUMBER OF ZONES", MAX_ZONES)
+        file.required("NUMBER OF ZONES").integer("<NUMBER OF ZONES>", nodes, "<NUMBER OF NODES> is")
+        links = _links(file)
+        ends = _node_numbers(links, nodes)
+        factors = {"toll": toll_factor, "length": distance_factor}
+        time, capacity, b, power, fixed_cost = np.array([_costs(k, factors) for k in links]).T
+        most = max(nodes, *ends) + 1
+        first = file.metadata.get("FIRST THRU NODE", Token(0, "1"))
+        first_thru = first.integer("<FIRST THRU NODE>", most, "the nodes allow at most", least=0)
+    with reading(trips) as file:
+        table = read_trips(file)
+        zone_numbers = _zone_numbers(file, table, zones, has_gaps=max(ends) > nodes)
+        is_renumbered = max(ends) > nodes or zone_numbers[-1] > len(zone_numbers)
+        numbers = [*zone_numbers, *sorted(set(ends) - set(zone_numbers))]
+        index = {number: k if is_renumbered else number - 1 for k, number in enumerate(numbers)}
+        closed = _count_closed(numbers, first_thru) if is_renumbered else max(first_thru - 1, 0)
+        demand = np.zeros((len(zone_numbers), len(zone_numbers)))
+        for (origin, destination), amount in table.demand.items():
+            demand[index[origin], index[destination]] = amount
+        tail, head = np.array([index[number] for number in ends]).reshape(-1, 2).T
         network = Network(
             tail,
             head,
@@ -58,10 +68,12 @@ def read_tntp(
             capacity=capacity,
             b=b,
             power=power,
-            fixed_cost=toll_factor * toll + distance_factor * length,
-            first_thru_node=max(first_thru - 1, 0),
+            fixed_cost=fixed_cost,
+            first_thru_node=closed,
         )
-        _require_routes(network, demand, lines)
+        if is_renumbered:
+            network.node_numbers = tuple(numbers)
+        _require_routes(network, table, numbers)
     return network
 
 
@@ -74,15 +86,14 @@ def read_flows(path: PathLike, network: Network) -> Tensor:
     for link, ends in enumerate(_ends(network)):
         waiting[ends].append(link)
     flow = np.zeros(network.links)
-    with reading(path) as sheet:
-        for row in sheet.table(("from", "to", "volume")):
-            ends = (
-                _node(row[0], MAX_NODES, "the limit is"),
-                _node(row[1], MAX_NODES, "the limit is"),
-            )
+    with reading(path) as file:
+        for row in read_table(file, FLOW_COLUMNS, needed=3):
+            ends = _node(row["from"]), _node(row["to"])
             if not waiting[ends]:
-                raise row[0].fault(f"the network has no link {ends[0]} → {ends[1]}, or no more.")
-            flow[waiting[ends].popleft()] = row[2].number("the volume", 0)
+                raise row["from"].error(
+                    f"the network has no link {ends[0]} → {ends[1]}, or no more."
+                )
+            flow[waiting[ends].popleft()] = row["volume"].number("the volume", 0)
         if missing := [ends for ends, links in waiting.items() if links]:
             raise UnreadableError(f"it has no row for the link {missing[0][0]} → {missing[0][1]}.")
     return torch.from_numpy(flow)
@@ -92,16 +103,16 @@ def read_nodes(path: PathLike, network: Network) -> Tensor:
     """Read the x and y of each node, `(nodes, 2)`. Nodes that no link touches may be NaN."""
     needed = {node for ends in _ends(network) for node in ends}
     places: dict[int, list[float]] = {}
-    with reading(path) as sheet:
-        for row in sheet.table(("node", "x", "y")):
-            if (node := _node(row[0], MAX_NODES, "the limit is")) in places:
-                raise row[0].fault(f"node {node} is listed twice.")
-            places[node] = [row[1].number("x"), row[2].number("y")]
+    most = MAX_NODE_NUMBER if network.node_numbers else MAX_NODES
+    with reading(path) as file:
+        for row in read_table(file, NODE_COLUMNS, needed=3):
+            if (node := row["node"].integer("a node", most)) in places:
+                raise row["node"].error(f"node {node} is listed twice.")
+            places[node] = [row["x"].number("x"), row["y"].number("y")]
         if missing := needed - places.keys():
             raise UnreadableError(f"it has no row for node {min(missing)}.")
-    positions = np.full((max(places), 2), np.nan)
-    positions[np.array(list(places)) - 1] = list(places.values())
-    return torch.from_numpy(positions)
+    numbers = network.node_numbers or range(1, max(places) + 1)
+    return torch.from_numpy(np.array([places.get(number, [np.nan] * 2) for number in numbers]))
 
 
 def write_flows(path: PathLike, network: Network, result: Equilibrium) -> None:
@@ -123,92 +134,91 @@ def write_flows(path: PathLike, network: Network, result: Equilibrium) -> None:
 
 
 def _ends(network: Network) -> list[tuple[int, int]]:
-    return list(zip((network.tail + 1).tolist(), (network.head + 1).tolist(), strict=True))
+    """Each link's two nodes, by their numbers in the files."""
+    numbers = network.node_numbers or range(1, MAX_NODE_NUMBER + 1)
+    pairs = zip(network.tail.tolist(), network.head.tolist(), strict=True)
+    return [(numbers[tail], numbers[head]) for tail, head in pairs]
 
 
-def _claimed(sheet: Sheet, name: str, most: int) -> int:
-    return sheet.required(name).whole(f"<{name}>", most, "the limit is")
+def _node(token: Token) -> int:
+    return token.integer("a node", MAX_NODE_NUMBER)
 
 
-def _node(cell: Cell, nodes: int, why: str = "<NUMBER OF NODES> is") -> int:
-    return cell.whole("a node", nodes, why)
-
-
-def _links(sheet: Sheet, nodes: int) -> tuple[Indices, Floats]:
-    """The links' two ends, and their capacity, length, free-flow time, B, power and toll."""
-    claimed, rows = _claimed(sheet, "NUMBER OF LINKS", MAX_LINKS), sheet.table(_LINK)
-    ends, values = [], []
-    for row in rows:
-        ends.append([_node(cell, nodes) - 1 for cell in row[:2]])
-        capacity, length, time, b, power = (
-            row[k].number(_LINK[k], 0) for k in range(2, len(_LINK))
+def _links(file: TntpFile) -> list[dict[str, Token]]:
+    claimed, links = file.size("NUMBER OF LINKS", MAX_LINKS), read_table(file, LINK_COLUMNS, 7)
+    if len(links) != claimed:
+        raise file.required("NUMBER OF LINKS").error(
+            f"<NUMBER OF LINKS> is {claimed}, but the file has {len(links)}."
         )
-        if capacity == 0 and time * b * power > 0:
-            raise row[0].fault("capacity is 0, which only a link of constant cost may have.")
-        toll = row[_TOLL_COLUMN].number("toll") if len(row) > _TOLL_COLUMN else 0.0
-        values.append([capacity or 1.0, length, time, b, power, toll])
-    if len(rows) != claimed:
-        raise sheet.required("NUMBER OF LINKS").fault(
-            f"<NUMBER OF LINKS> is {claimed}, but the file has {len(rows)}."
-        )
-    return np.array(ends).T, np.array(values).T
+    return links
 
 
-def _demand(sheet: Sheet, zones: int) -> tuple[Floats, dict[int, int]]:
-    """The table of trips, and the line on which each pair stands."""
-    if (claimed := _claimed(sheet, "NUMBER OF ZONES", MAX_ZONES)) != zones:
-        raise sheet.required("NUMBER OF ZONES").fault(
+def _node_numbers(links: list[dict[str, Token]], nodes: int) -> list[int]:
+    """The tail and the head of each link in turn. Among them are at most `nodes` numbers."""
+    tokens = [link[end] for link in links for end in ("init node", "term node")]
+    numbers = [_node(token) for token in tokens]
+    if len(set(numbers)) > nodes:
+        for token in tokens:
+            token.integer("a node", nodes, "<NUMBER OF NODES> is")
+    return numbers
+
+
+def _costs(link: dict[str, Token], factors: dict[str, float]) -> list[float]:
+    """A link's free-flow time, capacity, B, power and fixed cost. Unused cells are not checked."""
+
+    def read(name: str, is_used: bool, placeholder: float) -> float:
+        try:
+            return link[name].number(name, 0, infinite=name == "capacity")
+        except UnreadableError:
+            if is_used:
+                raise
+            return placeholder
+
+    time = link["free flow time"].number("free flow time", 0, infinite=True)
+    b = read("B", 0 < time < math.inf, 0.0)
+    power = read("power", 0 < time < math.inf and b > 0, 0.0)
+    varies = 0 < time < math.inf and b > 0 and power > 0
+    if (capacity := read("capacity", varies, 0.0)) == 0 and varies:
+        raise link["capacity"].error("capacity is 0, which only a link of constant cost may have.")
+    fixed = 0.0
+    for name, least in (("toll", -math.inf), ("length", 0)):
+        if factors[name] and name in link:
+            fixed += factors[name] * link[name].number(name, least)
+    return [time, capacity or 1.0, b, power, fixed]
+
+
+def _zone_numbers(file: TntpFile, trips: Trips, zones: int, has_gaps: bool) -> Sequence[int]:
+    """The nodes that are zones: the first ones, unless the trips name as many others."""
+    claimed, named = file.size("NUMBER OF ZONES", MAX_ZONES), sorted(trips.zones)
+    if named[-1] > claimed and (len(named) == claimed or (has_gaps and len(named) < claimed)):
+        return named
+    if claimed != zones:
+        raise file.required("NUMBER OF ZONES").error(
             f"<NUMBER OF ZONES> is {claimed}, but the network has {zones}."
         )
-    demand, origin, why = np.zeros(zones * zones), None, "<NUMBER OF ZONES> is"
-    lines: dict[int, int] = {}
-    for row in sheet.rows:
-        if match := _ORIGIN.match(row.text):
-            origin = Cell(row.line, match[1].rstrip(":;")).whole("the origin", zones, why)
-            row = Cell(row.line, match[2])
-        for destination, trips in _entries(row):
-            if origin is None:
-                raise row.fault("trips come before the first line 'Origin'.")
-            pair = (origin - 1) * zones + destination.whole("a destination", zones, why) - 1
-            if pair in lines:
-                raise row.fault(
-                    f"the trips from {origin} to {destination.text} were given on line "
-                    f"{lines[pair]} already."
-                )
-            demand[pair], lines[pair] = trips.number("a demand", 0), row.line
-    if origin is None:
-        raise UnreadableError("it has no line 'Origin'. Check that this is the file of trips.")
-    if "TOTAL OD FLOW" in sheet.metadata:
-        _require_total(sheet.metadata["TOTAL OD FLOW"], sum(demand[list(lines)].tolist()))
-    return demand.reshape(zones, zones), lines
+    for role, token in trips.zones.values():
+        token.integer(role, zones, "<NUMBER OF ZONES> is")
+    return range(1, zones + 1)
 
 
-def _entries(row: Cell) -> list[tuple[Cell, Cell]]:
-    """Each "destination : trips" of a line."""
-    entries, end = [], 0
-    while match := _TRIP.match(row.text, end):
-        entries.append((Cell(row.line, match[1]), Cell(row.line, match[2])))
-        end = match.end()
-    if rest := row.text[end:].replace(";", " ").strip():
-        raise row.fault(f"{rest[:40]!r} is neither 'Origin zone' nor 'zone : trips;'.")
-    return entries
-
-
-def _require_total(cell: Cell, total: float) -> None:
-    claimed = cell.number("<TOTAL OD FLOW>", 0)
-    last_digit = 10.0 ** min(int(Decimal(cell.text).as_tuple().exponent), 0)
-    if not math.isclose(claimed, total, rel_tol=_TOTAL_RTOL, abs_tol=last_digit / 2):
-        raise cell.fault(
-            f"<TOTAL OD FLOW> is {cell.text}, but the trips add up to {total:.10g}. "
-            "If the file is whole, correct that line or remove it."
+def _count_closed(numbers: list[int], first_thru: int) -> int:
+    """How many nodes no route may pass through. They must come first."""
+    closed = sum(number < first_thru for number in numbers)
+    if (last := max(numbers[:closed], default=-1)) >= first_thru:
+        raise UnreadableError(
+            f"it has a zone {last}, which is not below the network's <FIRST THRU NODE>, though "
+            "other nodes are. Give the zones the lowest numbers."
         )
+    return closed
 
 
-def _require_routes(network: Network, demand: Floats, lines: dict[int, int]) -> None:
-    graph = Graph(network, between_zones(demand.ravel() > 0, network.zones))
+def _require_routes(network: Network, trips: Trips, numbers: Sequence[int]) -> None:
+    graph = Graph(
+        network, between_zones(network.demand.numpy(force=True).ravel() > 0, network.zones)
+    )
     if len(lost := graph.pairs[~graph.reachable()]):
-        origin, destination = divmod(lost[0], network.zones)
-        raise Cell(lines[lost[0]], "").fault(
-            f"no route leads from zone {origin + 1} to zone {destination + 1}. Links are one-way, "
+        origin, destination = (numbers[zone] for zone in divmod(lost[0], network.zones))
+        raise Token(trips.lines[origin, destination], "").error(
+            f"no route leads from zone {origin} to zone {destination}. Links are one-way, "
             "and no route passes through a node below <FIRST THRU NODE>."
         )

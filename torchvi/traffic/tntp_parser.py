@@ -13,51 +13,53 @@ from torchvi._core.text import UnreadableError, decode
 PathLike: TypeAlias = str | os.PathLike[str]
 
 MAX_BYTES = 2**30
+NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]{1,4})?")
 
 _COMMENT = re.compile(r"[~#].*")
 _METADATA = re.compile(r"<([^<>]*)>(.*)")
-_NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]{1,4})?")
 
 
-class Cell(NamedTuple):
+class Token(NamedTuple):
     """Some text, with the line that it stands on."""
 
     line: int
     text: str
 
-    def fault(self, cause: str) -> UnreadableError:
+    def error(self, cause: str) -> UnreadableError:
         """An error that names this line."""
         return UnreadableError(f"line {self.line}: {cause}")
 
-    def fields(self) -> list["Cell"]:
-        """The values of a row."""
-        return [Cell(self.line, text) for text in re.findall(r"[^\s:;]+", self.text)]
-
-    def number(self, name: str, least: float = -math.inf) -> float:
-        """The text as a finite number of at least `least`. Errors call it `name`."""
-        if not _NUMBER.fullmatch(self.text) or not math.isfinite(value := float(self.text)):
+    def number(self, name: str, least: float = -math.inf, infinite: bool = False) -> float:
+        """The text as a number of at least `least`. Errors call it `name`."""
+        if infinite and self.text.lower() in ("inf", "+inf", "infinity"):
+            return math.inf
+        if not NUMBER.fullmatch(self.text) or not math.isfinite(value := float(self.text)):
             hint = " Use a decimal point, and no thousands separator." if "," in self.text else ""
-            raise self.fault(f"{name} is {self.text[:40]!r}, which is not a finite number.{hint}")
+            raise self.error(f"{name} is {self.text[:40]!r}, which is not a finite number.{hint}")
         if value < least:
-            raise self.fault(f"{name} is {self.text}, but must be at least {least:g}.")
+            raise self.error(f"{name} is {self.text[:40]}, but must be at least {least:g}.")
         return value
 
-    def whole(self, name: str, most: int, why: str, least: int = 1) -> int:
+    def integer(self, name: str, most: int, why: str = "the limit is", least: int = 1) -> int:
         """The text as a whole number from `least` to `most`. `why` says what sets the latter."""
         if not (value := self.number(name, least)).is_integer():
-            raise self.fault(f"{name} is {self.text}, but must be a whole number.")
+            raise self.error(f"{name} is {self.text[:40]}, but must be a whole number.")
         if value > most:
-            raise self.fault(f"{name} is {self.text[:40]}, but {why} {most:,}.")
+            raise self.error(f"{name} is {self.text[:40]}, but {why} {most:,}.")
         return int(value)
 
 
-class Sheet(NamedTuple):
-    """A file's metadata, by their names in capitals, and its other lines that hold anything."""
+class TntpFile(NamedTuple):
+    """A file's lines, by their kind."""
 
-    metadata: dict[str, Cell]
-    rows: list[Cell]
+    metadata: dict[str, Token]
+    """The values, by their names in capitals."""
+    rows: list[Token]
+    """The lines that hold anything else, without their comments."""
+    comments: list[Token]
+    """The lines that hold only a comment, without its mark. One may be a header."""
 
-    def required(self, name: str) -> Cell:
+    def required(self, name: str) -> Token:
         """The value of a line of metadata."""
         if name not in self.metadata:
             raise UnreadableError(
@@ -65,46 +67,41 @@ class Sheet(NamedTuple):
             )
         return self.metadata[name]
 
-    def table(self, names: tuple[str, ...]) -> list[list[Cell]]:
-        """The rows below any headings. All are equally long, and hold at least `names`."""
-        rows = [row.fields() for row in self.rows]
-        numeric = (k for k, row in enumerate(rows) if any(_NUMBER.match(c.text) for c in row[:2]))
-        rows = rows[next(numeric, len(rows)) :]
-        if not rows:
-            raise UnreadableError("it holds no rows of numbers.")
-        for row in rows:
-            if len(row) < len(names):
-                raise row[0].fault(
-                    f"the row has {len(row)} value(s), but needs {len(names)}: {', '.join(names)}."
-                )
-            if len(row) != len(rows[0]):
-                raise row[0].fault(
-                    f"the row has {len(row)} values, but line {rows[0][0].line} has {len(rows[0])}."
-                )
-        return rows
+    def size(self, name: str, most: int) -> int:
+        """The value of a line of metadata, as a whole number of at most `most`."""
+        return self.required(name).integer(f"<{name}>", most)
 
 
 @contextmanager
-def reading(path: PathLike) -> Iterator[Sheet]:
+def reading(path: PathLike) -> Iterator[TntpFile]:
     """Yield a file's contents. What is found wrong with them becomes a `ValueError` naming it."""
     try:
         with Path(os.path.expanduser(path)).open("rb") as file:
             if (size := os.fstat(file.fileno()).st_size) > MAX_BYTES:
                 raise UnreadableError(f"it has {size:,} bytes, but the limit is {MAX_BYTES:,}.")
-            sheet = _parse(decode(file.read()))
-        yield sheet
+            contents = _parse(decode(file.read()))
+        yield contents
     except UnreadableError as error:
         raise ValueError(f"Cannot read {os.fspath(path)}: {error}") from None
 
 
-def _parse(text: str) -> Sheet:
-    sheet = Sheet({}, [])
+def split_values(text: str) -> list[str]:
+    """The values of a row."""
+    return re.findall(r"[^\s:;]+", text)
+
+
+def _parse(text: str) -> TntpFile:
+    file = TntpFile({}, [], [])
     for line, raw in enumerate(text.split("\n"), 1):
-        content = _COMMENT.sub("", raw).strip()
-        if match := _METADATA.fullmatch(content):
-            name, value = " ".join(match[1].upper().split()), Cell(line, match[2].strip(" \t\xa0;"))
-            if (first := sheet.metadata.setdefault(name, value)).text != value.text:
-                raise value.fault(f"<{name}> disagrees with line {first.line}. Remove one.")
-        elif (row := Cell(line, content)).fields():
-            sheet.rows.append(row)
-    return sheet
+        content = _COMMENT.sub("", raw)
+        if match := _METADATA.fullmatch(content.strip()):
+            name, value = " ".join(match[1].upper().split()), match[2].strip(" \t\xa0;")
+            if (first := file.metadata.setdefault(name, Token(line, value))).text != value:
+                raise Token(line, value).error(
+                    f"<{name}> disagrees with line {first.line}. Remove one."
+                )
+        elif split_values(content):
+            file.rows.append(Token(line, content))
+        elif comment := _COMMENT.sub("", raw.lstrip().lstrip("~#")):
+            file.comments.append(Token(line, comment))
+    return file
