@@ -23,12 +23,20 @@ CASES = [
         (Argument((3,), 0.5, 2),),
         lambda z, w: sum(w[i] * cp.norm(z[g]) for i, g in enumerate(GROUPS)),
     ),
-    Case("NuclearNorm", penalties.NuclearNorm, (WEIGHT,), lambda z, w: w * cp.normNuc(z), (3, 4)),
+    Case(
+        "NuclearNorm",
+        penalties.NuclearNorm,
+        (WEIGHT,),
+        lambda z, w: w * cp.normNuc(z),
+        (3, 4),
+        any_range=False,
+    ),
     Case(
         "Flattened",
         lambda weight: penalties.Flattened(penalties.NuclearNorm(weight), (3, 2)),
         (WEIGHT,),
         lambda z, w: w * cp.normNuc(cp.reshape(z, (3, 2), order="C")),
+        any_range=False,
     ),
 ]
 every_case = pytest.mark.parametrize("case", CASES, ids=str)
@@ -75,7 +83,7 @@ def test_zero_is_free_and_has_a_finite_gradient(case):
     assert torch.autograd.grad(value, x)[0].isfinite().all()
 
 
-@pytest.mark.parametrize("case", [c for c in CASES if c.name not in ("L1", "ElasticNet")], ids=str)
+@every_case
 def test_an_unpenalised_entry_or_group_passes_its_gradient_at_zero(case):
     penalty = case.make(*(0 * tensor for tensor in case.data()))
     x = torch.zeros(case.shape, dtype=torch.float64)

@@ -45,6 +45,8 @@ class Case:
     """Whether scaling the lengths among the data scales the set."""
     opaque: bool = False
     """Whether the data hide in a closure."""
+    any_range: bool = True
+    """Whether entries may differ by more than the digits of float64."""
 
     def data(self, batch=(), dtype=torch.float64, scale=1.0):
         return [argument.draw(batch, scale).to(dtype) for argument in self.arguments]
@@ -122,12 +124,14 @@ CASES = [
         _singular(lambda A: operators.Identity(4) @ operators.Dense(A)),
         (VECTOR,),
         _in_singular,
+        any_range=False,
     ),
     Case(
         "Polyhedron",
         sets.Polyhedron,
         (Argument((9, N), -1, 1, is_length=False), Argument((9,), 0.1, 1)),
         lambda z, A, b: [A @ z <= b],
+        any_range=False,
     ),
     Case("SecondOrderCone", sets.SecondOrderCone, (), lambda z: [cp.norm(z[1:]) <= z[0]]),
     Case("KSparse", lambda: sets.KSparse(2), (), None),
@@ -151,6 +155,7 @@ CASES = [
         (AXES, RADIUS),
         lambda z, d, r: [cp.norm(cp.multiply(np.sqrt(d), z)) <= r],
         opaque=True,
+        any_range=False,
     ),
     Case(
         "LevelSet-kinked",
@@ -158,12 +163,14 @@ CASES = [
         (AXES, RADIUS),
         lambda z, d, r: [d @ cp.abs(z) <= r],
         opaque=True,
+        any_range=False,
     ),
     Case(
         "Flattened",
         lambda radius: sets.Flattened(sets.NuclearBall(radius), (2, 3)),
         (RADIUS,),
         lambda z, r: [cp.normNuc(cp.reshape(z, (2, 3), order="C")) <= r],
+        any_range=False,
     ),
     Case(
         "NuclearBall",
@@ -171,6 +178,7 @@ CASES = [
         (Argument((), 3, 4),),
         lambda z, r: [cp.normNuc(z) <= r],
         shape=(4, 3),
+        any_range=False,
     ),
     Case(
         "PositiveSemidefiniteCone",
@@ -178,6 +186,7 @@ CASES = [
         (),
         lambda z: [z == z.T, z >> 0],
         shape=(3, 3),
+        any_range=False,
     ),
     Case(
         "TransportPolytope",

@@ -40,6 +40,58 @@ class Contract:
             lambda *given: self.run(case, *given), given, atol=1e-7, rtol=1e-5, fast_mode=True
         )
 
+    def test_second_and_forward_derivatives_match_finite_differences(self, case):
+        if case.opaque or case.name in ("Affine-products", "Intersection", "Polyhedron"):
+            pytest.skip("it has a first derivative only")
+        given = [tensor.requires_grad_() for tensor in (case.points((3,)), *case.data((3,)))]
+
+        def run(*given):
+            return self.run(case, *given).sin()
+
+        options = {"atol": 1e-7, "rtol": 1e-4, "fast_mode": True}
+        assert torch.autograd.gradgradcheck(run, given, **options)
+        assert torch.autograd.gradcheck(
+            run, given, check_forward_ad=True, check_backward_ad=False, **options
+        )
+
+    def test_forward_over_reverse_agrees_with_finite_differences(self, case):
+        if case.name == "Polyhedron":
+            pytest.skip("it has a first derivative only")
+        if case.name == "LevelSet-kinked":
+            pytest.skip("collecting cuts needs plain tensors")
+        given = [case.points((2,)), *case.data((2,))]
+        moves = [torch.randn_like(tensor) for tensor in given]
+        weights = torch.arange(given[0][0].numel()).view(case.shape).double().cos()
+        gradient = torch.func.grad(lambda given: (self.run(case, *given) * weights).sum())
+        ahead, behind = (
+            self.gradients(case, *(t + h * move for t, move in zip(given, moves, strict=True)))[1:]
+            for h in (1e-6, -1e-6)
+        )
+        wanted = [(a - b) / 2e-6 for a, b in zip(ahead, behind, strict=True)]
+        assert_close(torch.func.jvp(gradient, (given,), (moves,))[1], wanted, rtol=1e-4, atol=1e-5)
+
+    @pytest.mark.parametrize("sizes", [(-1, -1, -1), (0, 1, 0), (-0.5, 1, -0.25)], ids=str)
+    def test_huge_entries_cost_the_others_no_digits(self, case, sizes):
+        """Far along a ray, results are affine in the distance. Extrapolate them from nearer by."""
+        if case.name in ("Intersection", "Polyhedron"):
+            pytest.skip("it may give up, with a warning: see test_huge_entries.py")
+        x, data = case.points((2,), torch.float32), case.data((2,), torch.float32)
+        places = [1, 2, 5] if len(case.shape) == 1 else [0, 4]
+        ray = torch.zeros_like(x)
+        ray.view(2, -1)[:, places] = torch.tensor(sizes[: len(places)], dtype=ray.dtype)
+
+        def results(distance, dtype):
+            point = torch.where(ray == 0, x.to(dtype), distance * ray.to(dtype))
+            return self.gradients(case, point, *(tensor.to(dtype) for tensor in data))
+
+        near, nearer = results(2e6, torch.float64), results(1e6, torch.float64)
+        trials = [(1e9, torch.float32), (1e30, torch.float32), (1e200, torch.float64)]
+        for distance, dtype in trials if case.any_range else trials[:1]:
+            for found, a, b in zip(results(distance, dtype), near, nearer, strict=True):
+                growth = ((a - b) / 1e6).where((a - b).abs() > 1e-2, 0.0)
+                assert_close(found.double() / distance, growth, rtol=1e-4, atol=1e-5)
+                assert_close(found.double()[growth == 0], a[growth == 0], rtol=1e-4, atol=1e-4)
+
     @pytest.mark.parametrize("scale", [1e-6, 1e6])
     def test_scaled_float32_data_keep_their_digits(self, case, scale, device):
         x, state = case.points((4,)), torch.get_rng_state()

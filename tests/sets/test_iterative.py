@@ -79,7 +79,7 @@ def test_degenerate_polyhedra_satisfy_the_optimality_conditions(dtype):
     ],
 )
 def test_an_empty_set_warns_and_spoils_only_its_sample(make, monkeypatch):
-    monkeypatch.setattr("torchvi.sets.combined._PATIENCE", 50)
+    monkeypatch.setattr("torchvi.sets.dykstra._PATIENCE", 50)
     monkeypatch.setattr("torchvi.sets.level_search._PATIENCE", 50)
     x = torch.tensor([2.0, 1.5])
     with pytest.warns(ConvergenceWarning, match=r"unfinished for 1 of 2 samples \(1\)"):

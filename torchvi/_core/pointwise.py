@@ -38,7 +38,7 @@ class Pointwise(Part):
 
     def _require_size(self, size: int, name: str, other: str) -> None:
         """Raise unless this part, known to the user as `name`, acts on vectors of `size`."""
-        if self.size not in (None, size):
+        if self.size is not None and self.size != size:  # A compiler may make both symbolic.
             raise ValueError(
                 f"{name} acts on vectors of size {self.size}, but {other} has size {size}. "
                 "The vector is the last dimension, and the batch comes before it."

@@ -87,6 +87,11 @@ def cast_like(x: Tensor, like: Tensor) -> Tensor:
     return x.to(like.device, torch.complex128 if double else torch.complex64)
 
 
+def has_float64(device: torch.device) -> bool:
+    """Whether a device can hold float64. Apple's MPS cannot."""
+    return device.type != "mps"
+
+
 def widened(x: Tensor) -> Tensor:
     """Return `x` in at least float32: half precision is too coarse to iterate in."""
     return x.float() if x.dtype in HALF else x

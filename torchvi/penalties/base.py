@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
 from torchvi._core.pointwise import Pointwise
@@ -10,6 +11,8 @@ from torchvi._core.tensors import Array
 
 class Penalty(Pointwise):
     """A convex function g with a cheap proximal map. Calling it gives g(x), `(*batch,)`.
+
+    A weight may be infinite, which holds what it weighs at zero.
 
     A new penalty keeps its arguments with `hold`, and implements `value` and `prox`.
     """
@@ -27,3 +30,16 @@ class Penalty(Pointwise):
 
     def forward(self, x: Array) -> Tensor:
         return self._on_point(x, self.value).squeeze(-1)
+
+
+def times_step(weight: Tensor, step: Tensor | float) -> Tensor:
+    """step · weight. An infinite weight stays infinite for any step, and has no derivative."""
+    infinite = weight == torch.inf
+    return (step * weight.masked_fill(infinite, 0.0)).masked_fill(infinite, torch.inf)
+
+
+def weighted_sum(weights: Tensor, sizes: Tensor) -> Tensor:
+    """Σ weights · sizes, `(*batch, 1)`, where an infinite weight on a size of 0 adds nothing."""
+    infinite = weights == torch.inf
+    terms = weights.masked_fill(infinite, 0.0) * sizes
+    return terms.masked_fill(infinite & (sizes > 0), torch.inf).sum(-1, keepdim=True)

@@ -5,8 +5,9 @@ from torch import Tensor
 
 from torchvi._core.complex import by_modulus
 from torchvi._core.tensors import Value
-from torchvi._core.vectors import dot
-from torchvi.penalties.base import Penalty
+from torchvi._core.vectors import square
+from torchvi.penalties.base import Penalty, times_step, weighted_sum
+from torchvi.sets.derivatives import needs_derivative
 
 
 def soft_threshold(x: Tensor, threshold: Tensor | float) -> Tensor:
@@ -14,6 +15,14 @@ def soft_threshold(x: Tensor, threshold: Tensor | float) -> Tensor:
     if x.is_complex():
         return by_modulus(lambda modulus: torch.relu(modulus - threshold), x)
     return torch.copysign(torch.relu(x.abs() - threshold), x)
+
+
+def _shrink(x: Tensor, threshold: Tensor) -> Tensor:
+    """`soft_threshold`, whose derivative is also right at x = threshold = 0, and at infinite x."""
+    if x.is_complex() or not needs_derivative(x, threshold):
+        return soft_threshold(x, threshold)
+    moved = torch.addcmul(x, threshold, x.detach().sign(), value=-1)
+    return moved.masked_fill(x.detach().abs() < threshold, 0.0)
 
 
 class L1(Penalty):
@@ -31,14 +40,16 @@ class L1(Penalty):
         self._require_at_least("weight", 0)
 
     def value(self, x: Tensor) -> Tensor:
-        return self.read("weight", x) * x.abs().sum(-1, keepdim=True)
+        return weighted_sum(self.read("weight", x), x.abs().sum(-1, keepdim=True))
 
     def prox(self, x: Tensor, step: Tensor | float = 1.0) -> Tensor:
-        return soft_threshold(x, step * self.read("weight", x))
+        weight = self.read("weight", x)
+        # The largest float stands for inf in fewer operations than `times_step` takes.
+        return _shrink(x, step * weight.clamp(max=torch.finfo(weight.dtype).max))
 
 
 class WeightedL1(Penalty):
-    """Σ weightsᵢ |xᵢ|, with weights `(*batch, n)`. A weight of 0 leaves its entry free.
+    """Σ weightsᵢ |xᵢ|, with weights `(*batch, n)`. A weight of 0 frees an entry; inf holds it at 0.
 
     >>> WeightedL1([0.0, 1.0]).prox(torch.tensor([3.0, 3.0]))
     tensor([3., 2.])
@@ -52,12 +63,10 @@ class WeightedL1(Penalty):
         self._require_at_least("weights", 0)
 
     def value(self, x: Tensor) -> Tensor:
-        return dot(self.read("weights", x), x.abs())
+        return weighted_sum(self.read("weights", x), x.abs())
 
     def prox(self, x: Tensor, step: Tensor | float = 1.0) -> Tensor:
-        threshold = step * self.read("weights", x)
-        # A free entry keeps its slope of 1 at zero too.
-        return torch.where((threshold == 0) & (x == 0), x, soft_threshold(x, threshold))
+        return _shrink(x, times_step(self.read("weights", x), step))
 
 
 class ElasticNet(Penalty):
@@ -76,7 +85,11 @@ class ElasticNet(Penalty):
             self._require_at_least(name, 0)
 
     def value(self, x: Tensor) -> Tensor:
-        return dot(self.read("l1", x) + self.read("l2", x) / 2 * x.abs(), x.abs())
+        l1, l2 = self.read("l1", x), self.read("l2", x)
+        return weighted_sum(l1, x.abs()) + weighted_sum(
+            l2 / 2, square(x.abs() if x.is_complex() else x)
+        )
 
     def prox(self, x: Tensor, step: Tensor | float = 1.0) -> Tensor:
-        return soft_threshold(x, step * self.read("l1", x)) / (1 + step * self.read("l2", x))
+        l1, l2 = (times_step(self.read(name, x), step) for name in ("l1", "l2"))
+        return _shrink(x, l1) / (1 + l2)

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchvi._core.tensors import Array, Value
-from torchvi._core.vectors import divide, dot
-from torchvi.penalties.base import Penalty
+from torchvi._core.vectors import divide
+from torchvi.penalties.base import Penalty, times_step, weighted_sum
 from torchvi.sets.groups import Groups
 from torchvi.sets.spectral import finite_part, shrink_singular_values
 
@@ -35,10 +35,10 @@ class GroupL1(Penalty):
         return self.groups.size
 
     def value(self, x: Tensor) -> Tensor:
-        return dot(self.read("weights", x), self.groups.norm(x))
+        return weighted_sum(self.read("weights", x), self.groups.norm(x))
 
     def prox(self, x: Tensor, step: Tensor | float = 1.0) -> Tensor:
-        norms, threshold = self.groups.norm(x), step * self.read("weights", x)
+        norms, threshold = self.groups.norm(x), times_step(self.read("weights", x), step)
         shrink = divide(torch.relu(norms - threshold), norms, (threshold == 0).to(x.dtype))
         return x * self.groups.spread(shrink)
 
@@ -55,8 +55,7 @@ class NuclearNorm(Penalty):
 
     def value(self, x: Tensor) -> Tensor:
         x, spoilt = finite_part(x)
-        return dot(self.read("weight", x), torch.linalg.svdvals(x)) + spoilt.squeeze(-1)
+        return weighted_sum(self.read("weight", x), torch.linalg.svdvals(x)) + spoilt.squeeze(-1)
 
     def prox(self, x: Tensor, step: Tensor | float = 1.0) -> Tensor:
-        threshold = step * self.read("weight", x)
-        return shrink_singular_values(x, lambda s: ((s - threshold).clamp(min=0), threshold == 0))
+        return shrink_singular_values(x, times_step(self.read("weight", x), step), is_radius=False)

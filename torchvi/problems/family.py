@@ -7,18 +7,16 @@ from typing import TypeVar, cast
 import torch
 from torch import Tensor, nn
 
-from torchvi._core.part import Part, shallow_copy
+from torchvi._core.part import Part
 from torchvi.operators.maps import Map, MapLike, as_map
 from torchvi.sets.base import Reals, Set, as_set
 from torchvi.sets.simple import Box
-from torchvi.sets.stack import Stack
+from torchvi.sets.stack import Stack, kind_of, stacked
 
 T = TypeVar("T")
 
 Members = Sequence[Set | Stack | None]
 """A list of sets, in which a `Stack` stands for all of its members, and None for all of ℝⁿ."""
-
-_MODULE_FIELDS = frozenset(vars(Part()))
 
 
 def as_list(value: Sequence[T], name: str, items: str) -> list[T]:
@@ -181,41 +179,16 @@ def _join_rows(parts: Sequence[Tensor]) -> Tensor:
 
 
 def _kind(item: Set | Stack) -> Hashable:
-    """What sets must share to be stacked, or None for one that a copy could not stand for."""
-    if (
-        isinstance(item, Stack)
-        or item._opaque
-        or item._modules
-        or item._buffers.keys() - item._dims
-    ):
-        return None
-    kind: list[Hashable] = [type(item)]
-    for name in item._dims:
-        if not isinstance(value := getattr(item, name), Tensor):
-            kind.append(value is None)
-        elif isinstance(value, nn.Parameter) or (value.requires_grad and value.is_leaf):
-            return None  # An optimiser will change it in place.
-        else:
-            kind.append((value.shape, value.dtype, value.device, name in item._adaptable))
-    others = sorted(vars(item).keys() - _MODULE_FIELDS - item._dims.keys())
-    return (*kind, *(repr(getattr(item, name)) for name in others))
+    """What sets must share to be stacked, or None for one that a lasting copy cannot stand for."""
+    tensors = chain(item._parameters.values(), item._buffers.values())
+    # An optimiser changes its tensors in place.
+    trained = any(
+        isinstance(t, nn.Parameter) or (t is not None and t.requires_grad and t.is_leaf)
+        for t in tensors
+    )
+    return None if trained or item._modules else kind_of(item)
 
 
 def _stacked(group: list[Set | Stack]) -> Set | Stack:
     """Sets of one kind as one `Stack`."""
-    if len(group) == 1:
-        return group[0]
-    members = cast(Set, shallow_copy(group[0]))
-    members._buffers, members._adaptable = {}, set(members._adaptable)
-    for name, dims in members._dims.items():
-        values = [getattr(member, name) for member in group]
-        if isinstance(values[0], Tensor):
-            stack = torch.stack(values, -1 - min(dims, values[0].ndim))
-        elif len(set(values)) > 1:
-            stack = torch.tensor(values, dtype=torch.float64)
-            members._adaptable.add(name)
-            delattr(members, name)
-        else:
-            continue
-        members.register_buffer(name, stack[(..., *(None,) * (dims + 1 - stack.ndim))])
-    return Stack(members, len(group))
+    return group[0] if len(group) == 1 else Stack(stacked(cast(list[Set], group)), len(group))

@@ -109,7 +109,8 @@ class Term(Part):
                 inner = positive_or(norm(self.f(nearby) - value) / delta, 0.0)
             if self.penalty is not None:
                 far = torch.where(norm(x) < norm(reference_scale), reference_scale, x)
-                inner = inner.maximum(divide(self.penalty.value(far), norm(far)))
+                # An infinite weight is a constraint, and says nothing of the size of the terms.
+                inner = inner.maximum(divide(positive_or(self.penalty.value(far), 0.0), norm(far)))
             if push is None:
                 return self.free_norm(x, value, value, inner)
             return self.free_norm(x, value - push, value.abs().maximum(push.abs()), inner)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchvi._core.pointwise import Pointwise
 from torchvi._core.tensors import Array
-from torchvi._core.vectors import norm
+from torchvi.sets.scaling import by_largest, scaled_square
 
 
 class Set(Pointwise):
@@ -62,7 +62,8 @@ class Set(Pointwise):
         return (x.abs() <= slack) & (pull > 0)
 
     def _length(self, x: Tensor) -> Tensor:
-        return norm(x.flatten(-self.dims)).squeeze(-1)
+        scaled, unit = by_largest(x.flatten(-self.dims))
+        return torch.where(unit.isinf(), unit, unit * scaled_square(scaled).sqrt()).squeeze(-1)
 
 
 def as_set(

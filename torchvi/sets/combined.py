@@ -1,18 +1,18 @@
 """Sets made of other sets."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from itertools import accumulate
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchvi._core.batching import batch_shape
 from torchvi._core.tensors import require_count
-from torchvi._core.vectors import divide, dot, join, norm
-from torchvi.sets import search
+from torchvi._core.vectors import join
 from torchvi.sets.base import Set, as_set
-
-_MAX_STEPS = 10_000
-_PATIENCE = 2_000
+from torchvi.sets.dykstra import onto_intersection
+from torchvi.sets.stack import kind_of, stacked
 
 
 class Combination(Set):
@@ -32,15 +32,27 @@ class Combination(Set):
         return list(self.sets)  # type: ignore[arg-type]
 
 
+class _Layout(NamedTuple):
+    """A product's members in groups of like ones, and the order that makes each group adjacent."""
+
+    members: list[Set]
+    groups: list[list[int]]
+    order: Tensor | None
+    inverse: Tensor | None
+
+
 class Product(Combination):
     """The product C₁ × C₂ × …: consecutive pieces of a vector, each in its own set.
 
-    `sizes` lists the pieces' lengths. It is needed unless every set's data show its size.
+    `sizes` lists the pieces' lengths. It is needed unless every set's data show its size. Like
+    sets with pieces of one length are projected onto together, as one tensor.
 
     >>> from torchvi.sets import Ball, NonNegative
     >>> Product([NonNegative(), Ball(1.0)], [1, 2])(torch.tensor([-1.0, 3.0, 4.0]))
     tensor([0.0000, 0.6000, 0.8000])
     """
+
+    _layout: _Layout | None = None
 
     def __init__(self, sets: Sequence[Set], sizes: Sequence[int] | None = None) -> None:
         super().__init__(sets)
@@ -54,6 +66,7 @@ class Product(Combination):
             require_count(size, f"sizes[{i}]")
             self.sizes.append(int(size or 0))
             member._require_size(self.sizes[i], f"sets[{i}]", "its piece")
+        self._current_layout()
 
     @property
     def convex(self) -> bool:  # type: ignore[override]
@@ -64,23 +77,56 @@ class Product(Combination):
         return sum(self.sizes)
 
     def project(self, x: Tensor) -> Tensor:
-        pieces = zip(self.members, x.split(self.sizes, -1), strict=True)
-        return join([member.project(piece) for member, piece in pieces])
+        return self._each("project", [x])
 
     def cut(self, at: Tensor, x: Tensor) -> Tensor:
-        pieces = zip(self.members, at.split(self.sizes, -1), x.split(self.sizes, -1), strict=True)
-        return join([member.cut(where, piece) for member, where, piece in pieces])
+        return self._each("cut", [at, x])
 
     def pinned(self, x: Tensor, pull: Tensor, slack: Tensor) -> Tensor:
-        pieces = zip(self.members, x.split(self.sizes, -1), pull.split(self.sizes, -1), strict=True)
-        return join([member.pinned(piece, force, slack) for member, piece, force in pieces])
+        return self._each("pinned", [x, pull], slack)
+
+    def _each(self, method: str, vectors: list[Tensor], *numbers: Tensor) -> Tensor:
+        """Call a method of each group, on its pieces of `vectors` and on `numbers` whole."""
+        members, groups, order, inverse = self._current_layout()
+        widths = [len(group) * self.sizes[group[0]] for group in groups]
+        split = (_reordered(vector, order).split(widths, -1) for vector in vectors)
+        results = []
+        for group, *pieces in zip(groups, *split, strict=True):
+            if len(group) == 1:
+                results.append(getattr(members[group[0]], method)(*pieces, *numbers))
+                continue
+            rows = [piece.unflatten(-1, (len(group), -1)) for piece in pieces]
+            rows += [number.unsqueeze(-1) for number in numbers]
+            results.append(getattr(stacked([members[i] for i in group]), method)(*rows).flatten(-2))
+        return _reordered(join(results), inverse)
+
+    def _current_layout(self) -> _Layout:
+        """The layout, which is found again when a member has been replaced."""
+        members, known = self.members, self._layout
+        if known is not None and all(a is b for a, b in zip(members, known.members, strict=True)):
+            return known
+        alike: dict[Hashable, list[int]] = {}
+        for i, (member, size) in enumerate(zip(members, self.sizes, strict=True)):
+            alike.setdefault((kind_of(member) or i, size), []).append(i)
+        groups, starts = list(alike.values()), [0, *accumulate(self.sizes)]
+        sequence = [i for group in groups for i in group]
+        order = inverse = None
+        if sequence != sorted(sequence):
+            with torch.inference_mode(False):
+                order = torch.cat([torch.arange(starts[i], starts[i + 1]) for i in sequence])
+                inverse = order.argsort()
+        self._layout = _Layout(members, groups, order, inverse)
+        return self._layout
+
+
+def _reordered(x: Tensor, order: Tensor | None) -> Tensor:
+    return x if order is None else x.gather(-1, order.to(x.device).expand_as(x))
 
 
 class Intersection(Combination):
     """The intersection of convex sets. The projection is the nearest point, not just any.
 
-    It runs Dykstra's method in its accelerated form: proximal gradient steps, with restarts, on
-    the multipliers of all sets but the last. The result lies exactly in that last set.
+    It runs Dykstra's method in its accelerated form. The result lies exactly in the last set.
 
     >>> from torchvi.sets import Ball, NonNegative
     >>> Intersection([Ball(1.0), NonNegative()])(torch.tensor([-1.0, 3.0, 4.0]))
@@ -104,35 +150,10 @@ class Intersection(Combination):
             member._require_size(size, f"{name}'s sets[{i}]", other)
 
     def project(self, x: Tensor) -> Tensor:
-        *others, last = self.members
-        if not others or x.shape[-1] == 0:
-            return last.project(x)
-
-        def nearest(y: Tensor) -> Tensor:
-            return last.project(x - y.unflatten(-1, (len(others), -1)).mean(-2))
-
-        def gaps(y: Tensor, point: Tensor) -> Tensor:
-            pairs = zip(others, y.chunk(len(others), -1), strict=True)
-            return join([point - member.project(point + part) for member, part in pairs])
-
-        def step(state: tuple[Tensor, ...]) -> tuple[tuple[Tensor, ...], Tensor, Tensor]:
-            ahead, y, age = state
-            point = nearest(ahead)
-            gap = gaps(ahead, point)
-            move = ahead + gap - y
-            age = torch.where(dot(gap, move) < 0, 0.0, age + 1)
-            error = divide(norm(gap), norm(x) + norm(point), norm(gap).sign())
-            return (y + move + age / (age + 3) * move, y + move, age), ahead, error
-
-        with torch.no_grad():
-            y = join([torch.zeros_like(x)] * len(others))
-            start: tuple[Tensor, ...] = (y, y, norm(y))
-            _, y, error = search.settle(step, start, _MAX_STEPS, _PATIENCE)
-        lost = search.report_unfinished(
-            error, "Intersection", "Check that the sets overlap, and do not merely touch."
-        )
-        y = search.differentiable(lambda y: gaps(y, nearest(y)), y.expand(*error.shape[:-1], -1))
-        return torch.where(lost, torch.nan, nearest(y))
+        members = self.members
+        if len(members) == 1 or x.shape[-1] == 0:
+            return members[-1].project(x)
+        return onto_intersection(members, x)
 
     def pinned(self, x: Tensor, pull: Tensor, slack: Tensor) -> Tensor:
         return self.members[-1].pinned(x, pull, slack)

@@ -8,6 +8,7 @@ from torchvi._core.tensors import Array, Value, as_tensor
 from torchvi._core.vectors import divide
 from torchvi.sets.base import Set
 from torchvi.sets.derivatives import needs_derivative, with_derivative
+from torchvi.sets.scaling import divisor
 from torchvi.sets.simplex import onto_l1_ball
 from torchvi.sets.threshold import michelot
 
@@ -46,9 +47,10 @@ class Groups(Part):
         return lowest.scatter_reduce(-1, self._owners(x), x, "amax")
 
     def norm(self, x: Tensor) -> Tensor:
-        """The Euclidean norm of each group, with gradient 0 at 0."""
-        squares = self.sum(x * x)
-        return torch.where(squares == 0, 0.0, torch.where(squares == 0, 1.0, squares).sqrt())
+        """The Euclidean norm of each group, free of overflow. Its derivatives at 0 are 0."""
+        largest = self.max(x.detach().abs())
+        scaled = x / self.spread(divisor(largest))
+        return largest * self.sum(scaled * scaled).clamp(min=0.5).sqrt()
 
     def spread(self, values: Tensor) -> Tensor:
         """Each group's value at each of its entries: `(*batch, groups)` to `(*batch, n)`."""

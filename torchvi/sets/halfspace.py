@@ -1,12 +1,12 @@
 """Sets of one linear constraint."""
 
-import torch
 from torch import Tensor
 
 from torchvi._core.batching import batch_shape
 from torchvi._core.tensors import Array, Value, require
 from torchvi._core.vectors import divide, dot, square
 from torchvi.sets.base import Set
+from torchvi.sets.scaling import by_largest, divisor, scaled_square
 
 
 def step_across(normal: Tensor, excess: Tensor) -> Tensor:
@@ -33,8 +33,14 @@ class OneConstraint(Set):
             )
         batch_shape(self)
 
-    def _excess(self, x: Tensor) -> Tensor:
-        return dot(self.read("normal", x), x) - self.read("offset", x)
+    def _onto_plane(self, x: Tensor, only_from_above: bool) -> Tensor:
+        normal, unit = by_largest(self.read("normal", x))
+        offset, direction = self.read("offset", x) / divisor(unit), normal / scaled_square(normal)
+        excess = dot(normal, x) - offset
+        stays = (excess <= 0) & only_from_above
+        x = x - excess.masked_fill(stays, 0.0) * direction
+        # A second step wins back the digits that a distant x has cost the first.
+        return x - (dot(normal, x) - offset).masked_fill(stays, 0.0) * direction
 
     def _refuse_zero_normal(self, unmet: Tensor | bool, needs: str) -> None:
         require(
@@ -46,6 +52,7 @@ class OneConstraint(Set):
 class HalfSpace(OneConstraint):
     """The half-space {x : ⟨normal, x⟩ ≤ offset}.
 
+    >>> import torch
     >>> HalfSpace([1.0, 1.0], 1.0)(torch.tensor([2.0, 1.0]))
     tensor([1., 0.])
     """
@@ -55,7 +62,7 @@ class HalfSpace(OneConstraint):
         self._refuse_zero_normal(self.offset < 0, "at least 0")
 
     def project(self, x: Tensor) -> Tensor:
-        return x - step_across(self.read("normal", x), torch.relu(self._excess(x)))
+        return self._onto_plane(x, only_from_above=True)
 
 
 class Hyperplane(OneConstraint):
@@ -66,4 +73,4 @@ class Hyperplane(OneConstraint):
         self._refuse_zero_normal((self.offset < 0) | (self.offset > 0), "0")
 
     def project(self, x: Tensor) -> Tensor:
-        return x - step_across(self.read("normal", x), self._excess(x))
+        return self._onto_plane(x, only_from_above=False)

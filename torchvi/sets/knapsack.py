@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from torchvi._core.batching import batch_shape
-from torchvi._core.tensors import Array, Value, require
-from torchvi._core.vectors import dot
+from torchvi._core.tensors import Array, Value, on_host, require
+from torchvi._core.vectors import divide, dot, positive_or
 from torchvi.sets.base import Set
+from torchvi.sets.derivatives import needs_derivative, perturbation, with_derivative
 from torchvi.sets.halfspace import Hyperplane, step_across
-from torchvi.sets.search import with_slope
 from torchvi.sets.simple import Box
 
 
@@ -54,7 +54,7 @@ class BoxHyperplane(Set):
 class CappedSimplex(Set):
     """The set {x : 0 ≤ x ≤ 1, Σx = total}, a soft choice of `total` entries.
 
-    A score of −inf is masked: it gets 0.
+    A score of −inf is masked: it gets 0, unless the others cannot make up the total.
 
     >>> CappedSimplex(2)(torch.tensor([5.0, 1.0, 0.5, -1.0]))
     tensor([1.0000, 0.7500, 0.2500, 0.0000])
@@ -87,31 +87,74 @@ class CappedSimplex(Set):
 def onto_knapsack(
     x: Tensor, lower: Tensor, upper: Tensor, normal: Tensor, offset: Tensor
 ) -> Tensor:
-    """clamp(x − t · normal), for the t that meets the hyperplane."""
-    t, low, high = _last_kink(*(v.detach() for v in (x, lower, upper, normal, offset)))
-    # Up to the next kink the same entries are free, and they move as onto a hyperplane.
-    free = ~(low | high)
-    point = torch.where(low, lower, torch.where(high, upper, x - t * normal))
-    point = point - step_across(normal * free, dot(normal, point) - offset)
-    return with_slope(point.clamp(lower, upper), point)
+    """clamp(x − t · normal), for the t that meets the hyperplane.
+
+    Entry i passes through zero at t = xᵢ / normalᵢ. Only differences of those times are formed, so
+    entries far outside the box cost the result no digits.
+    """
+    given = x, lower, upper, normal, offset
+    x, normal, _ = torch.broadcast_tensors(x, normal, (lower + upper + offset).detach())
+    speed = _speeds(normal.detach())
+    times = divide(x.detach(), speed).nan_to_num(torch.nan)
+    low, high = _at_bounds(times, speed, *(v.detach() for v in (lower, upper, normal, offset)))
+    low = torch.where(speed == 0, x < lower, low)
+    high = torch.where(speed == 0, x > upper, high)
+    free = normal * ~(low | high)
+
+    # Start where the fastest free entry is zero. From there the free ones move as onto a plane.
+    pivot = free.detach().abs().argmax(-1, keepdim=True)
+    time = times.gather(-1, pivot)
+    start = torch.where(speed.abs() < 1, x.detach() - time * speed, (times - time) * speed)
+    if needs_derivative(*given):
+        shares = divide(normal, normal.gather(-1, pivot))
+        line = perturbation(x) - x.gather(-1, pivot).nan_to_num(0) * shares
+        is_pivot = (torch.arange(x.shape[-1], device=x.device) == pivot) & (speed != 0)
+        start = with_derivative(start, line.masked_fill(is_pivot, 0.0))
+    spoilt = 0 * x.clamp(lower, upper).detach()  # NaN where an entry is infinite, and unbounded.
+    point = torch.where(low, lower, torch.where(high, upper, start)) + spoilt
+    point = point - step_across(free, dot(normal, point) - offset)
+    return with_derivative(point.clamp(lower, upper), point)
 
 
-def _last_kink(
-    x: Tensor, lower: Tensor, upper: Tensor, normal: Tensor, offset: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The last kink t before the hyperplane, and the entries at each bound just after it."""
-    to_lower, to_upper = (x - lower) / normal, (x - upper) / normal
-    kinks = torch.cat(torch.broadcast_tensors(to_lower, to_upper), -1)
-    kinks = kinks.nan_to_num(torch.inf, torch.inf, -torch.inf).sort(-1).values
-    t = torch.full_like(kinks[..., :1] + offset, -torch.inf)
-    kinks, last = kinks.expand(*t.shape[:-1], -1), kinks.shape[-1] - 1
-    passed = torch.zeros_like(t, dtype=torch.long)
-    for power in reversed(range((last + 1).bit_length())):
-        trial = kinks.gather(-1, (passed + 2**power - 1).clamp(max=last))
-        level = dot(normal, (x - trial * normal).clamp(lower, upper))
-        before = torch.where(trial.isfinite(), level >= offset, trial < 0)
-        t, passed = torch.where(before, trial, t), passed + before * 2**power
-    rising, falling = normal < 0, normal > 0
-    low = torch.where(falling, to_lower <= t, torch.where(rising, to_lower > t, x < lower))
-    high = torch.where(rising, to_upper <= t, torch.where(falling, to_upper > t, x > upper))
-    return t.nan_to_num(0, 0, 0), low & (lower != -torch.inf), high & (upper != torch.inf)
+def _speeds(normal: Tensor) -> Tensor:
+    """The normal, scaled so that dividing by an entry that is not negligible cannot overflow."""
+    sizes = normal.abs()
+    negligible = sizes <= torch.finfo(sizes.dtype).eps * sizes.amax(-1, keepdim=True)
+    least = sizes.masked_fill(negligible, torch.inf).amin(-1, keepdim=True)
+    return normal / positive_or(least, 1.0)
+
+
+def _at_bounds(
+    times: Tensor, speed: Tensor, lower: Tensor, upper: Tensor, normal: Tensor, offset: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The entries at each bound on the hyperplane, by bisection on the times when they meet one."""
+    kinks, remainders, order = _sorted_kinks(times, -lower / speed, -upper / speed)
+    count = kinks.shape[-1]
+    passed = torch.zeros_like(order[..., :1])
+    for power in reversed(range(count.bit_length())):
+        index = (passed + 2**power - 1).clamp(max=count - 1)
+        trial, remainder = kinks.gather(-1, index), remainders.gather(-1, index)
+        level = dot(normal, ((times - trial - remainder) * speed).clamp(lower, upper))
+        passed = passed + torch.where(trial.isfinite(), level >= offset, trial < 0) * 2**power
+    ranked = torch.arange(count, device=times.device) < passed
+    past_lower, past_upper = ranked.scatter(-1, order, ranked).chunk(2, -1)
+    return past_lower == (speed > 0), past_upper != (speed > 0)
+
+
+def _sorted_kinks(times: Tensor, to_lower: Tensor, to_upper: Tensor) -> tuple[Tensor, ...]:
+    """times + to_lower and times + to_upper in order, their rounding errors, and that order.
+
+    Without those errors (Knuth's two-sum), both kinks of a huge entry would be one number.
+    """
+    times, delays = torch.cat([times, times], -1), torch.cat([to_lower, to_upper], -1)
+    kinks = times + delays
+    taken = kinks - times
+    remainders = ((times - (kinks - taken)) + (delays - taken)).nan_to_num(0, 0, 0)
+    kinks = kinks.nan_to_num(torch.inf, torch.inf, -torch.inf)
+    rounding = 16 * torch.finfo(kinks.dtype).eps * delays.abs()
+    if on_host(kinks) and not (remainders.abs() > rounding).any():
+        order = kinks.argsort(dim=-1)
+    else:
+        order = remainders.argsort(dim=-1)
+        order = order.gather(-1, kinks.gather(-1, order).argsort(dim=-1, stable=True))
+    return kinks.gather(-1, order), remainders.gather(-1, order), order

@@ -13,9 +13,10 @@ from torchvi._core.tensors import concrete, on_host
 from torchvi._core.vectors import divide, dot, square
 from torchvi.sets import search
 from torchvi.sets.base import Set
+from torchvi.sets.derivatives import needs_derivative
 from torchvi.sets.halfspace import step_across
 from torchvi.sets.level_gradient import with_gradient
-from torchvi.sets.level_search import nearest, pull_inside
+from torchvi.sets.level_search import nearest
 
 
 class LevelSet(Set):
@@ -42,13 +43,13 @@ class LevelSet(Set):
         self.c = Function(c, "c", scalar=True)
         self.subgradient = None if subgradient is None else Function(subgradient, "subgradient")
 
-    def slope(self, x: Tensor) -> Tensor:
+    def subgradient_at(self, x: Tensor) -> Tensor:
         """A subgradient of c at x."""
         return self.c.gradient(x) if self.subgradient is None else self.subgradient(x)
 
     def cut(self, at: Tensor, x: Tensor) -> Tensor:
         """Project `x` onto the half-space {z : c(at) + ⟨ξ, z − at⟩ ≤ 0}, with ξ ∈ ∂c(at)."""
-        normal = self.slope(at)
+        normal = self.subgradient_at(at)
         return x - step_across(normal, torch.relu(self.c(at) + dot(normal, x - at)))  # (2.2)
 
     def project(self, x: Tensor) -> Tensor:
@@ -57,18 +58,16 @@ class LevelSet(Set):
         if on_host(x) and (value <= 0).all():
             return x
         with torch.no_grad():
-            found, kinked = nearest(self.c, self.slope, x)
-            if concrete(x):
-                found = found._replace(point=pull_inside(self.c, self.slope, x, found))
+            found, kinked = nearest(self.c, self.subgradient_at, x)
         lost = search.report_unfinished(
             found.error,
             "LevelSet",
             "Check that c is convex, and negative somewhere. If it has kinks in many dimensions, "
-            "use a set made for it, such as L1Ball.",
+            "or x has huge entries, use a set made for it, such as L1Ball.",
         )
         point = found.point
-        if torch.is_grad_enabled() and search.needs_slope(x, value):
-            point = with_gradient(self.c, self.slope, x, found, kinked)
+        if torch.is_grad_enabled() and needs_derivative(x, value):
+            point = with_gradient(self.c, self.subgradient_at, x, found, kinked)
         if concrete(x):  # Too few cuts still give the projection onto a larger set.
             lost = lost & ~(kinked & found.error.isfinite())
         return torch.where(lost, torch.nan, point)
@@ -87,7 +86,7 @@ def outer_approximation(
         running = value > tolerance
         if concrete(x) and not running.any():
             break
-        step = step_across(level_set.slope(point), torch.where(running, value, 0.0))
+        step = step_across(level_set.subgradient_at(point), torch.where(running, value, 0.0))
         point = torch.where(running, _onto_two_cuts(x, point, step), point)
         value, steps = level_set.c(point), steps + running
     return point, steps

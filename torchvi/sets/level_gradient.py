@@ -7,15 +7,17 @@ from torch import Tensor
 
 from torchvi._core.errors import name_samples, warn
 from torchvi._core.tensors import concrete
-from torchvi._core.vectors import divide, dot, norm, probe_vector, times
+from torchvi._core.vectors import divide, dot, norm, positive_or, probe_vector, times
 from torchvi.sets import search
-from torchvi.sets.level_search import MOST_CUTS, Found, Map
+from torchvi.sets.level_search import MOST_CUTS, Map, Projection, evaluated_on
 
 # Directions in a row that must cross no kink before a face counts as known.
 _MISSES = 3
+# The ratio of ‖x‖ to ‖P(x)‖ from which the optimality conditions are rescaled.
+_FAR = 100
 
 
-class _Face(NamedTuple):
+class _ActiveCuts(NamedTuple):
     """Cuts whose normals span all subgradients at a point, along the first dimension."""
 
     places: Tensor
@@ -24,28 +26,49 @@ class _Face(NamedTuple):
     doubtful: Tensor
 
 
-def with_gradient(c: Map, slope: Map, x: Tensor, found: Found, kinked: Tensor) -> Tensor:
+def with_gradient(c: Map, subgradient: Map, x: Tensor, found: Projection, kinked: Tensor) -> Tensor:
     """The point found, with its implicit derivative. Backward warns where that is in doubt."""
     with torch.no_grad():
-        face = _find_face(slope, x, found)
-        shares = times(face.inverse.mT, x - found.point)
+        there = search.float64_device(x.device) if concrete(x) else x.device
+        cuts = _find_active_cuts(evaluated_on(x.device, subgradient), x.to(there), found.to(there))
+        cuts = _ActiveCuts(*(tensor.to(x.device) for tensor in cuts))
+        shares = times(cuts.inverse.mT, x - found.point)
         weights = shares.movedim(-1, 0).unsqueeze(-1)
 
-    def condition(p: Tensor) -> Tensor:
-        """That x − p is a sum of the cuts' normals, and that each cut is tight."""
+    def residuals(p: Tensor) -> tuple[Tensor, Tensor]:
+        """How far x − p is from a sum of the cuts' normals, and the cuts from being tight."""
         # An idle cut stays out of autograd, since c need not have a derivative there.
-        moved = torch.where(face.used, face.places + (p - found.point), face.places)
-        slopes = slope(moved)
-        factor = torch.where(face.used, divide(1.0, norm(slopes.detach())), 0.0)
-        normals = factor * slopes
+        moved = torch.where(cuts.used, cuts.places + (p - found.point), cuts.places)
+        subgradients = subgradient(moved)
+        factor = torch.where(cuts.used, divide(1.0, norm(subgradients.detach())), 0.0)
+        normals = factor * subgradients
         balance = p - x + (weights * normals).sum(0)
-        excess = factor * c(moved) + dot(normals, found.point - face.places)
-        across = excess - dot(normals.detach().nan_to_num(0, 0, 0), balance)
-        return balance + times(face.inverse, across.squeeze(-1).movedim(0, -1))
+        # The multipliers move too. Only the second derivative of the result depends on that.
+        moves = times(cuts.inverse.mT, balance).movedim(-1, 0).unsqueeze(-1)
+        balance = balance - (moves * normals).sum(0)
+        excess = factor * c(moved) + dot(normals, found.point - cuts.places)
+        across = dot(normals.detach().nan_to_num(0, 0, 0), balance)
+        return balance - combined(across), combined(excess)
+
+    def combined(lengths: Tensor) -> Tensor:
+        """The shortest vector that has these lengths along the cuts' normals."""
+        return times(cuts.inverse, lengths.squeeze(-1).movedim(0, -1))
+
+    # Seen from far away, a curved boundary makes the first residual much steeper than the second.
+    steepness: Tensor | float = 1.0
+    if not concrete(x) or (norm(x) > _FAR * norm(found.point)).any():
+        with torch.no_grad():
+            along, pull_back = torch.func.vjp(lambda p: residuals(p)[0], found.point.detach())[:2]
+            turned = pull_back(probe_vector(x.shape[-1], x).expand_as(along))[0].detach()
+            steepness = positive_or(turned.abs().amax(-1, keepdim=True), 1.0).clamp(min=1)
+
+    def condition(p: Tensor) -> Tensor:
+        along, across = residuals(p)
+        return along / steepness + across
 
     point = search.differentiable(condition, found.point)
     if concrete(x) and point.requires_grad:
-        doubtful = face.doubtful | (kinked & (x.shape[-1] > MOST_CUTS))
+        doubtful = cuts.doubtful | (kinked & (x.shape[-1] > MOST_CUTS))
         if doubtful.any():
             point.register_hook(lambda _: _report(doubtful))
     return point
@@ -60,7 +83,7 @@ def _report(doubtful: Tensor) -> None:
     )
 
 
-def _find_face(slope: Map, x: Tensor, found: Found) -> _Face:
+def _find_active_cuts(subgradient: Map, x: Tensor, found: Projection) -> _ActiveCuts:
     """Look for kinks along directions that the normals so far leave free, until none is left.
 
     The search's own cuts will not do. They can be too few, nearly dependent, or taken where c has
@@ -68,9 +91,11 @@ def _find_face(slope: Map, x: Tensor, found: Found) -> _Face:
     """
     point, n = found.point, x.shape[-1]
     tight = found.weights > 0
-    outside, normal = tight.any(0), _unit(slope(point))
+    outside, normal = tight.any(0), _unit(subgradient(point))
     if not concrete(x):
-        return _Face(point[None], tight, (normal * outside)[..., None], torch.zeros_like(outside))
+        return _ActiveCuts(
+            point[None], tight, (normal * outside)[..., None], torch.zeros_like(outside)
+        )
 
     # Probes must reach past the rounding of the point, of its cuts, and of x in the bundle.
     reach = (
@@ -79,7 +104,7 @@ def _find_face(slope: Map, x: Tensor, found: Found) -> _Face:
         + search.acceptable(torch.float64) * norm(x)
     )
     # On a kink itself c has no second derivative, so even the first cut is taken beside it.
-    place, beside, crossed = _probe(slope, point, probe_vector(n, x), reach)
+    place, beside, crossed = _probe(subgradient, point, probe_vector(n, x), reach)
     places, used = [place.where(crossed, point)], [outside]
     normals = [beside.where(crossed, normal) * outside]
     basis = _unit(normals[0].double()).unsqueeze(-2)
@@ -88,7 +113,7 @@ def _find_face(slope: Map, x: Tensor, found: Found) -> _Face:
         if not (running := misses < _MISSES).any():
             break
         free = _unit(_free_part(basis, probe_vector(count + n, basis)[count:])).to(x.dtype)
-        place, normal, crossed = _probe(slope, point, free, reach)
+        place, normal, crossed = _probe(subgradient, point, free, reach)
         new = _free_part(basis, normal.double())
         crossed = crossed & running & (norm(new) > torch.finfo(x.dtype).eps ** 0.5)
         misses = torch.where(crossed, 0, misses + 1)
@@ -99,23 +124,27 @@ def _find_face(slope: Map, x: Tensor, found: Found) -> _Face:
             normals.append(normal * crossed)
 
     # Cuts of one smooth piece differ by about the root of rounding. More shows a missed kink.
-    left_out = norm(_free_part(basis, _unit(slope(found.places)).double()))
+    left_out = norm(_free_part(basis, _unit(subgradient(found.places)).double()))
     missed = (tight & (left_out > torch.finfo(x.dtype).eps ** 0.3)).any(0)
     inverse = torch.linalg.pinv(torch.stack(normals, -2).double()).to(x.dtype)
-    return _Face(torch.stack(places), torch.stack(used), inverse, missed | (misses < _MISSES))
+    return _ActiveCuts(torch.stack(places), torch.stack(used), inverse, missed | (misses < _MISSES))
 
 
 def _probe(
-    slope: Map, point: Tensor, direction: Tensor, reach: Tensor
+    subgradient: Map, point: Tensor, direction: Tensor, reach: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The steeper side of `point` along ±`direction`, its normal, and whether a kink is between."""
     places = torch.stack([point + t * reach * direction for t in (1, -1, 4, -4)])
-    slopes = slope(places)
-    ahead, behind, far_ahead, far_behind = dot(slopes, direction)
-    # Over four times the distance a smooth slope turns four times as much, and a kink no more.
+    subgradients = subgradient(places)
+    ahead, behind, far_ahead, far_behind = dot(subgradients, direction)
+    # Over four times the distance a smooth gradient turns four times as much, and a kink no more.
     crossed = far_ahead - far_behind < 2 * (ahead - behind)
     steeper = ahead > -behind
-    return places[0].where(steeper, places[1]), _unit(slopes[0].where(steeper, slopes[1])), crossed
+    return (
+        places[0].where(steeper, places[1]),
+        _unit(subgradients[0].where(steeper, subgradients[1])),
+        crossed,
+    )
 
 
 def _free_part(basis: Tensor, v: Tensor) -> Tensor:

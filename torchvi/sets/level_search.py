@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchvi._core.tensors import concrete
-from torchvi._core.vectors import divide, dot, norm, positive_or, square
+from torchvi._core.vectors import divide, dot, norm, positive_or, probe_vector, square
 from torchvi.sets import search
 from torchvi.sets.bundle import Bundle
 from torchvi.sets.halfspace import step_across
@@ -27,7 +27,7 @@ _CROWDED_ERROR = 1e-8
 _FAR = 4
 
 
-class Found(NamedTuple):
+class Projection(NamedTuple):
     """A projection, with the cuts that hold it: where each was taken, and its multiplier.
 
     The cuts run along the first dimension. The error is infinite if the set proved empty.
@@ -37,6 +37,16 @@ class Found(NamedTuple):
     error: Tensor
     places: Tensor
     weights: Tensor
+
+    def to(self, device: torch.device) -> "Projection":
+        return Projection(*(tensor.to(device) for tensor in self))
+
+    def padded(self, cuts: int) -> "Projection":
+        """The same with so many cuts, of which the added ones have no weight."""
+        more = cuts - len(self.weights)
+        places = torch.cat([self.places, self.places[:1].expand(more, *self.places.shape[1:])])
+        weights = torch.cat([self.weights, self.weights.new_zeros(more, *self.weights.shape[1:])])
+        return self._replace(places=places, weights=weights)
 
 
 class _Descent(NamedTuple):
@@ -49,43 +59,93 @@ class _Descent(NamedTuple):
     kinks: Tensor
 
 
-def nearest(c: Map, slope: Map, x: Tensor) -> tuple[Found, Tensor]:
+def nearest(c: Map, subgradient: Map, x: Tensor) -> tuple[Projection, Tensor]:
     """The projection, and where it took the search for kinks."""
-    found, kinked = _follow_curvature(c, slope, x)
-    if concrete(x) and kinked.any():
-        found = _collect_cuts(c, slope, x, kinked, found)
-    return found, kinked
+    found, kinked = _search(c, subgradient, x)
+    if not concrete(x):
+        return found, kinked
+    found = found._replace(point=_pull_inside(c, subgradient, x, found))
+    far = norm(x) > search.far_ratio(x.dtype) * norm(found.point)
+    if far.any():
+        # On a flat face, the entries that the rounding of x has drowned decide where the result is.
+        far = far & (kinked | ~_is_curved(subgradient, found.point))
+        found, kinked = _with_cuts(c, subgradient, x, far, found), kinked | far
+        found = found._replace(
+            error=found.error.masked_fill(far & _drowned(c, x, found), torch.inf)
+        )
+    overflows = norm(x).isinf() & found.error.isnan()
+    return found._replace(error=found.error.masked_fill(overflows, torch.inf)), kinked
 
 
-def pull_inside(c: Map, slope: Map, x: Tensor, found: Found) -> Tensor:
+def _search(c: Map, subgradient: Map, x: Tensor) -> tuple[Projection, Tensor]:
+    found, kinked = _follow_curvature(c, subgradient, x)
+    return _with_cuts(c, subgradient, x, kinked, found) if concrete(x) else found, kinked
+
+
+def _with_cuts(
+    c: Map, subgradient: Map, x: Tensor, wanted: Tensor, found: Projection
+) -> Projection:
+    """`_collect_cuts`, on a device that has float64."""
+    if not wanted.any():
+        return found
+    there = search.float64_device(x.device)
+    c, subgradient = evaluated_on(x.device, c), evaluated_on(x.device, subgradient)
+    return _collect_cuts(c, subgradient, x.to(there), wanted.to(there), found.to(there)).to(
+        x.device
+    )
+
+
+def _is_curved(subgradient: Map, point: Tensor) -> Tensor:
+    """Whether the normal turns near `point`, and does so without a kink."""
+    move = 1e-2 * norm(point) * probe_vector(point.shape[-1], point)
+    behind, middle, ahead = subgradient(torch.stack([point - move, point + move / 3, point + move]))
+    return norm(middle - (behind + 2 * ahead) / 3) < norm(ahead - behind) / 8
+
+
+def _drowned(c: Map, x: Tensor, found: Projection) -> Tensor:
+    """Whether the rounding of x in float64 exceeds 1% of the result.
+
+    A cone maps many points to its tip. That is no fault, unless entries of x were rounded away.
+    """
+    least = 100 * search.rounding(torch.float64) * norm(x)
+    rounded_away = ((x != 0) & (x.abs() < least)).any(-1, keepdim=True)
+    return (norm(found.point) < least) & (rounded_away | (c(torch.zeros_like(x)) != 0))
+
+
+def evaluated_on(device: torch.device, f: Map) -> Map:
+    """f, whose data are on `device`, as a function of points that may be elsewhere."""
+    return lambda point: f(point.to(device)).to(point.device)
+
+
+def _pull_inside(c: Map, subgradient: Map, x: Tensor, found: Projection) -> Tensor:
     """Search again from any result that the rounding of a distant x has left outside the set."""
     start, point, wanted = x, found.point, found.error <= search.acceptable(x.dtype)
     while True:  # A sample goes round again only if it got `_FAR` times shorter, which bounds this.
         wanted = wanted & (norm(start) > _FAR * norm(point))
         if wanted.any():
-            wanted &= c(point) > search.rounding(x.dtype) * norm(point) * norm(slope(point))
+            wanted &= c(point) > search.rounding(x.dtype) * norm(point) * norm(subgradient(point))
         if not wanted.any():
             return point
-        again, _ = nearest(c, slope, point)
+        again, _ = _search(c, subgradient, point)
         wanted = wanted & (again.error <= search.acceptable(x.dtype))
         start, point = point, torch.where(wanted, again.point, point)
 
 
-def _follow_curvature(c: Map, slope: Map, x: Tensor) -> tuple[Found, Tensor]:
+def _follow_curvature(c: Map, subgradient: Map, x: Tensor) -> tuple[Projection, Tensor]:
     """Seek the projection by sequential quadratic steps, and say where kinks defeated that."""
     limits = torch.finfo(x.dtype)
 
     def step(state: _Descent) -> tuple[_Descent, Tensor, Tensor]:
         point, multiplier, last_value, last_normal, moves, turns, kinks = state
-        value, normal, gap = c(point), slope(point), x - point
+        value, normal, gap = c(point), subgradient(point), x - point
         # The point is the projection exactly if it is also the projection onto its own cut.
         residual = norm(gap - step_across(normal, torch.relu(value + dot(normal, gap))))
         error = residual / (norm(x) + norm(point)).clamp(min=limits.tiny)
         error = torch.where((value > 0) & (normal == 0).all(-1, keepdim=True), torch.inf, error)
         if moves:
             turns = (*turns, normal - last_normal)[-_MEMORY:]
-            # Halfway, a smooth slope has made half of its turn. At a kink it has made all or none.
-            jump = norm(slope(point - moves[-1] / 2) - (normal - turns[-1] / 2))
+            # Halfway, a smooth gradient has made half of its turn, and a kink all or none.
+            jump = norm(subgradient(point - moves[-1] / 2) - (normal - turns[-1] / 2))
             kinks = kinks + (jump > norm(turns[-1]) / 4 + limits.eps**0.5 * norm(normal))
             noise = _rounding_of_c(value - last_value, normal, moves[-1], turns[-1])
             error = torch.where(residual < 4 * noise, 0.0, error)
@@ -104,8 +164,8 @@ def _follow_curvature(c: Map, slope: Map, x: Tensor) -> tuple[Found, Tensor]:
 
     zero = torch.zeros_like(x[..., :1])
     start = _Descent(x, zero, zero, x, (), (), zero)
-    last, point, error = search.settle(step, start, _SMOOTH_STEPS, _PATIENCE)
-    found = Found(point, error, point.unsqueeze(0), norm(x - point).unsqueeze(0))
+    last, point, error = search.iterate(step, start, _SMOOTH_STEPS, _PATIENCE)
+    found = Projection(point, error, point.unsqueeze(0), norm(x - point).unsqueeze(0))
     return found, (last.kinks >= _MOST_KINKS) & (error > search.acceptable(x.dtype))
 
 
@@ -132,12 +192,14 @@ def _quasi_newton(moves: Sequence[Tensor], images: Sequence[Tensor], v: Tensor) 
     return v
 
 
-def _collect_cuts(c: Map, slope: Map, x: Tensor, wanted: Tensor, others: Found) -> Found:
+def _collect_cuts(
+    c: Map, subgradient: Map, x: Tensor, wanted: Tensor, others: Projection
+) -> Projection:
     """Cut off each projection in turn, for the `wanted` samples, and keep every tight cut."""
     bundle, crowded = Bundle(x, x), x.shape[-1] > MOST_CUTS
     for _ in range(_CUTTING_STEPS):
         point = bundle.point.to(x.dtype)
-        value, normal = c(point), slope(point).double()
+        value, normal = c(point), subgradient(point).double()
         excess = torch.where(value <= 0, 0.0, value / norm(normal))
         scale = norm(x) + norm(point)
         goal = search.rounding(x.dtype) * norm(point) + search.rounding(torch.float64) * norm(x)
@@ -150,12 +212,15 @@ def _collect_cuts(c: Map, slope: Map, x: Tensor, wanted: Tensor, others: Found) 
         if crowded and (full := bundle.used.sum(-1, keepdim=True) >= MOST_CUTS).any():
             bundle.merge(full & running, point)
         normal = divide(normal, norm(normal))
-        unrounded = excess + dot(normal, bundle.point - point)
+        # The rounding of c at a distant point could cut into the set, so such a cut is moved out.
+        margin = (8 * search.rounding(x.dtype) * norm(point)).minimum(excess / 2)
+        margin = margin * (norm(point) > _FAR * norm(others.point))
+        unrounded = excess - margin + dot(normal, bundle.point - point)
         bundle.add(normal, torch.where(running, unrounded, 0.0), point)
     error = (((excess + bundle.drift() - goal).relu()) / scale).to(x.dtype)
     error = torch.where(bundle.empty & (error > search.acceptable(x.dtype)), torch.inf, error)
     weights = bundle.multipliers.to(x.dtype).movedim(-1, 0).unsqueeze(-1)
-    kept = torch.cat([others.weights, torch.zeros_like(weights[1:])])
-    found = (point, error, bundle.tags.movedim(-2, 0), weights)
-    pairs = zip(found, others._replace(weights=kept), strict=True)
-    return Found(*(torch.where(wanted, new, old) for new, old in pairs))
+    found = Projection(point, error, bundle.tags.movedim(-2, 0), weights)
+    slots = max(len(weights), len(others.weights))
+    pairs = zip(found.padded(slots), others.padded(slots), strict=True)
+    return Projection(*(torch.where(wanted, new, old) for new, old in pairs))

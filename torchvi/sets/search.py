@@ -12,7 +12,7 @@ from torch import Tensor
 from torchvi._core.compat import tracing_mode_active, unwrapped
 from torchvi._core.errors import name_samples, warn
 from torchvi._core.implicit import attach
-from torchvi._core.tensors import concrete
+from torchvi._core.tensors import concrete, has_float64
 from torchvi._core.vectors import times
 from torchvi.sets.derivatives import needs_derivative, with_derivative
 
@@ -35,12 +35,27 @@ def acceptable(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).eps ** 0.75
 
 
+def float64_device(device: torch.device) -> torch.device:
+    """Where work in float64 is done: on `device` if it can be, and otherwise on the host."""
+    return device if has_float64(device) else torch.device("cpu")
+
+
+def in_float64(x: Tensor) -> Tensor:
+    """x in float64, on its `float64_device`."""
+    return x.to(float64_device(x.device)).double()
+
+
+def far_ratio(dtype: torch.dtype) -> float:
+    """The ‖x‖ / ‖P(x)‖ from which an error that is acceptable beside x nears 1% of P(x)."""
+    return torch.finfo(dtype).eps ** -0.4
+
+
 def steps_for(x: Tensor, max_steps: int) -> int:
     """A loop's bound. One that cannot read `x` cannot leave early, and has to be short."""
     return max_steps if concrete(x) else 1 if x.is_meta else _TRACED_STEPS
 
 
-def settle(
+def iterate(
     step: Callable[[State], tuple[State, Tensor, Tensor]],
     state: State,
     max_steps: int,
@@ -97,8 +112,8 @@ def report_unfinished(error: Tensor, name: str, advice: str) -> Tensor:
 def differentiable(condition: Callable[[Tensor], Tensor], root: Tensor) -> Tensor:
     """The `root` of `condition`, with its implicit derivative.
 
-    Tracers and `torch.func` cannot run an iterative backward pass, and get it from a dense
-    Newton step instead.
+    Tracers and `torch.func` cannot run an iterative backward pass, and get it from two dense
+    Newton steps instead. Each step makes the derivatives of one more order right.
     """
     root = root.detach()
     if concrete(root) or not torch.is_grad_enabled():
@@ -107,13 +122,15 @@ def differentiable(condition: Callable[[Tensor], Tensor], root: Tensor) -> Tenso
     basis = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
     jacobian = torch.vmap(lambda row: pull(row.expand_as(value))[0], out_dims=-2)(basis)
     inverse = torch.linalg.pinv(jacobian.detach().nan_to_num(0, 0, 0))
-    return with_derivative(root, -times(inverse, value))
+    point = with_derivative(root, -times(inverse, value))
+    return with_derivative(root, point - times(inverse, condition(point)))
 
 
 def as_operation(empty_results: Search) -> Callable[[Search], Search]:
     """Make a search on plain tensors one operation to tracers and `vmap`, free to read values.
 
     Its arguments have equally many batch dimensions. `empty_results` gives the results' shapes.
+    The search may use float64: for a device that has none, it runs on the host.
     """
 
     def decorate(search: Search) -> Search:
@@ -128,7 +145,9 @@ def as_operation(empty_results: Search) -> Callable[[Search], Search]:
         operation.register_vmap(mapped)
 
         def run(*tensors: Tensor) -> tuple[Tensor, ...]:
-            return (search if concrete(tensors[0]) else operation)(*(t.detach() for t in tensors))
+            device, call = tensors[0].device, search if concrete(tensors[0]) else operation
+            results = call(*(t.detach().to(float64_device(device)) for t in tensors))
+            return tuple(result.to(device) for result in results)
 
         return run
 

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torchvi._core.batching import batch_shape
 from torchvi._core.tensors import Value, require, require_count
-from torchvi._core.vectors import divide, norm
 from torchvi.sets.base import Set
+from torchvi.sets.scaling import by_largest, scaled_square
 
 
 class Point(Set):
@@ -85,10 +85,10 @@ class Ball(Set):
 
     def project(self, x: Tensor) -> Tensor:
         radius, center = self.read("radius", x), self.read("center", x)
-        length = norm(x - center)
-        inside = length < radius
-        shrink = divide(torch.where(inside, 0.0, radius), length)
-        return torch.where(inside, x, center + shrink * (x - center))
+        offset, unit = by_largest(x - center)
+        length = scaled_square(offset).sqrt()
+        inside = length * unit < radius
+        return torch.where(inside, x, center + radius.where(~inside, 0.0) / length * offset)
 
 
 class SecondOrderCone(Set):
@@ -99,10 +99,10 @@ class SecondOrderCone(Set):
     """
 
     def project(self, x: Tensor) -> Tensor:
-        t, z = x[..., :1], x[..., 1:]
-        length = norm(z)
-        height = torch.relu(t + length) / 2
-        return torch.where(length <= t, x, torch.cat([height, divide(height, length) * z], -1))
+        t, (z, unit) = x[..., :1], by_largest(x[..., 1:])
+        length = scaled_square(z).sqrt()
+        height = torch.relu(t + length * unit) / 2
+        return torch.where(length * unit <= t, x, torch.cat([height, height / length * z], -1))
 
 
 class KSparse(Set):

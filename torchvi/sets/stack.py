@@ -1,11 +1,17 @@
 """Many like sets as one tensor."""
 
+from collections.abc import Hashable, Sequence
+from typing import cast
+
+import torch
 from torch import Tensor
 
 from torchvi._core.batching import batch_shape
-from torchvi._core.part import Part
+from torchvi._core.part import Part, shallow_copy
 from torchvi._core.tensors import require_count
 from torchvi.sets.base import Set, as_set
+
+_MODULE_FIELDS = frozenset(vars(Part()))
 
 
 class Stack(Part):
@@ -36,3 +42,62 @@ class Stack(Part):
     def forward(self, x: Tensor) -> Tensor:
         """Project row i of `x`, `(*batch, t, n)`, onto member i."""
         return self.members.project(x)
+
+
+def kind_of(member: object) -> Hashable:
+    """What sets must share to be `stacked`, or None for one that cannot be."""
+    if not isinstance(member, Set) or member._opaque or member._buffers.keys() - member._dims:
+        return None
+    inner = [kind_of(child) for child in member._modules.values()]
+    if None in inner:
+        return None
+    kind: list[object] = [type(member), *inner]
+    for name in member._dims:
+        if isinstance(value := getattr(member, name), Tensor):
+            kind.append((value.shape, value.dtype, value.device, name in member._adaptable))
+        else:
+            kind.append(value is None)
+    others = sorted(vars(member).keys() - _MODULE_FIELDS - member._dims.keys())
+    return (*kind, *(repr(getattr(member, name)) for name in others))
+
+
+def stacked(group: Sequence[Set]) -> Set:
+    """Sets of one kind as one set, whose last batch dimension counts them.
+
+    It holds copies of their tensors as they are now, through which gradients reach the originals.
+    """
+    first = group[0]
+    if not first._dims and not first._modules:
+        return first
+    buffers, adaptable = {}, set(first._adaptable)
+    for name, dims in first._dims.items():
+        values = [getattr(member, name) for member in group]
+        if any(isinstance(value, Tensor) for value in values):
+            stack = _stack_tensors(values, dims)
+        elif len(set(values)) > 1:
+            stack = torch.tensor(values, dtype=torch.float64)
+            adaptable.add(name)
+        else:
+            continue
+        buffers[name] = stack[(..., *(None,) * (dims + 1 - stack.ndim))]
+    twin = shallow_copy(first)
+    for name in buffers:
+        twin.__dict__.pop(name, None)
+    twin.__dict__.update(
+        _parameters={},
+        _buffers=buffers,
+        _adaptable=adaptable,
+        _modules={
+            name: stacked([cast(Set, member._modules[name]) for member in group])
+            for name in first._modules
+        },
+    )
+    return twin
+
+
+def _stack_tensors(values: list[Tensor], dims: int) -> Tensor:
+    if any(not isinstance(value, Tensor) or value.shape != values[0].shape for value in values):
+        # An argument has been replaced since the sets were found alike.
+        like = next(value for value in values if isinstance(value, Tensor))
+        values = torch.broadcast_tensors(*(v + like.new_zeros(()) for v in values))
+    return torch.stack(values, -1 - min(dims, values[0].ndim))

@@ -4,11 +4,18 @@ import torch
 from torch import Tensor
 
 from torchvi._core.batching import batch_shape
+from torchvi._core.errors import name_samples, warn
 from torchvi._core.tensors import Array, require
-from torchvi._core.vectors import divide, dot, join, norm, times
+from torchvi._core.vectors import divide, dot, join, norm, positive_or, times
 from torchvi.sets import search
 from torchvi.sets.base import Set
+from torchvi.sets.derivatives import needs_derivative, perturbation
 from torchvi.sets.threshold import find_threshold
+
+# Scores so many times the total mass below the others are taken for masks, until they are needed.
+_MASKED = 1e4
+# The base-2 logarithm of a ratio of scores that float64 can work with, at half its digits.
+_WIDEST_GAP = 27
 
 
 class TransportPolytope(Set):
@@ -33,7 +40,9 @@ class TransportPolytope(Set):
                 raise ValueError(f"{name} must be a vector, with one sum each, but got {sums}.")
             self._require_at_least(name, 0)
         batch_shape(self)
-        supply, demand = (sums.double().sum(-1) for sums in (self.row_sums, self.column_sums))
+        supply, demand = (
+            search.in_float64(sums).sum(-1) for sums in (self.row_sums, self.column_sums)
+        )
         coarsest = max(torch.finfo(sums.dtype).eps for sums in (self.row_sums, self.column_sums))
         require(
             ~((supply - demand).abs() > max(coarsest, 1e-5) * supply),
@@ -53,13 +62,13 @@ class TransportPolytope(Set):
                 "The matrix is the last two dimensions, and the batch comes before it."
             )
         point, support = transport_plan(*search.aligned((x, 2), (rows, 1), (columns, 1)))
-        if not search.needs_slope(x, rows, columns):
+        if not needs_derivative(x, rows, columns):
             return point
         # Near x, the projection is the one onto the matrices with these sums and this support.
-        moved = support * x.nan_to_num(0, 0, 0)
-        inverse = torch.linalg.pinv(_curvature(support).double(), hermitian=True).to(x.dtype)
-        prices = times(inverse, _sums(moved) - join([rows, columns]))
-        return search.with_slope(point, moved - support * _spread(prices, x.shape[-2]))
+        moved = support * perturbation(x)
+        inverse = torch.linalg.pinv(search.in_float64(_curvature(support)), hermitian=True).to(x)
+        prices = times(inverse, _sums(moved) - perturbation(join([rows, columns])))
+        return point + (moved - support * _spread(prices, x.shape[-2]))
 
 
 def _sums(plan: Tensor) -> Tensor:
@@ -81,6 +90,29 @@ def _empty_results(x: Tensor, rows: Tensor, columns: Tensor) -> tuple[Tensor, Te
     return x.new_empty(shape), x.new_empty(shape)
 
 
+def _with_narrowed_gaps(x: Tensor, mass: Tensor, dtype: torch.dtype) -> Tensor:
+    """The scores, with those above each very wide gap in magnitude scaled down together.
+
+    The large scores then still decide first, and float64 keeps the digits of the small ones. A gap
+    counts only if the precision of `dtype` leaves the large scores no detail at the small scale.
+    """
+    floor = positive_or(mass, 1.0)
+    sizes = x.flatten(-2).nan_to_num(0, 0, 0).abs().maximum(floor)
+    if not (sizes > 2**_WIDEST_GAP * floor).any():
+        return x
+    powers, order = sizes.log2().sort()
+    gaps = powers.diff(prepend=floor.log2().expand_as(powers[..., :1]))
+    wide = gaps.exp2() * torch.finfo(dtype).eps > 1
+    cuts = torch.where(wide, (gaps - _WIDEST_GAP).floor().relu(), 0.0).cumsum(-1)
+    return x * (-cuts).exp2().scatter(-1, order, (-cuts).exp2()).unflatten(-1, x.shape[-2:])
+
+
+def _boost(sizes: Tensor, horizon: Tensor, mass: Tensor) -> Tensor:
+    """The factor by which the set must grow to be near the scores of `sizes` up to `horizon`."""
+    largest = torch.where(sizes <= horizon, sizes, 0.0).amax(-1, keepdim=True)
+    return divide(largest, mass).clamp(min=1)
+
+
 @search.as_operation(_empty_results)
 def transport_plan(x: Tensor, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
     """The projection max(x − uᵢ − vⱼ, 0) and its support, by damped Newton steps on u and v."""
@@ -88,16 +120,22 @@ def transport_plan(x: Tensor, rows: Tensor, columns: Tensor) -> tuple[Tensor, Te
     x, rows, columns = x.double(), rows.double(), columns.double()
     mass = rows.sum(-1, keepdim=True)
     columns = columns * divide(mass, columns.sum(-1, keepdim=True))
-    wanted = join([rows, columns])
+    wanted, x = join([rows, columns]), _with_narrowed_gaps(x, mass, dtype)
     # Steps act on x − uᵢ − vⱼ itself, so large prices cost the plan no digits.
     x = x - find_threshold(x, rows.unsqueeze(-1)).nan_to_num(torch.nan, 0, 0)
     x = x - find_threshold(x.mT, columns.unsqueeze(-1)).mT
     # Far from the set, this is nearly a linear program. A much larger set is near: start there.
-    spread = x.nan_to_num(0, 0, 0).abs().amax((-2, -1)).unsqueeze(-1)
-    boost = divide(spread, mass).clamp(min=1)
-    reach = boost * mass / (m + n)
+    sizes, horizon = x.nan_to_num(0, 0, 0).abs().flatten(-2), _MASKED * mass
+    boost = _boost(sizes, horizon, mass)
+    reach, travelled = boost * mass / (m + n), torch.zeros_like(boost)
     eye = torch.eye(m + n, dtype=x.dtype, device=x.device)
     for _ in range(200 + 20 * (m + n)):
+        if (beyond := travelled > 100 * horizon).any():  # The masked scores are needed after all.
+            following = torch.where(sizes > horizon, sizes, torch.inf).amin(-1, keepdim=True)
+            horizon = torch.where(beyond, _MASKED * following, horizon)
+            beyond &= following.isfinite()
+            boost = torch.where(beyond, _boost(sizes, horizon, mass), boost)
+            reach = torch.where(beyond, boost * mass / (m + n), reach)
         plan = x.relu()
         sums = _sums(plan)
         near = norm(sums - boost * wanted) < boost * mass / (m + n) / 10
@@ -116,7 +154,9 @@ def transport_plan(x: Tensor, rows: Tensor, columns: Tensor) -> tuple[Tensor, Te
         # The dual objective falls by ⟨excess, step⟩ − bend, in a form in which nothing cancels.
         bend = (trial.relu() - plan) ** 2 / 2 + plan * (-trial).relu().nan_to_num(posinf=0)
         ratio = bend.sum((-2, -1)).unsqueeze(-1) / dot(excess, step)
-        x = torch.where((running & (ratio < 0.95)).unsqueeze(-1), trial, x)
+        accepted = running & (ratio < 0.95)
+        x = torch.where(accepted.unsqueeze(-1), trial, x)
+        travelled = travelled + torch.where(accepted, step.abs().amax(-1, keepdim=True), 0.0)
         reach = reach * torch.where(ratio < 0.55, 2.0, torch.where(ratio < 0.95, 1.0, 0.25))
     excess = _sums(plan) - wanted
     lost = search.report_unfinished(
@@ -124,6 +164,12 @@ def transport_plan(x: Tensor, rows: Tensor, columns: Tensor) -> tuple[Tensor, Te
         "TransportPolytope",
         "Check that the entries which are not -inf can carry the sums.",
     )
+    if (blurred := ~lost & (torch.finfo(x.dtype).eps * travelled > 1e-2 * mass)).any():
+        warn(
+            "The projection onto the TransportPolytope may be inexact for "
+            f"{name_samples(blurred.squeeze(-1))}: it needs scores so large that they round the "
+            "small ones away. Scale the scores down, or mask with -inf."
+        )
     support = plan > 4 * norm(excess).unsqueeze(-1) + 1e-14 * mass.unsqueeze(-1)
     plan = torch.where(lost.unsqueeze(-1), torch.nan, plan)
     return plan.to(dtype).contiguous(), support.to(dtype).contiguous()

@@ -63,7 +63,7 @@ class OuterApproximation(ForwardBackwardMethod[State]):
     def start(self, problem: VI, point: Iterate, p: Parameters) -> State:
         x, (value, step_size) = point.x, self._begin(problem, point.x)
         move = step_size.step * value
-        epsilon = 0.01 * norm(cast(LevelSet, problem.domain).slope(x - move)) * norm(move)
+        epsilon = 0.01 * norm(cast(LevelSet, problem.domain).subgradient_at(x - move)) * norm(move)
         return State(x, value, step_size, epsilon, torch.zeros_like(epsilon, dtype=torch.long))
 
     def step(self, problem: VI, state: State, p: Parameters) -> State:
