@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import torchvi as tv
 from torchvi import operators, problems, sets, solvers
 from torchvi.layers import UnrolledLasso
-from torchvi.layers.lasso import preconditioner
+from torchvi.layers.lasso import factorisation
 from torchvi.layers.lasso.adaptive import _posterior
 from torchvi.layers.lasso.layer import METHODS
 from torchvi.layers.lasso.splitting import _EstimatedBall
@@ -83,7 +83,7 @@ def test_projsm_is_the_solver_on_whitened_rows(float64):
 
 def test_cq_projects_onto_the_ball_whose_radius_it_estimates(float64):
     trial = torch.randn(5, 30)
-    point = _EstimatedBall(torch.zeros(30), torch.tensor([0.8])).project(trial)
+    point = _EstimatedBall(torch.zeros(30), torch.tensor([0.15])).project(trial)
     radius = point.abs().sum(-1)
     assert ((radius > 0) & (radius < trial.abs().sum(-1))).all()
     assert_close(point, sets.L1Ball(radius)(trial))
@@ -91,7 +91,7 @@ def test_cq_projects_onto_the_ball_whose_radius_it_estimates(float64):
 
 def test_the_shrinkage_is_the_posterior_mean(float64):
     trial, grid = torch.linspace(-3, 3, 13, requires_grad=True), torch.linspace(-30, 30, 6001)
-    x, slope, _ = _posterior(trial, *torch.tensor([[0.3], [0.2], [1.0]]))
+    x, slope, _ = _posterior(trial, *torch.tensor([[0.3], [0.2], [0.0]]))
     prior = 0.2 * torch.softmax(-(grid**2) * 0.2 / 2, 0) + 0.8 * (grid.abs() < 1e-6)
     weights = prior * torch.exp(-((trial[:, None] - grid) ** 2) / 0.6)
     assert_close(x, weights @ grid / weights.sum(-1))
@@ -177,7 +177,7 @@ def test_a_huge_sparse_matrix_stays_sparse(method):
 
 
 def test_the_default_recovers_without_a_factorisation(monkeypatch):
-    monkeypatch.setattr(preconditioner, "_MOST_ROWS", 0)
+    monkeypatch.setattr(factorisation, "_MOST_ROWS", 0)
     A = torch.randn(200, 400)
     x, y = draw(A, 8, density=0.07)
     for matrix in (A, operators.MatrixFree(lambda x: x @ A.T, (200, 400))):

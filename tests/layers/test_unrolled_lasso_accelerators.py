@@ -16,7 +16,7 @@ def operations(layer, y):
     return seen
 
 
-@pytest.mark.parametrize(("method", "most"), [("cq", 25), ("projsm", 45)])
+@pytest.mark.parametrize(("method", "most"), [("cq", 25), ("projsm", 45), ("adaptive", 100)])
 def test_a_step_dispatches_few_operations_with_its_share_of_the_set_up(method, most):
     layer = UnrolledLasso(torch.randn(10, 20), 16, method)
     assert operations(layer, torch.randn(4, 10)).total <= 16 * most

@@ -1,4 +1,4 @@
-"""The default method: message passing on whitened rows, with a shrinkage fitted to each sample."""
+"""The default method: message passing on whitened rows, which falls back on Douglas–Rachford."""
 
 from typing import ClassVar, NamedTuple
 
@@ -6,27 +6,44 @@ import torch
 from torch import Tensor
 
 from torchvi._core.linalg.krylov import conjugate_gradient
-from torchvi._core.vectors import divide, dot, positive_or, square
+from torchvi._core.vectors import divide, dot, norm, positive_or, square
 from torchvi.engine.parameters import Parameters, Range
 from torchvi.layers.lasso.base import RecoveryMethod
 from torchvi.layers.lasso.preconditioner import Preconditioned
+from torchvi.layers.lasso.safeguard import Safeguard
 from torchvi.layers.schedule import Scheduled
 
 _FIRST_DENSITY, _LEAST_DENSITY = 0.15, 1e-3
 _FIRST_RIDGE, _LEAST_RIDGE, _MOST_RIDGE = 0.03, 1e-5, 30.0
 # The limit on the shrinkage's mean slope, at 1 of which Onsager's correction has a pole.
-_STEEPEST = 0.9
+_MOST_SLOPE = 0.9
 _INNER_STEPS = 4
+# The untrained fallback's ridge; its threshold over the root mean square of the move; and the
+# limit on that threshold over the trial point's largest entry. They were chosen on cosine
+# dictionaries, blurs and Fourier samples together.
+_FALLBACK_RIDGE, _FALLBACK_THRESHOLD, _FALLBACK_CEILING = 0.3, 1.0, 0.1
+
+
+class Constants(NamedTuple):
+    l1_weights: Tensor
+    spectrum: Tensor
+    """The eigenvalues of BBᵀ over n, kept above zero."""
+    rounding: Tensor
+    """The least squared length of a move."""
+    least_spread: Tensor
+    one: Tensor
 
 
 class State(NamedTuple):
     x: Tensor
     origin: Tensor
-    """Where the next step starts: x, less the part that echoes the last trial point's error."""
+    """Where the next step starts: x with Onsager's correction, or Douglas–Rachford's iterate."""
     density: Tensor
-    """The share of the entries that seem not to be zero."""
+    """The estimated share of the entries that are not zero."""
     ridge: Tensor
     """The variance of the noise in y, over that of the error in `origin`."""
+    safeguard: Safeguard
+    constants: Constants
 
 
 class Adaptive(RecoveryMethod[State]):
@@ -36,6 +53,11 @@ class Adaptive(RecoveryMethod[State]):
     that the step's own length reveals. Each entry then shrinks to its posterior mean under a
     Bernoulli–Gaussian prior. Onsager's correction keeps the next error independent of this one.
     Each sample estimates its own density and noise; the learned parameters multiply the estimates.
+
+    That theory needs a matrix that looks random. Where the `Safeguard` is active, the same three
+    stages take other coefficients and become a Douglas–Rachford step for the LASSO: a reflection
+    through the least-squares term, soft thresholding, and an average with the second reflection.
+    For any matrix, ridge and threshold, that step is nonexpansive.
     """
 
     ranges: ClassVar[dict[str, Range]] = {
@@ -43,34 +65,67 @@ class Adaptive(RecoveryMethod[State]):
         "step": Range(),
         "variance": Range(),
         "odds": Range(),
-        "onsager": Range(0, 1 / _STEEPEST),
+        "onsager": Range(0, 1 / _MOST_SLOPE),
         "relaxation": Range(0, 2),
     }
 
     def schedule(self, B: Preconditioned, p: Parameters, steps: int) -> dict[str, Tensor]:
         defaults = {"variance": 1.3, "onsager": 0.9, "relaxation": 0.9}
-        return {name: p(name, defaults.get(name, 1.0)) for name in self.ranges}
+        values = {name: p(name, defaults.get(name, 1.0)) for name in self.ranges}
+        n, variance, relaxation = B.shape[1], values["variance"], values["relaxation"]
+        two = torch.full_like(variance, 2.0)
+        return {
+            **values,
+            "log odds": values["odds"].log(),
+            "variance / n": variance / n,
+            "fallback ridge": _FALLBACK_RIDGE * values["ridge"],
+            "fallback step": two,
+            "fallback threshold": _FALLBACK_THRESHOLD / (1.3 * n**0.5) * variance,
+            "fallback ceiling": _FALLBACK_CEILING * values["odds"],
+            "fallback extrapolation": two,
+            "fallback relaxation": relaxation / (relaxation + 0.225),  # Below 1, and at first 0.8.
+        }
 
     def start(self, B: Preconditioned, y: Tensor, x: Tensor) -> State:
-        one = x.new_ones(1)
-        return State(x, x, _FIRST_DENSITY * one, _FIRST_RIDGE * one)
+        density, ridge = x.new_full((1,), _FIRST_DENSITY), x.new_full((1,), _FIRST_RIDGE)
+        constants = Constants(
+            l1_weights=B.l1_weights(),
+            spectrum=(B.preconditioner.eigenvalues / B.shape[1]).clamp(min=1e-20),
+            rounding=x.new_full((1,), B.shape[1] * torch.finfo(x.dtype).eps ** 2),
+            least_spread=x.new_full((1,), 1e-3),
+            one=x.new_ones(1),
+        )
+        return State(x, x, density, ridge, Safeguard.start(B, y, B.coherence.coherent), constants)
 
     def step(self, B: Preconditioned, y: Tensor, state: State, p: Scheduled) -> State:
-        residual = y - B.matvec(state.origin)
-        ridge = _refitted(B, residual, state.ridge)
-        whitened, gain = _whiten(B, residual, p("ridge", 1.0) * ridge)
-        move = B.rmatvec(whitened * (p("step", 1.0) / gain))
-        trial = state.origin + move
-        mean_square = square(move) / move.shape[-1] + torch.finfo(y.dtype).eps ** 2
-        variance = p("variance", 1.3) * (1 - gain).clamp(min=1e-3) * mean_square
-        x, slope, density = _posterior(trial, variance, state.density, p("odds", 1.0))
-        echo = p("onsager", 0.9) * slope.clamp(max=_STEEPEST)
-        fresh = torch.lerp(trial, x, 1 / (1 - echo))  # (x − echo · trial) / (1 − echo)
-        return State(x, torch.lerp(state.origin, fresh, p("relaxation", 0.9)), density, ridge)
+        safeguard, origin, residual = state.safeguard.check(B, y, state.origin, p.index)
+        l1_weights, spectrum, rounding, _, one = state.constants
+
+        def unless_fallback(name: str, value: Tensor) -> Tensor:
+            return torch.where(safeguard.active, p(f"fallback {name}"), value)
+
+        ridge = _refitted(B, residual, state.ridge, state.constants)
+        z, leverage = _whiten(B, residual, unless_fallback("ridge", p("ridge") * ridge), spectrum)
+        move = B.rmatvec(z * unless_fallback("step", p("step") / leverage))
+        trial, length = origin + move, norm(move)
+
+        variance = (1 - leverage).clamp(min=1e-3) * torch.addcmul(rounding, length, length)
+        mean, slope, density = _posterior(
+            trial, p("variance / n") * variance, state.density, p("log odds")
+        )
+        x = torch.where(safeguard.active, _thresholded(trial, length, l1_weights, p), mean)
+
+        # Onsager's correction is (x − a · trial) / (1 − a). At a = ½ it is the reflection.
+        rest = torch.addcmul(one, p("onsager"), slope.clamp(max=_MOST_SLOPE), value=-1)  # 1 − a
+        ahead = torch.lerp(trial, x, unless_fallback("extrapolation", rest.reciprocal()))
+        origin = torch.lerp(origin, ahead, unless_fallback("relaxation", p("relaxation")))
+        return State(x, origin, density, ridge, safeguard, state.constants)
 
 
-def _whiten(B: Preconditioned, residual: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
-    """(BBᵀ + ridge)⁻¹ residual, and the mean of the diagonal of Bᵀ(BBᵀ + ridge)⁻¹B."""
+def _whiten(
+    B: Preconditioned, residual: Tensor, ridge: Tensor, spectrum: Tensor
+) -> tuple[Tensor, Tensor]:
+    """(BBᵀ + ridge)⁻¹ residual, and the leverage: the mean diagonal entry of Bᵀ(BBᵀ + ridge)⁻¹B."""
     if B.preconditioner.basis is None:  # The residual itself is the probe that estimates the mean.
         z = conjugate_gradient(
             lambda v: B.matvec(B.rmatvec(v)) + ridge * v,
@@ -80,40 +135,52 @@ def _whiten(B: Preconditioned, residual: Tensor, ridge: Tensor) -> tuple[Tensor,
         )
         return z, positive_or(divide(dot(z, residual), square(residual)), 1.0)
     resolvent = B.resolvent(ridge)
-    gain = dot(resolvent, B.preconditioner.eigenvalues) / B.shape[1]
-    return B.solve(resolvent, residual), positive_or(gain, 1.0)
+    return B.solve(resolvent, residual), dot(resolvent, spectrum)
 
 
-def _refitted(B: Preconditioned, residual: Tensor, ridge: Tensor) -> Tensor:
+def _thresholded(trial: Tensor, length: Tensor, l1_weights: Tensor, p: Scheduled) -> Tensor:
+    """The fallback's soft thresholding, after a move of that `length`."""
+    sizes = trial.abs()
+    ceiling = p("fallback ceiling") * sizes.amax(-1, keepdim=True)
+    threshold = (p("fallback threshold") * length).minimum(ceiling)
+    return torch.addcmul(sizes, threshold, l1_weights, value=-1).relu().copysign(trial)
+
+
+def _refitted(B: Preconditioned, residual: Tensor, ridge: Tensor, constants: Constants) -> Tensor:
     """One step of Fisher scoring on the ratio of noise to error, where A is whitened.
 
-    Row i of the residual has the variance error · gainᵢ + noise. Divided by gainᵢ + ridge, that is
-    a line in shareᵢ = ridge / (gainᵢ + ridge), from error at 0 to noise / ridge at 1.
+    With the eigenvalues sᵢ of BBᵀ, row i of the residual has the variance error · sᵢ + noise.
+    Divided by sᵢ + ridge, that is a line in shareᵢ = ridge / (sᵢ + ridge), from error at 0 to
+    noise / ridge at 1.
     """
     if B.preconditioner.basis is None:
         return ridge
     resolvent = B.resolvent(ridge)
     z, share = B.solve(resolvent, residual), ridge * resolvent
     centre = share.mean(-1, keepdim=True)
-    spread = square(share) / share.shape[-1] - centre**2 + 1e-3
-    slope = (divide(ridge * square(z), dot(z, residual), centre) - centre) / spread
-    error, noise = (1 - slope * centre).clamp(min=0.2), (1 + slope * (1 - centre)).clamp(min=0.2)
-    return (ridge * noise / error).clamp(_LEAST_RIDGE, _MOST_RIDGE)
+    deviation = norm(share - centre)
+    spread = torch.addcmul(constants.least_spread, deviation, deviation, value=1 / B.shape[0])
+    weighted = ridge * square(z) / (dot(z, residual) + torch.finfo(z.dtype).eps ** 2)
+    slope = (weighted - centre) / spread
+    error = torch.addcmul(constants.one, slope, centre, value=-1)
+    ratio = (error + slope).clamp(min=0.2) / error.clamp(min=0.2)
+    return (ridge * ratio).clamp(_LEAST_RIDGE, _MOST_RIDGE)
 
 
 def _posterior(
-    trial: Tensor, variance: Tensor, density: Tensor, odds: Tensor
+    trial: Tensor, variance: Tensor, density: Tensor, log_odds: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """E[x | trial], its mean slope, and the mean probability that an entry is not zero.
 
     The trial point is x plus noise of `variance`. An entry of x is N(0, 1 / density) with
-    probability `density`, and otherwise zero. `odds` multiplies the odds of the former.
+    probability `density`, and otherwise zero. `log_odds` is added to those of the former.
     """
     density = density.clamp(_LEAST_DENSITY, 1 - _LEAST_DENSITY)
-    kept = 1 / (1 + density * variance)
-    prior = torch.logit(density) + odds.log() + (density * variance * kept).log() / 2
-    evidence = trial.square() * (kept / (2 * variance))
-    active = torch.sigmoid(evidence + prior)
-    share = active.mean(-1, keepdim=True)
-    bend = dot(evidence, active * (1 - active)) / trial.shape[-1]
-    return kept * active * trial, kept * (share + 2 * bend), share
+    noise_to_signal = density * variance
+    wiener = (1 + noise_to_signal).reciprocal()
+    prior = torch.add(density.logit() + log_odds, (noise_to_signal * wiener).log(), alpha=0.5)
+    precision = wiener / variance
+    nonzero = torch.addcmul(prior, precision, trial.square(), value=0.5).sigmoid()
+    gated, share = nonzero * trial, nonzero.mean(-1, keepdim=True)
+    uncertainty = (gated * (trial - gated)).mean(-1, keepdim=True)
+    return wiener * gated, wiener * torch.addcmul(share, precision, uncertainty), share

@@ -9,6 +9,7 @@ from torchvi._core.vectors import divide, times
 from torchvi.engine.parameters import Parameters, Range
 from torchvi.layers.lasso.base import RecoveryMethod, geometric
 from torchvi.layers.lasso.preconditioner import Preconditioned
+from torchvi.layers.lasso.safeguard import Safeguard
 from torchvi.layers.schedule import Scheduled
 from torchvi.penalties.entrywise import soft_threshold
 
@@ -17,6 +18,10 @@ from torchvi.penalties.entrywise import soft_threshold
 _WEIGHT_SCALE = 30.0
 # The percentage of entries that ALISTA does not shrink: its growth with each step, and its limit.
 _SUPPORT_GROWTH, _MOST_SUPPORT = 1.2, 13.0
+# ALISTA's long steps overshoot on any matrix, so its safeguard has this much slack.
+_SLACK, _FALLBACK_RIDGE = 20.0, 1.0
+# A column that the rows barely reach steps at most this many times as far as a typical one.
+_LONGEST_STEP = 100.0
 
 
 class State(NamedTuple):
@@ -87,15 +92,18 @@ class ALISTAState(NamedTuple):
     x: Tensor
     column_steps: Tensor
     """1 / bᵢᵀ(BBᵀ)⁻¹bᵢ for each column. A preconditioner that is not rotated takes ISTA's step."""
-    WB: Preconditioned
-    """B, whitened with no ridge."""
+    resolvent: Tensor
+    """The diagonal of (BBᵀ)⁻¹."""
+    fallback_resolvent: Tensor
+    safeguard: Safeguard
 
 
 class ALISTA(RecoveryMethod[ALISTAState]):
     """Liu, Chen, Wang and Yin's method, with support selection.
 
     Entry i steps along (BBᵀ)⁻¹bᵢ / bᵢᵀ(BBᵀ)⁻¹bᵢ. At step k, the largest min(1.2k, 13)% of the
-    entries are not shrunk.
+    entries are not shrunk. That step is stable only on an incoherent matrix, so where the
+    `Safeguard` is active it is Bᵀ(BBᵀ + ridge)⁻¹ times the residual, which never overshoots.
     """
 
     ranges: ClassVar[dict[str, Range]] = {"step": Range(), "threshold": Range()}
@@ -105,19 +113,24 @@ class ALISTA(RecoveryMethod[ALISTAState]):
         return {"step": p("step", 1.0), "threshold": p("threshold", threshold)}
 
     def start(self, B: Preconditioned, y: Tensor, x: Tensor) -> ALISTAState:
-        WB, matrix = B.whitened(B.whitening_weights(x.new_zeros(1))), B.preconditioner.matrix
-        if matrix is None:
-            return ALISTAState(x, x.new_ones(1), WB)
-        return ALISTAState(x, divide(1.0, WB.weigh(matrix.mT).square().sum(-1)), WB)
+        zero, matrix, column_steps = x.new_zeros(1), B.preconditioner.matrix, x.new_ones(1)
+        if matrix is not None:
+            WB = B.whitened(B.whitening_weights(zero))
+            leverages = WB.weigh(matrix.mT).square().sum(-1)
+            column_steps = divide(1.0, leverages.maximum(leverages.mean() / _LONGEST_STEP))
+        safeguard = Safeguard.start(B, y, B.coherence.coherent | B.coherence.attenuating)
+        resolvents = B.resolvent(zero), B.resolvent(zero + _FALLBACK_RIDGE)
+        return ALISTAState(x, column_steps, *resolvents, safeguard)
 
     def step(self, B: Preconditioned, y: Tensor, state: ALISTAState, p: Scheduled) -> ALISTAState:
-        move = state.WB.rmatvec(state.WB.weigh(y - B.matvec(state.x)))
-        trial, threshold = (
-            torch.addcmul(state.x, p("step") * state.column_steps, move),
-            p("threshold"),
-        )
+        safeguard, x, residual = state.safeguard.check(B, y, state.x, p.index, _SLACK)
+        resolvent = torch.where(safeguard.active, state.fallback_resolvent, state.resolvent)
+        step = torch.where(safeguard.active, 1.0, p("step") * state.column_steps)
+        trial = torch.addcmul(x, step, B.rmatvec(B.solve(resolvent, residual)))
+        threshold = p("threshold")
         count = int(B.shape[1] * min(_SUPPORT_GROWTH * (p.index + 1), _MOST_SUPPORT) / 100)
         sizes = trial.detach().abs()
         cut = sizes.topk(count + 1, sorted=False).values.amin(-1, keepdim=True)
         selected = sizes > cut.maximum(threshold.detach())
-        return state._replace(x=torch.where(selected, trial, soft_threshold(trial, threshold)))
+        x = torch.where(selected, trial, soft_threshold(trial, threshold))
+        return state._replace(x=x, safeguard=safeguard)

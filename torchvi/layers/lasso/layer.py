@@ -1,7 +1,7 @@
 """Sparse recovery as a layer, from measurements to signals."""
 
 from collections.abc import Iterator
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import torch
 from torch import Tensor, nn
@@ -17,7 +17,6 @@ from torchvi._core.tensors import (
     require_count,
     widened,
 )
-from torchvi._core.vectors import positive_or
 from torchvi.auto.lasso import lasso
 from torchvi.engine.options import Options
 from torchvi.engine.parameters import Parameters
@@ -25,9 +24,11 @@ from torchvi.engine.solution import Solution
 from torchvi.layers.lasso.adaptive import Adaptive
 from torchvi.layers.lasso.base import RecoveryMethod
 from torchvi.layers.lasso.baselines import ALISTA, FISTA, ISTA, LISTA
-from torchvi.layers.lasso.preconditioner import Preconditioned, preconditioner_of, root_mean_square
+from torchvi.layers.lasso.factorisation import preconditioner_of, root_mean_square
+from torchvi.layers.lasso.preconditioner import Preconditioned
+from torchvi.layers.lasso.safeguard import no_worse_than_zero
 from torchvi.layers.lasso.splitting import LearnedCQ, LearnedProjSM
-from torchvi.layers.schedule import by_step
+from torchvi.layers.schedule import Scheduled, by_step
 from torchvi.operators.base import LinearOperator
 from torchvi.operators.convert import Matrix, as_operator
 from torchvi.operators.dense import Dense
@@ -44,11 +45,28 @@ METHODS: dict[str, type[RecoveryMethod[Any]]] = {
 }
 
 
+class _Normalised(NamedTuple):
+    """A call's A and y at unit scale, and the way back."""
+
+    B: Preconditioned
+    y: Tensor
+    scale: Tensor
+    """What multiplies x to give it the user's units."""
+    bad: Tensor
+    """Which samples are not finite. They run with y = 0."""
+
+    def signal(self, x: Tensor, last: bool) -> Tensor:
+        """x in the user's units. The `last` x is also made to fit y no worse than zero does."""
+        x = no_worse_than_zero(self.B, self.y, x) if last else x
+        return torch.where(self.bad, torch.nan, self.scale * x)
+
+
 class UnrolledLasso(nn.Module):
     """y ↦ a sparse x with Ax ≈ y, by `steps` steps of a method whose parameters are learned.
 
     Scaling y scales x, and scaling A scales x inversely, so a layer trained in one set of units
     works in any other. A sample whose y holds NaN or infinity gives NaN, and spoils no other.
+    On any matrix, every method's x has ‖Ax − y‖ ≤ ‖y‖.
 
     Args:
         A: one matrix or operator, of shape (m, n).
@@ -88,31 +106,29 @@ class UnrolledLasso(nn.Module):
         """x for each sample: `(*batch, m)` to `(*batch, n)`."""
         y = self._checked(y)
         with full_precision(y.device):
-            B, rotated, scale = self._normalised(y)
-            state = self.solver.start(B, rotated, rotated.new_zeros(*y.shape[:-1], B.shape[1]))
-            for p in by_step(*self._schedule(B, rotated)):
-                state = self.solver.step(B, rotated, state, p)
-            return _in_units(state.x, scale).to(y.dtype)
+            data, state, steps = self._start(y)
+            for p in steps:
+                state = self.solver.step(data.B, data.y, state, p)
+            return data.signal(state.x, last=True).to(y.dtype)
 
     def iterates(self, y: Array) -> Iterator[Tensor]:
-        """Yield x after each step."""
+        """Yield x after each step. The last is the layer's output."""
         y = self._checked(y)
         with full_precision(y.device):
-            B, rotated, scale = self._normalised(y)
-            state = self.solver.start(B, rotated, rotated.new_zeros(*y.shape[:-1], B.shape[1]))
-            steps = by_step(*self._schedule(B, rotated))
+            data, state, steps = self._start(y)
         for p in steps:
             with full_precision(y.device):
-                state = self.solver.step(B, rotated, state, p)
-            yield _in_units(state.x, scale).to(y.dtype)
+                state = self.solver.step(data.B, data.y, state, p)
+                x = data.signal(state.x, last=p is steps[-1])
+            yield x.to(y.dtype)
 
     @torch.no_grad()
     def schedule(self) -> dict[str, Tensor]:
         """Each learned parameter's value at each step, `(steps,)`."""
         y = self._like().new_zeros(self.A.shape[0])
         with full_precision(y.device):
-            values = self._schedule(*self._normalised(y)[:2])[1]
-        return {name: values[name].squeeze(-1) for name in self.solver.ranges}
+            steps = self._start(y)[2]
+        return {name: torch.cat([p(name) for p in steps]) for name in self.solver.ranges}
 
     def solve(
         self,
@@ -149,26 +165,23 @@ class UnrolledLasso(nn.Module):
         require_alike("y", y, "the layer", like)
         return y
 
-    def _normalised(self, y: Tensor) -> tuple[Preconditioned, Tensor, tuple[Tensor, Tensor]]:
-        """A and y at unit scale, the scale of each x, and which samples are not finite."""
-        bad = ~y.isfinite().all(-1, keepdim=True)
-        y = torch.where(bad, 0.0, widened(y))
-        B = Preconditioned(self.A, preconditioner_of(self.A, y.new_empty(0), self.solver.whitens))
-        size = root_mean_square(y, B.shape[1])
-        return B, B.rotate(y / positive_or(size, 1.0)), (size / B.preconditioner.scale, bad)
-
-    def _schedule(self, B: Preconditioned, y: Tensor) -> tuple[Parameters, dict[str, Tensor]]:
+    def _start(self, y: Tensor) -> tuple[_Normalised, Any, list[Scheduled]]:
+        """The data at unit scale, the method's first state, and each step's parameters."""
+        solver, n, bad = self.solver, self.A.shape[1], ~y.isfinite().all(-1, keepdim=True)
+        y = widened(y).masked_fill(bad, 0.0)
+        like, size = y.new_empty(0), root_mean_square(y, n)
+        B = Preconditioned(self.A, preconditioner_of(self.A, like, solver.whitens))
+        y = B.rotate(y / size.masked_fill(size == 0, 1.0))
         offsets = {name: offset.unsqueeze(-1) for name, offset in self.offsets.items()}
-        solver, like = self.solver, y.new_empty(0)
         p = Parameters(solver.settings, solver.ranges, like, unrolled=True, offsets=offsets)
-        return p, solver.schedule(B, p, self.steps)
+        return (
+            _Normalised(B, y, size / B.preconditioner.scale, bad),
+            solver.start(B, y, y.new_zeros(*y.shape[:-1], n)),
+            by_step(p, solver.schedule(B, p, self.steps)),
+        )
 
     def extra_repr(self) -> str:
         return f"steps={self.steps}, method={self.method!r}"
-
-
-def _in_units(x: Tensor, scale: tuple[Tensor, Tensor]) -> Tensor:
-    return torch.where(scale[1], torch.nan, scale[0] * x)
 
 
 def _learnable(A: LinearOperator) -> LinearOperator:

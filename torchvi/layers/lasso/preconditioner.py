@@ -2,23 +2,25 @@
 
 from typing import NamedTuple, Self
 
-import torch
 from torch import Tensor
 
-from torchvi._core.vectors import positive_or, probe_vector, times
+from torchvi._core.vectors import times
 from torchvi.layers.schedule import replaced
 from torchvi.operators.base import LinearOperator
-from torchvi.operators.dense import Dense
-from torchvi.operators.diagonal import Diagonal
-from torchvi.operators.sparse import Sparse
 
-# Rotating takes the eigenvectors of AAᵀ and a dense copy of A.
-_MOST_ROWS, _MOST_ENTRIES = 2048, 2**24
-_PROBES = 8
-# A column counts as at least this long, beside the others, so that it does not amplify noise.
-_SHORTEST_COLUMN = 0.01
 # It keeps the rounding in rows that A does not reach from being amplified.
 _LEAST_RIDGE = 1e-6
+
+
+class Coherence(NamedTuple):
+    """How the cosines between B's columns differ from a random matrix's. Each is one bool."""
+
+    coherent: Tensor
+    """After whitening they are heavy-tailed, and a typical column has a near neighbour."""
+    attenuating: Tensor
+    """They are heavy-tailed and many of A's columns are short, as for a blur of cosines."""
+    structured: Tensor
+    """They are heavy-tailed, or larger on average than independent entries would make them."""
 
 
 class Preconditioner(NamedTuple):
@@ -34,64 +36,8 @@ class Preconditioner(NamedTuple):
     """B, unless U = I."""
     off_diagonal: Tensor | None = None
     """Zeros, with the gradient of the entries of BBᵀ off its diagonal. None if A needs none."""
-
-
-def preconditioner_of(A: LinearOperator, like: Tensor, whiten: bool) -> Preconditioner:
-    """The preconditioner of A in the dtype of `like`.
-
-    To `whiten`, each column gets its own scale and the rows are rotated, as far as A's size allows.
-    """
-    m, n = A.shape
-    small = m <= _MOST_ROWS and (isinstance(A, Dense) or m * n <= _MOST_ENTRIES)
-    return A.derived(
-        ("preconditioner", whiten, like.dtype, like.device),
-        lambda: _rotated(A, like) if whiten and small else _plain(A, like, whiten),
-    )
-
-
-def root_mean_square(x: Tensor, count: int) -> Tensor:
-    """‖x‖ / √count for each sample, even where the squares would overflow or vanish."""
-    peak = positive_or(x.detach().abs().amax(-1, keepdim=True), 1.0)
-    return peak * (torch.linalg.vector_norm(x / peak, dim=-1, keepdim=True) / count**0.5)
-
-
-def _plain(A: LinearOperator, like: Tensor, by_column: bool) -> Preconditioner:
-    m, n = A.shape
-    if by_column and isinstance(A, Dense | Sparse):
-        scale = _column_lengths(A, like)
-        return Preconditioner(scale, positive_or((A @ Diagonal(1 / scale)).norm(like) ** 2, 1.0))
-    probes = probe_vector(_PROBES * m, like).view(_PROBES, m)
-    images = A.rmatvec((probes - probes.mean()).sign())  # Hutchinson's estimate of tr AAᵀ.
-    scale = positive_or(root_mean_square(images.flatten(), _PROBES * n), 1.0)
-    return Preconditioner(scale, positive_or((A.norm(like) / scale) ** 2, 1.0))
-
-
-def _rotated(A: LinearOperator, like: Tensor) -> Preconditioner:
-    eye = torch.eye(A.shape[0], dtype=like.dtype, device=like.device)
-    matrix = A.to_dense(like) if isinstance(A, Dense | Sparse) else A.rmatvec(eye)
-    scale = _column_lengths(Dense(matrix), like)
-    matrix = matrix / scale
-    # Eigenvectors have no derivative where eigenvalues tie, as they do for orthonormal rows.
-    # So U is held fixed, and `off_diagonal` carries what that leaves out.
-    fixed = matrix.detach().nan_to_num(0.0, 0.0, 0.0).double()
-    basis = torch.linalg.eigh(fixed @ fixed.mT).eigenvectors.to(like.dtype)
-    matrix, off_diagonal = basis.mT @ matrix, None
-    if matrix.requires_grad:
-        gram = matrix @ matrix.mT
-        off_diagonal = (gram - gram.detach()) * (1 - eye)
-    return Preconditioner(scale, matrix.square().sum(-1), basis, matrix, off_diagonal)
-
-
-def _column_lengths(A: Dense | Sparse, like: Tensor) -> Tensor:
-    """The length of each column."""
-    n, entries = A.shape[1], A.read("matrix" if isinstance(A, Dense) else "values", like)
-    mean = positive_or(root_mean_square(entries.flatten(), n), 1.0)
-    squares = (entries / mean).square()
-    if isinstance(A, Dense):
-        totals = squares.sum(0)
-    else:
-        totals = like.new_zeros(n).index_add(0, A.columns, squares)
-    return mean * totals.clamp(min=_SHORTEST_COLUMN**2).sqrt()
+    coherence: Coherence | None = None
+    """None for a method that does not whiten."""
 
 
 class Preconditioned(LinearOperator):
@@ -100,8 +46,18 @@ class Preconditioned(LinearOperator):
     def __init__(self, A: LinearOperator, preconditioner: Preconditioner) -> None:
         super().__init__(A.shape)
         self.A, self.preconditioner = A, preconditioner
+        self.diagonal = preconditioner.eigenvalues + _LEAST_RIDGE
         self.weights: Tensor | None = None
         self.off_diagonal: Tensor | None = None
+
+    @property
+    def coherence(self) -> Coherence:
+        assert self.preconditioner.coherence is not None
+        return self.preconditioner.coherence
+
+    def l1_weights(self) -> Tensor:
+        """Weights that give the ℓ1 norm in A's units, in which a short column is no cheaper."""
+        return self.preconditioner.scale.mean() / self.preconditioner.scale
 
     def rotate(self, y: Tensor) -> Tensor:
         """Uᵀy: measurements by A, as measurements by B."""
@@ -110,7 +66,7 @@ class Preconditioned(LinearOperator):
 
     def resolvent(self, ridge: Tensor) -> Tensor:
         """The diagonal of (BBᵀ + ridge)⁻¹. The ridge may differ by sample."""
-        return (self.preconditioner.eigenvalues + (ridge + _LEAST_RIDGE)).reciprocal()
+        return (self.diagonal + ridge).reciprocal()
 
     def solve(self, resolvent: Tensor, v: Tensor) -> Tensor:
         """(BBᵀ + ridge)⁻¹v, from that diagonal."""

@@ -10,7 +10,7 @@ from torchvi.engine.parameters import Parameters, Range, Settings
 from torchvi.layers.lasso.base import RecoveryMethod, geometric
 from torchvi.layers.lasso.preconditioner import Preconditioned
 from torchvi.layers.schedule import Scheduled, replaced
-from torchvi.penalties.entrywise import L1, soft_threshold
+from torchvi.penalties.entrywise import WeightedL1, soft_threshold
 from torchvi.problems.base import Iterate
 from torchvi.problems.block import Block
 from torchvi.problems.split_feasibility import SplitFeasibility
@@ -42,24 +42,26 @@ class LearnedProjSM(RecoveryMethod[ProjSMState]):
 
     def schedule(self, B: Preconditioned, p: Parameters, steps: int) -> dict[str, Tensor]:
         beta, ridge = p("beta", 1.0), p("ridge", 0.1)
+        penalty = p("penalty", geometric(1.0, 0.8, 0.01, steps, beta))
         return {
             "beta": beta,
             "gamma": p("gamma", projsm.GAMMA),
             "nu": p("nu", projsm.NU).expand_as(beta),
             "r": p("r", 0.75 / projsm.NU * beta),  # Remark 3.2, for one block with ‖WB‖ ≤ 1.
-            "penalty": p("penalty", geometric(1.0, 0.8, 0.01, steps, beta)),
+            "penalty": penalty,
+            "penalties": penalty * _l1_weights(B),
             "ridge": ridge,
             "weights": B.whitening_weights(ridge),
         }
 
     def start(self, B: Preconditioned, y: Tensor, x: Tensor) -> ProjSMState:
         inner = projsm.State.of_unit_block(Iterate(x, torch.zeros_like(y)))
-        return ProjSMState(x, inner, StructuredVI([Block(B, penalty=L1())], y))
+        return ProjSMState(x, inner, StructuredVI([Block(B, penalty=_PositiveWeightedL1(1.0))], y))
 
     def step(self, B: Preconditioned, y: Tensor, state: ProjSMState, p: Scheduled) -> ProjSMState:
         WB, (block,) = B.whitened(p("weights")), state.problem.blocks
         assert block.penalty is not None
-        block = replaced(block, A=WB, penalty=replaced(block.penalty, weight=p("penalty")[0]))
+        block = replaced(block, A=WB, penalty=replaced(block.penalty, weights=p("penalties")))
         problem = replaced(state.problem, blocks=[block], b=WB.weigh(y))
         inner = self.projsm.step(problem, state.inner, p)
         return ProjSMState(inner.x, inner, state.problem)
@@ -88,12 +90,13 @@ class LearnedCQ(RecoveryMethod[CQState]):
         self.cq = cq.CQ()
 
     def schedule(self, B: Preconditioned, p: Parameters, steps: int) -> dict[str, Tensor]:
-        momentum, ridge = p("momentum", 0.6), p("ridge", 0.1)
+        momentum, margin, ridge = p("momentum", 0.6), p("margin", 1.5), p("ridge", 0.1)
         return {
             "step": p("step", 1.5, below=ridge.new_full((1,), 2.0)),
             "momentum": momentum,
             "extrapolation": 1 + momentum,
-            "margin": p("margin", 1.5),
+            "margin": margin,
+            "margins": margin * (_l1_weights(B) / B.shape[1] ** 0.5),
             "ridge": ridge,
             "weights": B.whitening_weights(ridge),
         }
@@ -105,17 +108,29 @@ class LearnedCQ(RecoveryMethod[CQState]):
     def step(self, B: Preconditioned, y: Tensor, state: CQState, p: Scheduled) -> CQState:
         WB, posed = B.whitened(p("weights")), state.problem
         ahead = torch.lerp(state.previous, state.x, p("extrapolation"))
-        C = replaced(posed.C, origin=ahead, margin=p("margin"))
+        C = replaced(posed.C, origin=ahead, margin=p("margins"))
         problem = replaced(posed, A=WB, C=C, Q=replaced(posed.Q, value=WB.weigh(y)))
         x = self.cq.step(problem, cq.State(ahead, state.squared_norm), p).x
         return CQState(x, state.x, state.squared_norm, posed)
 
 
+def _l1_weights(B: Preconditioned) -> Tensor:
+    """Ones, unless scaling B's short columns up would mostly magnify noise."""
+    return torch.where(B.coherence.attenuating, B.l1_weights(), 1.0)
+
+
+class _PositiveWeightedL1(WeightedL1):
+    """It spares the operations that a weight of zero needs."""
+
+    def prox(self, x: Tensor, step: Tensor | float = 1.0) -> Tensor:
+        return soft_threshold(x, step * self.read("weights", x))
+
+
 class _EstimatedBall(Set):
     """The ℓ1 ball whose radius is Σ max(|vᵢ| − θ, 0) at the trial point v that it is handed.
 
-    That is ‖v‖₁ less what error would explain: θ is `margin` times the root mean square of the
-    move from `origin` to v. The projection onto this ball shrinks by θ, so it needs no search.
+    That is ‖v‖₁ less what error would explain: θ is `margin` times the length of the move
+    from `origin` to v. The projection onto this ball shrinks by θ, so it needs no search.
     """
 
     def __init__(self, origin: Tensor, margin: Tensor) -> None:
@@ -123,4 +138,4 @@ class _EstimatedBall(Set):
         self.origin, self.margin = origin, margin
 
     def project(self, x: Tensor) -> Tensor:
-        return soft_threshold(x, self.margin / x.shape[-1] ** 0.5 * norm(x - self.origin))
+        return soft_threshold(x, self.margin * norm(x - self.origin))
