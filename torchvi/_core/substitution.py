@@ -1,4 +1,4 @@
-"""Listing every tensor inside a module, and making a copy that has other tensors in their places."""
+"""Listing every tensor inside a module, and copying the module with others in their places."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple, TypeVar
