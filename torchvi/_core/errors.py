@@ -14,12 +14,12 @@ class ConvergenceWarning(UserWarning):
     """Some samples of a solve, or of its backward pass, did not reach their tolerance."""
 
 
-def warn(message: str) -> None:
-    """Issue a `ConvergenceWarning` that points at the caller's own line."""
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Issue a warning that points at the caller's own line."""
     level, frame = 1, sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_OWN_FRAMES):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def name_samples(mask: Tensor, most: int = 8) -> str:

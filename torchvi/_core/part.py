@@ -121,13 +121,13 @@ class Part(nn.Module):
         """This part, made to give zeros for the `bad` samples where it is opaque."""
         return self
 
-    def _require_at_least(self, name: str, least: float) -> None:
+    def _require_at_least(self, name: str, least: float, owner: str = "") -> None:
         """Refuse a held argument below `least`. NaN in a tensor fails only its own sample."""
         value = getattr(self, name)
         shown = "has a smaller entry" if isinstance(value, Tensor) else f"is {value}"
         require(
             ~(value < least) if isinstance(value, Tensor) else value >= least,
-            f"{type(self).__name__}'s {name} must be at least {least:g}, but {shown}. "
+            f"{owner or type(self).__name__}'s {name} must be at least {least:g}, but {shown}. "
             "If it is learned, pass it through softplus or exp.",
         )
 

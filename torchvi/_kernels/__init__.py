@@ -4,7 +4,7 @@ A kernel is a function `kernel(start, stop, *arrays)` that handles the samples f
 `stop`. Callers ask `serves` first, and only then import the kernel's module and pass it to `run`.
 """
 
-from torchvi._kernels.availability import serves
+from torchvi._kernels.availability import has_numba, serves
 from torchvi._kernels.pool import run
 
-__all__ = ["run", "serves"]
+__all__ = ["has_numba", "run", "serves"]

@@ -15,7 +15,7 @@ from torchvi.engine.initial_state import given_dtype, given_point
 from torchvi.engine.loop import progress_bar
 from torchvi.engine.options import Controls, Options
 from torchvi.engine.record import Outcome
-from torchvi.engine.solution import Solution, Status
+from torchvi.engine.solution import Solution, has_no_answer
 from torchvi.engine.solver import Solver
 from torchvi.engine.stopping import RUNNING, Termination
 from torchvi.problems.base import Iterate, Problem
@@ -25,7 +25,7 @@ P = TypeVar("P", bound=Problem)
 Pullback = Callable[[Iterate, Sequence[bool]], Sequence[Tensor | None]]
 """Maps the gradient in the answer to one for each input that is flagged as needing it.
 
-A gradient may keep batch dimensions that its input lacks. Samples that have not converged must add
+A gradient may keep batch dimensions that its input lacks. Samples that have no answer must add
 nothing to it, whatever their data hold.
 """
 
@@ -144,8 +144,8 @@ class _Answer(torch.autograd.Function):
         ctx: Any, problem: Problem, options: Controls, found: DirectResult, *tensors: Tensor
     ) -> tuple[Tensor, Tensor]:
         ctx.problem, ctx.options, ctx.found = problem, options, found
-        # Copies, so that writing to the answer in place does not change the backward pass.
         ctx.save_for_backward(*tensors)
+        # Copies, so that writing to the answer in place does not change the backward pass.
         return found.point.x.clone(), found.point.multiplier.clone()
 
     @staticmethod
@@ -174,7 +174,7 @@ def _by_condition(
         problem = substituted(ctx.problem, views)
         reference_scale = problem.project(torch.zeros_like(found.point.x)).detach()
         outcome = Outcome(found.point, reference_scale, found.termination, found.steps, None)
-        skipped = found.termination.status != Status.CONVERGED
+        skipped = has_no_answer(found.termination.status)
         point = with_implicit_gradient(problem, outcome, skipped, ctx.options).point
     pairs = [(t, grad) for t, grad in zip(point, grads, strict=True) if t.requires_grad]
     if not pairs:

@@ -5,6 +5,7 @@ from torchvi.problems.block import Block
 from torchvi.problems.consensus import ResourceAllocation
 from torchvi.problems.constrained import ConstrainedVI
 from torchvi.problems.distributed import DistributedVI
+from torchvi.problems.lasso.problem import Lasso
 from torchvi.problems.minimum_norm import MinimumNorm
 from torchvi.problems.multiple_sets import ConvexFeasibility, MultipleSetSplitFeasibility
 from torchvi.problems.split_equality import GeneralizedSplitEquality, SplitEquality
@@ -28,6 +29,7 @@ __all__ = [
     "ConvexFeasibility",
     "DistributedVI",
     "GeneralizedSplitEquality",
+    "Lasso",
     "MinimumNorm",
     "MultipleSetSplitFeasibility",
     "MultipleSetSplitVI",

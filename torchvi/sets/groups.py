@@ -18,12 +18,12 @@ class Groups(Part):
 
     owner: Tensor
 
-    def __init__(self, sizes: Array) -> None:
+    def __init__(self, sizes: Array, name: str = "sizes") -> None:
         super().__init__()
-        counts = as_tensor(sizes, "sizes")
+        counts = as_tensor(sizes, name)
         if counts.ndim != 1 or not len(counts) or counts.is_floating_point() or counts.min() < 1:
             raise ValueError(
-                "sizes must list the size of each group, as integers of at least 1, but got "
+                f"{name} must list the size of each group, as integers of at least 1, but got "
                 f"{counts}. For g groups of k entries, pass [k] * g."
             )
         self.register_buffer("owner", torch.repeat_interleave(counts.long()))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchvi._core.batching import batch_shape, can_select
+from torchvi._core.linalg.whitening import gram_factor
 from torchvi._core.vectors import divide, join, positive_or, probe_vector
 from torchvi.operators.algebra import hstack
 from torchvi.operators.base import LinearOperator
@@ -44,12 +45,10 @@ def metric_of(problem: StructuredVI, like: Tensor) -> Metric:
 def _whitened(A: LinearOperator, like: Tensor) -> tuple[LinearOperator, LinearOperator]:
     rows, eps = A.shape[0], torch.finfo(like.dtype).eps
     eye = torch.eye(rows, dtype=like.dtype, device=like.device)
-    matrix = A.rmatvec(eye.view(rows, *(1,) * len(batch_shape(A)), rows)).movedim(0, -2).double()
-    gram = (matrix @ matrix.mT).nan_to_num(0.0, 0.0, 0.0)
+    matrix = A.rmatvec(eye.view(rows, *(1,) * len(batch_shape(A)), rows)).movedim(0, -2)
     # The ridge serves dependent rows, and caps how far H can magnify rounding.
-    ridge = eps**0.5 * positive_or(gram.diagonal(dim1=-2, dim2=-1), 1.0)
-    lower = torch.linalg.cholesky(gram + ridge.diag_embed())
-    return Dense(torch.cholesky_inverse(lower).to(like.dtype)), Dense(lower.mT.to(like.dtype))
+    lower = gram_factor(matrix, ridge=eps**0.5)
+    return Dense(torch.cholesky_inverse(lower).to(like)), Dense(lower.mT.to(like))
 
 
 def _equilibrated(A: LinearOperator, like: Tensor) -> tuple[LinearOperator, LinearOperator]:

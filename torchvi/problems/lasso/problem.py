@@ -1,199 +1,163 @@
-"""The three forms of the LASSO. Each is judged by its duality gap."""
+"""The LASSO."""
 
 import torch
 from torch import Tensor
 
 from torchvi._core.batching import batch_shape, dtype_like
-from torchvi._core.tensors import Array, Value, as_tensor
-from torchvi._core.vectors import divide, dot, join, norm, square
-from torchvi.operators.convert import Matrix, as_operator
+from torchvi._core.errors import warn
+from torchvi._core.tensors import Array, Value, widened
+from torchvi._core.vectors import divide, join, norm
+from torchvi.operators.convert import Matrix
 from torchvi.operators.diagonal import Identity
-from torchvi.operators.maps import Map
-from torchvi.penalties.entrywise import L1
+from torchvi.operators.maps import Affine
 from torchvi.problems.base import Form, Forms, Iterate, Problem, Residual
 from torchvi.problems.block import Block
+from torchvi.problems.lasso.gap import least_squares_gap, pursuit_gap
+from torchvi.problems.lasso.misfit import Misfit
+from torchvi.problems.lasso.regulariser import NormBall, Regulariser
+from torchvi.problems.split_feasibility import SplitFeasibility
 from torchvi.problems.structured import StructuredVI
 from torchvi.problems.vi import VI
-from torchvi.sets.knapsack import onto_knapsack
-from torchvi.sets.simple import Ball
-from torchvi.sets.simplex import L1Ball, onto_l1_ball
-
-# Where rounding is more than this share of ‖Aᵀν‖∞, a certificate that forgave it would say little.
-_MOST_FORGIVEN = 5e-4
-
-
-class Misfit(Map):
-    """Aᵀ(Ax − y), the gradient of ½‖Ax − y‖²."""
-
-    is_gradient = True
-    y: Tensor
-
-    def __init__(self, A: Matrix, y: Array) -> None:
-        super().__init__()
-        self.A = as_operator(A, "A")
-        (rows, self.size), shape = self.A.shape, tuple(as_tensor(y, "y").shape)
-        if shape[-1:] != (rows,):
-            turned = " It looks transposed: pass y.T." if rows in shape else ""
-            raise ValueError(
-                f"y has shape {shape}, but A has {rows} rows: y must be (*batch, {rows}).{turned}"
-            )
-        self.hold("y", y, dims=1)
-        batch_shape(self)
-        dtype_like(self)
-
-    def remainder(self, x: Tensor) -> Tensor:
-        """y − Ax."""
-        return self.read("y", x) - self.A.matvec(x)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.A.rmatvec(-self.remainder(x))
-
-    def lipschitz(self, like: Tensor) -> Tensor:
-        return self.A.norm(like).unsqueeze(-1) ** 2
+from torchvi.sets.simple import Ball, NonNegative, Point
 
 
 class Lasso(Problem):
-    """What the forms share: A and y, and one number a sample that sets how sparse x is."""
+    """Recover a sparse x from y ≈ Ax. Give exactly one of `radius`, `penalty` and `noise`.
+
+    It takes the arguments of `tv.lasso`, which says what each means. `tv.solve` solves it as
+    `tv.lasso` does, and any solver of a VI or a structured VI takes it too.
+
+    >>> import torch
+    >>> from torchvi import solvers
+    >>> problem = Lasso(torch.eye(2), torch.tensor([3.0, 0.5]), penalty=1.0)
+    >>> solvers.ProjSM()(problem).x.round(decimals=2)
+    tensor([2., 0.])
+    """
 
     _unnamed = "data"
     size: int
+    noise: Tensor | float | None
 
-    def __init__(self, A: Matrix, y: Array, name: str, level: Value) -> None:
+    def __init__(
+        self,
+        A: Matrix,
+        y: Array,
+        *,
+        radius: Value | None = None,
+        penalty: Value | None = None,
+        noise: Value | None = None,
+        weights: Value | None = None,
+        positive: bool = False,
+        l2: Value | None = None,
+        groups: Array | None = None,
+        row_weights: Value | None = None,
+    ) -> None:
         super().__init__()
-        self.data = Misfit(A, y)
-        self.size = self.data.A.shape[1]
-        self.hold(name, level, dims=0)
-        self._require_at_least(name, 0)
+        levels = {"radius": radius, "penalty": penalty, "noise": noise}
+        given = [name for name, level in levels.items() if level is not None]
+        if len(given) != 1:
+            raise TypeError(
+                "lasso needs exactly one of radius, penalty and noise, but got "
+                f"{' and '.join(given) or 'none'}. For exact measurements pass noise=0, and for "
+                "least squares penalty=0."
+            )
+        self.form = given[0]
+        self.data = data = Misfit(A, y, row_weights, l2)
+        self.size, self.multipliers = data.size, 0 if noise is None else data.A.shape[0]
+        self.regulariser = Regulariser(self.size, penalty, radius, weights, positive, groups)
+        self.hold("noise", noise, dims=0)
+        for part in (self, self.regulariser, data):
+            for name in part._dims:
+                if name != "y" and getattr(part, name) is not None:
+                    part._require_at_least(name, 0, owner="The LASSO")
         batch_shape(self)
         dtype_like(self)
+        self._warn_of_a_penalty_by_column()
 
-    def shrink(self, z: Tensor, step: Tensor, units: Tensor) -> Tensor:
-        """The proximal map of the part that holds ‖x‖₁, in the variable z = units · x."""
-        raise NotImplementedError
+    def _warn_of_a_penalty_by_column(self) -> None:
+        penalty, n = self.regulariser.penalty, self.size
+        by_column = isinstance(penalty, Tensor) and penalty.shape == (n,) and n > 1
+        if by_column and batch_shape(self.data).numel() == 1 and self.regulariser.weights is None:
+            warn(
+                f"penalty has one entry for each of A's {n} columns, and so poses {n} problems, "
+                "one for each penalty. To weight the columns, pass penalty=1.0 and weights=. "
+                f"If {n} solutions are meant, give penalty the shape ({n}, 1) or y a batch.",
+                UserWarning,
+            )
 
-    def _correlations(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """r = y − Ax, ⟨x, Aᵀr⟩, and ‖Aᵀr‖∞ over the entries that are more than rounding.
+    def level(self, like: Tensor) -> Tensor:
+        """The radius, the penalty or the noise level, `(*batch, 1)`."""
+        return (self if self.form == "noise" else self.regulariser).read(self.form, like)
 
-        With the others no least-squares solution could be certified, since its dual point needs
-        Aᵀr = 0 exactly.
-        """
-        r = self.data.remainder(x)
-        pull = self.data.A.rmatvec(r)
-        sizes, (error, usual) = pull.abs(), self._rounding(self.data.read("y", x), x)
-        sizes = (sizes - (error - usual).relu()) * (sizes > error)
-        return r, dot(x, pull), sizes.amax(-1, keepdim=True)
-
-    def _rounding(self, v: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The error to expect in each entry of Aᵀv, and a usual one for the columns that x uses.
-
-        What a long column has beyond the usual is forgiven, or it would spoil every certificate.
-        """
-        with torch.no_grad():
-            lengths = self.data.A._lengths("columns", v)
-            unit = 4 * torch.finfo(v.dtype).eps * norm(v)
-            return unit * lengths, 2 * unit * divide(_l1(lengths * x), _l1(x))
-
-
-class PenalisedLasso(Lasso):
-    """min ½‖Ax − y‖² + penalty · ‖x‖₁."""
-
-    penalty: Tensor | float
-
-    def __init__(self, A: Matrix, y: Array, penalty: Value) -> None:
-        super().__init__(A, y, "penalty", penalty)
-
-    def shrink(self, z: Tensor, step: Tensor, units: Tensor) -> Tensor:
-        return _shrunk(z, step * self.read("penalty", z) / units)
+    def project(self, x: Tensor) -> Tensor:
+        return self.regulariser.restrict(x)
 
     def measure(self, point: Iterate, reference_scale: Tensor) -> Residual:
-        x, penalty = point.x, self.read("penalty", point.x)
-        r, alignment, largest = self._correlations(x)
-        # The dual point is r, shortened until ‖Aᵀr‖∞ ≤ penalty.
-        share = divide(penalty, largest, 1.0).clamp(max=1)
-        gap = (1 - share) ** 2 * square(r) / 2 + penalty * _l1(x) - share * alignment
-        # A little under ½‖y‖², so that the gap passes when it is recomputed more precisely too.
-        return Residual.of([Residual(gap.abs(), 0.48 * square(self.data.read("y", x)))])
-
-    def forms(self) -> Forms:
-        return {VI: lambda: Form(VI(self.data, penalty=L1(self.penalty)))}
-
-
-class ConstrainedLasso(Lasso):
-    """min ½‖Ax − y‖² over ‖x‖₁ ≤ radius."""
-
-    radius: Tensor | float
-
-    def __init__(self, A: Matrix, y: Array, radius: Value) -> None:
-        super().__init__(A, y, "radius", radius)
-
-    def shrink(self, z: Tensor, step: Tensor, units: Tensor) -> Tensor:
-        radius = self.read("radius", z)
-        if units.shape[-1] == 1:
-            return onto_l1_ball(z, radius * units)
-        zero = z.new_zeros(1)
-        surface = onto_knapsack(z.abs(), zero, zero + torch.inf, 1 / units, radius).copysign(z)
-        return torch.where(_l1(z / units) <= radius, z, surface)
-
-    def measure(self, point: Iterate, reference_scale: Tensor) -> Residual:
-        x, radius, y = point.x, self.read("radius", point.x), self.data.read("y", point.x)
-        r, alignment, largest = self._correlations(x)
-        gap = (radius * largest - alignment).abs()
-        # ½‖r‖² bounds the gap too. With ‖y‖ for one of its factors, rtol limits ‖r‖ / ‖y‖ itself
-        # and not its square, as noiseless recovery needs.
-        gap = gap.minimum(norm(r) * norm(r).maximum(norm(y)) / 2)
-        return Residual.of(
-            [Residual(gap, square(y) / 2), Residual((_l1(x) - radius).relu(), radius)]
-        )
-
-    def forms(self) -> Forms:
-        return {VI: lambda: Form(VI(self.data, L1Ball(self.radius)))}
-
-
-class BasisPursuit(Lasso):
-    """min ‖x‖₁ over ‖Ax − y‖ ≤ noise. The multiplier ν has Aᵀν ∈ ∂‖x‖₁."""
-
-    noise: Tensor | float
-
-    def __init__(self, A: Matrix, y: Array, noise: Value) -> None:
-        super().__init__(A, y, "noise", noise)
-        self.multipliers = self.data.A.shape[0]
-
-    def shrink(self, z: Tensor, step: Tensor, units: Tensor) -> Tensor:
-        return _shrunk(z, step / units)
-
-    def measure(self, point: Iterate, reference_scale: Tensor) -> Residual:
-        (x, nu), noise, y = point, self.read("noise", point.x), self.data.read("y", point.x)
-        excess = (norm(self.data.remainder(x)) - noise).relu()
-        sizes, (error, usual) = self.data.A.rmatvec(nu).abs(), self._rounding(nu, x)
-        largest = (sizes - 4 * (error - usual).relu()).amax(-1, keepdim=True)
-        largest = torch.where(
-            usual < _MOST_FORGIVEN * largest, largest - 2 * usual, sizes.amax(-1, keepdim=True)
-        )
-        bound = divide(dot(nu, y) - noise * norm(nu), largest).relu()  # No solution is shorter.
-        return Residual.of([Residual(excess, norm(y)), Residual((_l1(x) - bound).relu(), _l1(x))])
+        x, regulariser = point.x, self.regulariser
+        if self.noise is None:
+            residuals = least_squares_gap(self.data, regulariser, x)
+        else:
+            residuals = pursuit_gap(self.data, regulariser, self.level(x), *point)
+        if regulariser.positive or regulariser.weights is not None:
+            residuals.append(Residual(norm(x - self.project(x)), norm(x)))
+        return Residual.of(residuals)
 
     def infeasible(self, point: Iterate, earlier: Iterate) -> Tensor:
+        if self.noise is None:
+            return super().infeasible(point, earlier)
         form = self._structured()
         return form.problem.infeasible(form.lift(point), form.lift(earlier))
 
     def forms(self) -> Forms:
-        return {StructuredVI: self._structured}
+        if self.noise is not None:
+            return {StructuredVI: self._structured}
+        forms = {VI: self._plain, StructuredVI: self._structured}
+        if self.form == "radius" and self.data.l2 is None:
+            return {**forms, SplitFeasibility: self._split}
+        return forms
 
-    def _structured(self) -> Form[StructuredVI]:
-        """Ax + r = y, with r in a ball."""
-        ball = Ball(self.noise)
-        blocks = [Block(self.data.A, penalty=L1()), Block(Identity(self.multipliers), domain=ball)]
-        return Form(
-            StructuredVI(blocks, self.data.y),
-            lambda p: p._replace(x=join([p.x, ball.project(self.data.remainder(p.x))])),
-            lambda p: p._replace(x=p.x[..., : self.size]),
-        )
+    def _plain(self) -> Form[Problem]:
+        if self.form == "radius":
+            return Form(VI(self.data, NormBall(self.regulariser)))
+        return Form(VI(self.data, penalty=self.regulariser))
 
+    def _split(self) -> Form[Problem]:
+        """x in the ball with Ax = y. The CQ method finds the best fit if there is none."""
+        A, y = self.data.unweighted(self._like())
+        return Form(SplitFeasibility(A, NormBall(self.regulariser), Point(y)))
 
-def _shrunk(x: Tensor, threshold: Tensor) -> Tensor:
-    """The soft threshold in two passes. It is never differentiated, so ties need no care."""
-    return x - x.clamp(-threshold, threshold)
+    def _structured(self) -> Form[Problem]:
+        """Ax + r = y, where r costs ½‖r‖² or lies in the ball of the noise level."""
+        data, like = self.data, self._like()
+        (A, y), rows = data.unweighted(like), Identity(data.A.shape[0])
+        ridge = None
+        if data.l2 is not None:
+            ridge = Affine(data.read("l2", like).squeeze(-1) * Identity(self.size))
+        if self.form == "radius":
+            first = Block(A, ridge, NormBall(self.regulariser))
+        else:
+            first = Block(
+                A, ridge, NonNegative() if self.regulariser.positive else None, self.regulariser
+            )
+        if self.noise is None:
+            second = Block(rows, Affine(rows))
+        else:
+            second = Block(rows, domain=Ball(self.level(like).squeeze(-1)))
+        root = like.new_ones(1) if data.row_weights is None else data.root(like)
 
+        def lift(point: Iterate) -> Iterate:
+            r = second.domain.project(y - A.matvec(point.x))
+            if self.noise is None:
+                return Iterate(join([point.x, r]), r)
+            multiplier = point.with_multipliers(self.multipliers).multiplier
+            return Iterate(join([point.x, r]), divide(multiplier, root))
 
-def _l1(x: Tensor) -> Tensor:
-    return x.abs().sum(-1, keepdim=True)
+        def recover(point: Iterate) -> Iterate:
+            x = point.x[..., : self.size]
+            return Iterate.primal(x) if self.noise is None else Iterate(x, root * point.multiplier)
+
+        return Form(StructuredVI([first, second], y), lift, recover)
+
+    def _like(self) -> Tensor:
+        like = dtype_like(self)
+        return widened(torch.empty(0) if like is None else like)

@@ -5,17 +5,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchvi._core.vectors import divide
-from torchvi.operators.base import LinearOperator
+from torchvi._core.linalg.whitening import in_float64, singular_axes
 from torchvi.operators.dense import Dense
+from torchvi.problems.lasso.problem import Lasso
+from torchvi.sets.groups import Groups
 
 # Columns get units of their own, which cost a sort in each step with a radius, if one is so many
 # times longer than another. One that is negligible beside the longest is left as it is.
 _UNEVEN, _NEGLIGIBLE = 4.0, 1e-12
 
 
-class Spectrum(NamedTuple):
-    """A = UB · diag(units), where U has orthonormal columns and BBᵀ = diag(values)."""
+class SingularBasis(NamedTuple):
+    """A = UB · diag(units), where U has orthonormal columns and BBᵀ = diag(values).
+
+    Row weights are part of this A.
+    """
 
     U: Dense
     B: Dense
@@ -23,31 +27,33 @@ class Spectrum(NamedTuple):
     """The squares of the singular values, `(*batch, min(m, n))`. Where one is 0, so is its column
     of U."""
     units: Tensor
-    """The lengths of A's columns, `(*batch, n)`, or a single 1 if they are all alike."""
+    """The lengths of A's columns, `(*batch, n)`, or a single 1 if they are all alike. A group's
+    columns share the largest."""
 
 
-def spectrum_of(A: LinearOperator, like: Tensor) -> Spectrum:
+def singular_basis(problem: Lasso, like: Tensor) -> SingularBasis:
     """Factor A, or reuse its factors if it has not changed."""
-    return A.derived(("spectrum", like.dtype), lambda: _factor(A.to_dense(like)))
+    data, groups = problem.data, problem.regulariser.groups
+    if data.row_weights is not None:
+        return _factor(data.root(like).unsqueeze(-1) * data.A.to_dense(like), groups)
+    sizes = None if groups is None else tuple(groups.owner.tolist())
+    key = ("singular basis", like.dtype, sizes)
+    return data.A.derived(key, lambda: _factor(data.A.to_dense(like), groups))
 
 
-def _factor(matrix: Tensor) -> Spectrum:
-    precise, (m, n) = matrix.double().nan_to_num(0.0, 0.0, 0.0), matrix.shape[-2:]
-    units = _units(precise)
+def _factor(matrix: Tensor, groups: Groups | None) -> SingularBasis:
+    precise = in_float64(matrix)
+    units = _units(precise, groups)
     precise = precise / units.unsqueeze(-2)
-    values, vectors = torch.linalg.eigh(precise @ precise.mT if m <= n else precise.mT @ precise)
-    # Below this, a value is rounding: of the Gram matrix, or of the user's own entries.
-    noise = max(min(m, n) * torch.finfo(torch.float64).eps, 4 * torch.finfo(matrix.dtype).eps ** 2)
-    values = torch.where(values > noise * values[..., -1:], values, 0.0)
-    if m > n:
-        vectors = divide(precise @ vectors, values.sqrt().unsqueeze(-2))
-    U = vectors * (values > 0).unsqueeze(-2)
-    U, B = U.to(matrix.dtype).contiguous(), (U.mT @ precise).to(matrix.dtype)
-    return Spectrum(Dense(U), Dense(B), values.to(matrix.dtype), units.to(matrix.dtype))
+    values, U = singular_axes(precise, torch.finfo(matrix.dtype).eps)
+    U, B, values, units = (t.to(matrix) for t in (U, U.mT @ precise, values, units))
+    return SingularBasis(Dense(U.contiguous()), Dense(B), values, units)
 
 
-def _units(matrix: Tensor) -> Tensor:
+def _units(matrix: Tensor, groups: Groups | None) -> Tensor:
     lengths = matrix.square().sum(-2).sqrt()
+    if groups is not None:
+        lengths = groups.spread(groups.max(lengths))
     longest = lengths.amax(-1, keepdim=True)
     lengths = torch.where(lengths > _NEGLIGIBLE * longest, lengths, longest)
     uneven = _UNEVEN * lengths.amin(-1, keepdim=True) < longest

@@ -2,7 +2,7 @@
 
 There the proximal map of the data term is two matrix products for the whole batch, whatever each
 sample's penalty ρ is. Its speed depends on how A acts on the solution's support, and little on how
-ill-conditioned A is as a whole. States hold x in the spectrum's units, in which columns are alike.
+ill-conditioned A is as a whole. States hold x in the basis's units, in which columns are alike.
 """
 
 from typing import NamedTuple, Unpack
@@ -15,9 +15,9 @@ from torchvi.engine.options import Options
 from torchvi.engine.parameters import Parameters
 from torchvi.engine.solver import Solver
 from torchvi.problems.base import Iterate
-from torchvi.problems.lasso.problem import BasisPursuit, ConstrainedLasso, Lasso, PenalisedLasso
+from torchvi.problems.lasso.problem import Lasso
 from torchvi.solvers._restarts import Restarts, retuned
-from torchvi.solvers.lasso.singular_basis import Spectrum, spectrum_of
+from torchvi.solvers.lasso.singular_basis import SingularBasis, singular_basis
 
 _RELAXATION = 1.85
 
@@ -27,7 +27,7 @@ class State(NamedTuple):
     dual: Tensor
     """The subgradient at x of the part that holds ‖x‖₁, divided by ρ."""
     rho: Tensor
-    spectrum: Spectrum
+    basis: SingularBasis
     target: Tensor
     """Uᵀy."""
     earlier: Tensor
@@ -38,42 +38,41 @@ class LeastSquaresSplitting(Solver[Lasso, State]):
     """Over-relaxed splitting, for the forms whose data term is ½‖Ax − y‖²."""
 
     public = False
-    takes = (PenalisedLasso, ConstrainedLasso)
+    takes = (Lasso,)
 
     def __init__(self, **options: Unpack[Options]) -> None:
         super().__init__({}, options)
 
     def start(self, problem: Lasso, point: Iterate, p: Parameters) -> State:
         x, data = point.x, problem.data
-        spectrum = spectrum_of(data.A, x)
-        rho = 0.3 * _column_energy(spectrum, problem).expand_as(x[..., :1])
+        basis = singular_basis(problem, x)
+        rho = 0.3 * _column_energy(basis, problem).expand_as(x[..., :1])
         dual = torch.zeros_like(x)
         if x.any():  # A warm start: at a solution, this makes x a fixed point.
-            pull = -data(x)
-            level = divide(dot(pull, x), x.abs().sum(-1, keepdim=True)).relu()
-            dual = pull.clamp(-level, level) / (rho * spectrum.units)
-        x = x * spectrum.units
-        return State(x, dual, rho, spectrum, spectrum.U.rmatvec(data.read("y", x)), x)
+            descent = data.A.rmatvec(data.weighted(data.residual(x)))
+            dual = _subgradient(problem, x * basis.units, descent, rho, basis.units)
+        x = x * basis.units
+        return State(x, dual, rho, basis, basis.U.rmatvec(data.unweighted(x)[1]), x)
 
     def step(self, problem: Lasso, state: State, p: Parameters) -> State:
-        B, values = state.spectrum.B, state.spectrum.values
+        B, values = state.basis.B, state.basis.values
         misfit = state.target - B.matvec(state.x - state.dual)
         correction = B.rmatvec(misfit / (values + state.rho))
         joint = state.x + torch.lerp(state.dual, correction, _RELAXATION)
-        x = problem.shrink(joint, 1 / state.rho, state.spectrum.units)
+        x = _prox(problem, joint, state.rho, state.basis.units)
         return state._replace(x=x, dual=joint - x)
 
     def adapt(self, problem: Lasso, state: State, p: Parameters) -> State:
         # The best ρ is the geometric mean of the extreme curvatures on the support. The path that
         # x still travels shows the least of them, and a column's energy is near the greatest.
         path = state.x - state.earlier
-        least = divide(square(state.spectrum.B.matvec(path)), square(path))
-        energy = _column_energy(state.spectrum, problem)
+        least = divide(square(state.basis.B.matvec(path)), square(path))
+        energy = _column_energy(state.basis, problem)
         rho = retuned(state.rho, (least * energy).sqrt(), energy, p.index)
         return state._replace(dual=state.dual * (state.rho / rho), rho=rho, earlier=state.x)
 
     def answer(self, problem: Lasso, state: State) -> Iterate:
-        return Iterate.primal(state.x / state.spectrum.units)
+        return Iterate.primal(state.x / state.basis.units)
 
 
 class PursuitState(NamedTuple):
@@ -81,13 +80,13 @@ class PursuitState(NamedTuple):
     dual: Tensor
     rho: Tensor
     first_rho: Tensor
-    spectrum: Spectrum
+    basis: SingularBasis
     target: Tensor
     unreachable: Tensor
     """The part of y outside the range of A."""
     allowance: Tensor
     """What that part leaves of the noise level."""
-    stiffness: Tensor
+    kappa: Tensor
     """The multiplier κ of the last projection onto ‖Ax − y‖ ≤ noise."""
     weights: Tensor
     """That projection moved its point by Bᵀ weights."""
@@ -98,59 +97,67 @@ class PursuitState(NamedTuple):
     restarts: Restarts
 
 
-class PursuitSplitting(Solver[BasisPursuit, PursuitState]):
+class PursuitSplitting(Solver[Lasso, PursuitState]):
     """Reflected splitting with Halpern's averaging and restarts, for basis pursuit.
 
     With no curvature in either part, plain steps circle the solution. The average cuts across.
     """
 
     public = False
-    takes = (BasisPursuit,)
+    takes = (Lasso,)
 
     def __init__(self, **options: Unpack[Options]) -> None:
         super().__init__({}, options)
 
-    def start(self, problem: BasisPursuit, point: Iterate, p: Parameters) -> PursuitState:
-        U, B, values, units = spectrum = spectrum_of(problem.data.A, point.x)
-        x, y = point.x * units, problem.data.read("y", point.x)
+    def start(self, problem: Lasso, point: Iterate, p: Parameters) -> PursuitState:
+        U, B, values, units = basis = singular_basis(problem, point.x)
+        x, y = point.x * units, problem.data.unweighted(point.x)[1]
         target = U.rmatvec(y)
         outside = y - U.matvec(target)
         outside = outside * (norm(outside) > 16 * torch.finfo(y.dtype).eps * norm(y))
         allowance = (problem.read("noise", x) ** 2 - square(outside)).relu().sqrt()
         shortest = B.rmatvec(divide(target, values))
         rho = divide(3.0, _peak(shortest, units), 1.0).expand_as(x[..., :1])
-        subgradient = problem.data.A.rmatvec(point.multiplier).clamp(-1, 1) / units
+        descent = problem.data.A.rmatvec(point.multiplier)
+        subgradient = rho * _subgradient(problem, x, descent, rho, units)
+        multiplier = point.multiplier
+        if problem.data.row_weights is not None:
+            multiplier = divide(multiplier, problem.data.root(x))
         return PursuitState(
             x,
             subgradient / rho,
             rho,
             rho,
-            spectrum,
+            basis,
             target,
             outside * (allowance > 0),
             allowance,
-            stiffness=torch.zeros_like(rho),
-            weights=U.rmatvec(point.multiplier) / rho,
+            kappa=_largest_kappa(values).expand_as(rho)
+            if _is_exact(problem)
+            else torch.zeros_like(rho),
+            weights=U.rmatvec(multiplier) / rho,
             gap=torch.zeros_like(rho),
             origin=(x, subgradient),
             restarts=Restarts.begin(rho),
         )
 
-    def step(self, problem: BasisPursuit, state: PursuitState, p: Parameters) -> PursuitState:
-        B, values = state.spectrum.B, state.spectrum.values
+    def step(self, problem: Lasso, state: PursuitState, p: Parameters) -> PursuitState:
+        B, values = state.basis.B, state.basis.values
         misfit = state.target - B.matvec(state.x - state.dual)
-        stiffness = _stiffness(misfit, values, state.allowance, state.stiffness)
-        weights = misfit * divide(stiffness, 1 + stiffness * values)
+        kappa = state.kappa
+        if not _is_exact(problem):
+            kappa = _ball_multiplier(misfit, values, state.allowance, kappa)
+        weights = misfit * divide(kappa, 1 + kappa * values)
         difference = B.rmatvec(weights) - state.dual
         reflected = state.x + state.dual + 2 * difference
         anchor = torch.addcdiv(*state.origin, state.rho)
         joint = torch.lerp(reflected, anchor, state.restarts.pull(p.index))
-        x = problem.shrink(joint, 1 / state.rho, state.spectrum.units)
+        x = _prox(problem, joint, state.rho, state.basis.units)
         return state._replace(
-            x=x, dual=joint - x, stiffness=stiffness, weights=weights, gap=norm(difference)
+            x=x, dual=joint - x, kappa=kappa, weights=weights, gap=norm(difference)
         )
 
-    def adapt(self, problem: BasisPursuit, state: PursuitState, p: Parameters) -> PursuitState:
+    def adapt(self, problem: Lasso, state: PursuitState, p: Parameters) -> PursuitState:
         due, restarts = state.restarts.review(state.gap, p.index)
         now = state.x, state.dual * state.rho
         moved, turned = (norm(new - old) for new, old in zip(now, state.origin, strict=True))
@@ -158,7 +165,7 @@ class PursuitSplitting(Solver[BasisPursuit, PursuitState]):
             state.rho, torch.where(due, divide(turned, moved), 0.0), state.first_rho, p.index
         )
         # The subgradient is ρ times a difference of numbers like x, which must keep its digits.
-        finest = torch.finfo(rho.dtype).eps * _peak(state.x, state.spectrum.units)
+        finest = torch.finfo(rho.dtype).eps * _peak(state.x, state.basis.units)
         rho = rho.minimum(divide(2e-6, finest, torch.inf))
         x, subgradient = (torch.where(due, a, b) for a, b in zip(now, state.origin, strict=True))
         ratio = state.rho / rho
@@ -170,10 +177,39 @@ class PursuitSplitting(Solver[BasisPursuit, PursuitState]):
             restarts=restarts,
         )
 
-    def answer(self, problem: BasisPursuit, state: PursuitState) -> Iterate:
-        inside = state.spectrum.U.matvec(state.weights)
-        multiplier = state.rho * (inside + state.stiffness * state.unreachable)
-        return Iterate(state.x / state.spectrum.units, multiplier)
+    def answer(self, problem: Lasso, state: PursuitState) -> Iterate:
+        inside = state.basis.U.matvec(state.weights)
+        multiplier = state.rho * (inside + state.kappa * state.unreachable)
+        if problem.data.row_weights is not None:
+            multiplier = problem.data.root(multiplier) * multiplier
+        return Iterate(state.x / state.basis.units, multiplier)
+
+
+def _prox(problem: Lasso, z: Tensor, rho: Tensor, units: Tensor) -> Tensor:
+    """The proximal map of the regulariser and l2, with step 1/ρ in the variable z = units · x."""
+    even = units.shape[-1] == 1
+    x, step = (z, 1 / rho) if even else (z / units, 1 / (rho * units**2))
+    if problem.data.l2 is not None:
+        damping = 1 + step * problem.data.read("l2", z)
+        x, step = x / damping, step / damping
+    x = problem.regulariser.prox(x, step)
+    return x if even else x * units
+
+
+def _subgradient(problem: Lasso, z: Tensor, descent: Tensor, rho: Tensor, units: Tensor) -> Tensor:
+    """A subgradient over ρ that is near `descent`, and equal to it if z is a solution."""
+    joint = z + descent / (rho * units)
+    return joint - _prox(problem, joint, rho, units)
+
+
+def _is_exact(problem: Lasso) -> bool:
+    """Whether the noise level is known to be 0 without reading a tensor."""
+    return not isinstance(problem.noise, Tensor) and problem.noise == 0
+
+
+def _largest_kappa(values: Tensor) -> Tensor:
+    """The κ that stands for infinity."""
+    return 1 / (torch.finfo(values.dtype).eps ** 1.5 * positive_or(values[..., -1:], 1.0))
 
 
 def _peak(x: Tensor, units: Tensor) -> Tensor:
@@ -183,19 +219,18 @@ def _peak(x: Tensor, units: Tensor) -> Tensor:
     return sizes.amax(-1, keepdim=True) * usual
 
 
-def _column_energy(spectrum: Spectrum, problem: Lasso) -> Tensor:
+def _column_energy(basis: SingularBasis, problem: Lasso) -> Tensor:
     """The mean squared length of A's columns."""
-    return positive_or(spectrum.values.sum(-1, keepdim=True) / problem.size, 1.0)
+    return positive_or(basis.values.sum(-1, keepdim=True) / problem.size, 1.0)
 
 
-def _stiffness(misfit: Tensor, values: Tensor, allowance: Tensor, kappa: Tensor) -> Tensor:
+def _ball_multiplier(misfit: Tensor, values: Tensor, allowance: Tensor, kappa: Tensor) -> Tensor:
     """The κ ≥ 0 with ‖misfit / (1 + κ values)‖ = allowance, by Newton steps on the reciprocal."""
-    largest = positive_or(values[..., -1:], 1.0)
-    rigid = 1 / (torch.finfo(values.dtype).eps ** 1.5 * largest)
-    for _ in range(4):
+    largest = _largest_kappa(values)
+    for _ in range(2):  # It starts from the last step's, which is near.
         damping = 1 + kappa * values
         left = misfit / damping
         length = norm(left)
         slope = dot(divide(left, length) ** 2, values / damping)
-        kappa = (kappa + divide(divide(length, allowance) - 1, slope)).clamp(min=0).minimum(rigid)
-    return torch.where(allowance > 0, kappa, rigid)
+        kappa = (kappa + divide(divide(length, allowance) - 1, slope)).clamp(min=0).minimum(largest)
+    return torch.where(allowance > 0, kappa, largest)

@@ -1,0 +1,94 @@
+"""The arrays that the kernel works on."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+PENALTY, RADIUS, NOISE = 0, 1, 2
+# These equal the values of `Status`.
+CONVERGED, UNFINISHED, NOT_FINITE, INFEASIBLE = 0, 1, 3, 4
+
+_STATE = np.dtype(
+    [
+        ("size", np.int64),  # Of the support.
+        ("steps", np.int64),
+        ("max_steps", np.int64),
+        ("penalty", np.float64),
+        ("l2", np.float64),
+        ("misfit", np.float64),  # ‖y − Ax‖², when the residual was last computed.
+        ("gap", np.float64),  # The duality gap, when the gradient was last computed.
+        ("positive", np.bool_),
+        ("screen_by_gram", np.bool_),  # Whether correlations come from the Gram matrix.
+        ("factor_by_gram", np.bool_),  # Whether the factor's entries do.
+    ],
+    align=True,
+)
+
+
+class Dictionary(NamedTuple):
+    """A with unit columns."""
+
+    columns: Array
+    """Its transpose in float64, `(n, m)`."""
+    rows: Array
+    """Itself in float32, `(m, n)`."""
+    scale: Array
+    """What each column of A was multiplied by, `(n,)`. It is 0 for a zero column."""
+    gram: Array
+    """Its Gram matrix in float32, or an empty matrix."""
+
+    @classmethod
+    def empty(cls, m: int, n: int) -> "Dictionary":
+        rows, gram = np.empty((m, n), np.float32), np.empty((0, 0), np.float32)
+        return cls(np.empty((n, m)), rows, np.empty(n), gram)
+
+
+class Workspace(NamedTuple):
+    """One sample's data and iterate. A thread uses it for one sample after another."""
+
+    state: Any
+    # One entry for each row.
+    y: Array
+    row_weights: Array
+    residual: Array
+    """row_weights · (y − Ax)."""
+    column: Array
+    # One entry for each column.
+    weights: Array
+    bounds: Array
+    """penalty · weights in float32, and infinity on the support."""
+    first: Array
+    """Aᵀy in float32."""
+    scores: Array
+    """By how much each column's correlation with the residual exceeds its bound."""
+    # One entry for each member of the support.
+    support: Array
+    signs: Array
+    """The sign that an entry must keep, or 0 if it is free."""
+    x: Array
+    gradient: Array
+    direction: Array
+    factor: Array
+    """The Cholesky factor of the support's Hessian, with reciprocals on its diagonal."""
+    # The rows of a matrix that are to be added up, and their coefficients.
+    picks: Array
+    coefficients: Array
+
+    @classmethod
+    def empty(cls, m: int, n: int, capacity: int) -> "Workspace":
+        """Room for a support of up to `capacity` columns."""
+        k, longest = capacity + 1, max(capacity, m) + 4
+        return cls(
+            np.zeros(1, _STATE)[0],
+            *np.empty((4, m)),
+            np.empty(n),
+            *np.empty((3, n), np.float32),
+            np.empty(k, np.int64),
+            *np.empty((4, k)),
+            np.empty((k, k | 1)),  # An odd stride spreads a column over the cache.
+            np.empty(longest, np.int64),
+            np.empty(longest, np.float32),
+        )

@@ -1,0 +1,77 @@
+"""The smooth part of the LASSO."""
+
+import torch
+from torch import Tensor
+
+from torchvi._core.tensors import Array, Value, as_tensor
+from torchvi.operators.base import LinearOperator
+from torchvi.operators.convert import Matrix, as_operator
+from torchvi.operators.diagonal import Diagonal
+from torchvi.operators.maps import Map
+
+
+class Misfit(Map):
+    """The gradient of ½ Σ row_weightsᵢ (Ax − y)ᵢ² + ½ · l2 · ‖x‖². Both weights may be None."""
+
+    is_gradient = True
+    size: int
+    y: Tensor
+    row_weights: Tensor | float | None
+    l2: Tensor | float | None
+
+    def __init__(self, A: Matrix, y: Array, row_weights: Value | None, l2: Value | None) -> None:
+        super().__init__()
+        self.A = as_operator(A, "A")
+        (rows, self.size), shape = self.A.shape, tuple(as_tensor(y, "y").shape)
+        if shape[-1:] != (rows,):
+            turned = " It looks transposed: pass y.T." if rows in shape else ""
+            raise ValueError(
+                f"y has shape {shape}, but A has {rows} rows: y must be (*batch, {rows}).{turned}"
+            )
+        self.hold("y", y, dims=1)
+        self.hold("row_weights", row_weights, dims=1)
+        self.hold("l2", None if isinstance(l2, int | float) and l2 == 0 else l2, dims=0)
+        given = self.row_weights
+        if isinstance(given, Tensor) and given.shape[-1:] not in ((), (rows,)):
+            raise ValueError(
+                f"row_weights has shape {tuple(given.shape)}, but A has {rows} rows. Pass one "
+                f"weight for each measurement, (*batch, {rows}). For one a column, use weights."
+            )
+
+    def target(self, like: Tensor) -> Tensor:
+        """y, with zeros for the entries that are left out and not finite."""
+        y = self.read("y", like)
+        if self.row_weights is None:
+            return y
+        return torch.where((self.read("row_weights", like) == 0) & ~y.isfinite(), 0.0, y)
+
+    def residual(self, x: Tensor) -> Tensor:
+        """y − Ax."""
+        return self.target(x) - self.A.matvec(x)
+
+    def weighted(self, v: Tensor) -> Tensor:
+        """row_weights · v."""
+        return v if self.row_weights is None else self.read("row_weights", v) * v
+
+    def root(self, like: Tensor) -> Tensor:
+        """The square roots of the row weights, `(*batch, m)`, with gradient 0 at 0."""
+        weights = self.read("row_weights", like)
+        root = torch.where(weights == 0, 0.0, torch.where(weights == 0, 1.0, weights).sqrt())
+        return root.expand(*root.shape[:-1], self.A.shape[0])
+
+    def unweighted(self, like: Tensor) -> tuple[LinearOperator, Tensor]:
+        """The A and y that have the same misfit without row weights."""
+        if self.row_weights is None:
+            return self.A, self.target(like)
+        root = self.root(like)
+        return Diagonal(root) @ self.A, root * self.target(like)
+
+    def forward(self, x: Tensor) -> Tensor:
+        gradient = self.A.rmatvec(self.weighted(self.A.matvec(x) - self.target(x)))
+        return gradient if self.l2 is None else torch.addcmul(gradient, self.read("l2", x), x)
+
+    def lipschitz(self, like: Tensor) -> Tensor:
+        constant = self.A.norm(like).unsqueeze(-1) ** 2
+        if self.row_weights is not None:
+            constant = constant * self.read("row_weights", like).amax(-1, keepdim=True)
+        return constant if self.l2 is None else constant + self.read("l2", like)
