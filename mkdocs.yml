@@ -7,6 +7,7 @@ nav:
   - gradients.md
   - sets.md
   - operators.md
+  - lasso.md
   - recovery.md
   - qp.md
   - training.md

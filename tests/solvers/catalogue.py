@@ -123,6 +123,12 @@ def penalised_vi(d):
     return problems.VI(d.affine(M, d.y), penalty=penalties.L1(0.7 * d.unit * d.cost))
 
 
+@case(minimiser(lambda y, x: (cp.sum_squares(M @ (x - y)) / 2 + 0.3 * cp.norm1(x),)))
+def lasso(d):
+    matrix = d.cost**0.5 * d(M)
+    return problems.Lasso(matrix, d.y @ matrix.T, penalty=0.3 * d.unit * d.cost)
+
+
 @case(lambda y, x: np.abs(x - np.maximum(x - (M + SKEW) @ (x - y) - 0.1 * x**3, 0)).max())
 def nonlinear_vi(d):
     linear = d.affine(M + SKEW, d.y)

@@ -34,7 +34,7 @@ def routine(function: F) -> F:
 
 
 def inlined(function: F) -> F:
-    """Write a routine into its one caller. LLVM optimises each callee anew at each level of calls."""
+    """Write a routine into its one caller. LLVM optimises callees anew at each level of calls."""
     return cast(F, numba.njit(function, inline="always"))
 
 

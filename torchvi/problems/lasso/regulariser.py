@@ -124,10 +124,9 @@ class Regulariser(Penalty):
             normal = root if self.weights is None else root * self.finite_weights(x)
             sizes, normal = torch.broadcast_tensors(sizes, normal)
             shrunk = root * onto_knapsack(sizes / root, zero, zero + torch.inf, normal, radius)
-        kept = self.norm(x) <= radius
-        if self.weights is not None:
-            kept = kept | (self.read("weights", x) == 0)
-        return x * self.spread(torch.where(kept, 1.0, divide(shrunk, sizes)))
+        at_zero = 0.0 if self.weights is None else (self.read("weights", x) == 0).to(x.dtype)
+        share = divide(shrunk, sizes, at_zero)
+        return x * self.spread(torch.where(self.norm(x) <= radius, 1.0, share))
 
 
 class NormBall(Set):

@@ -61,8 +61,8 @@ class CompiledBatch:
         self.heaviest = None
         if problem.data.row_weights is not None:
             self.heaviest = heaviest = positive_or(rows.amax(-1, keepdim=True), 1.0)
-            power = {"penalty": 1, "radius": 0, "noise": 0.5}[problem.form]
-            level, l2, rows = level / heaviest**power, l2 / heaviest, rows / heaviest
+            self.power = {"penalty": 1, "radius": 0, "noise": 0.5}[problem.form]
+            level, l2, rows = level / heaviest**self.power, l2 / heaviest, rows / heaviest
         shared = inputs.A.shape[:-2].numel() == 1
         matrices = self._array(inputs.A.flatten(-2), m * n).reshape(-1, m, n)
         self.samples = kernel.Samples(
@@ -122,9 +122,9 @@ class CompiledBatch:
             out.x[bad], out.residual[bad] = np.nan, np.nan
         self.results = [self._tensor(array) for array in out]
         if self.heaviest is not None:
-            self.results[3] = self.results[3] * self.heaviest[..., 0] ** (
-                0.5 if out.dual.size else 1
-            )
+            heaviest = self.heaviest[..., 0]
+            self.results[2] = self.results[2] * heaviest
+            self.results[3] = self.results[3] * (heaviest.sqrt() if out.dual.size else heaviest)
         return self.results
 
     def adjoints(self, grad: Tensor, with_v: bool, with_residual: bool) -> list[Any]:
@@ -142,7 +142,11 @@ class CompiledBatch:
             )
 
         self._run(solve, self.dictionary, 0, count)
-        return [self._tensor(array) if len(array) == count else None for array in out]
+        v, image, residual, mu, level = (self._tensor(a) if len(a) == count else None for a in out)
+        if (heaviest := self.heaviest) is not None:
+            v, image = (None if t is None else t / heaviest for t in (v, image))
+            level = level / heaviest[..., 0] ** self.power
+        return [v, image, residual, mu, level]
 
     def _with_gram(self) -> tuple[Any, Any]:
         """The dictionary with its Gram matrix and each sample's Aᵀy, if computing those pays."""

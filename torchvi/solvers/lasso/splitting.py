@@ -227,7 +227,7 @@ def _column_energy(basis: SingularBasis, problem: Lasso) -> Tensor:
 def _ball_multiplier(misfit: Tensor, values: Tensor, allowance: Tensor, kappa: Tensor) -> Tensor:
     """The κ ≥ 0 with ‖misfit / (1 + κ values)‖ = allowance, by Newton steps on the reciprocal."""
     largest = _largest_kappa(values)
-    for _ in range(2):  # It starts from the last step's, which is near.
+    for _ in range(4):
         damping = 1 + kappa * values
         left = misfit / damping
         length = norm(left)
