@@ -1,4 +1,4 @@
-"""The ℓ1-ball and simplex projections beside the usual method, which sorts."""
+"""The ℓ1 ball and the simplex beside sorting, and a product of cones beside a loop over them."""
 
 import functools
 
@@ -32,9 +32,24 @@ def measure(project, x, truth):
     return forward, backward, (point - truth).abs().max().item()
 
 
+def products(device):
+    """A product of 52 cones, the same cones as a batch, and a loop over them."""
+    cone, count, size = sets.SecondOrderCone(), 52, 3
+    ways = (
+        sets.Product([sets.SecondOrderCone() for _ in range(count)], [size] * count),
+        lambda x: cone(x.unflatten(-1, (count, size))).flatten(-2),
+        lambda x: torch.cat([cone(piece) for piece in x.split(size, -1)], -1),
+    )
+    for batch in (1, 128, 1024):
+        x = torch.randn(batch, count * size, generator=torch.Generator().manual_seed(0)).to(device)
+        times = (timed(functools.partial(way, x), repeats=50, budget=1)[0] for way in ways)
+        yield [batch, *(f"{1e3 * time:.2f} ms" for time in times)]
+
+
 def main():
     flags = parser(__doc__).parse_args()
     x = torch.randn(SHAPE, generator=torch.Generator().manual_seed(0)).to(flags.device)
+    sets.L1Ball(1.0)(x)  # The first call loads the kernel.
     rows = []
     for kind, by_sorting in ((sets.L1Ball, ball_by_sorting), (sets.Simplex, simplex_by_sorting)):
         for size in (1.0, 30.0, 1000.0):
@@ -55,6 +70,8 @@ def main():
             )
     header = ["Set", "Nonzero", "Forward, torchvi / sorting", "Backward", "Largest error"]
     report("projections", header, rows, flags.write)
+    header = ["Batch", "`Product`", "Reshaped by hand", "A loop over the cones"]
+    report("products", header, list(products(flags.device)), flags.write)
 
 
 if __name__ == "__main__":

@@ -7,8 +7,20 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from tests.emulated import Operations
 from tests.fake_cuda import fake_cuda
 from torchvi._core.batching import mask_samples, select
+
+
+class NoFloat64(Operations):
+    """Refuses float64 anywhere but on the host, as Apple's MPS does."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = super().__torch_dispatch__(func, types, args, kwargs)
+        for tensor in result if isinstance(result, tuple) else [result]:
+            if torch.is_tensor(tensor) and tensor.ndim > 0:  # torch picks its scalars by device.
+                assert tensor.is_cpu or tensor.dtype != torch.float64
+        return result
 
 
 class Contract:
@@ -177,15 +189,18 @@ class Contract:
             assert found.is_meta
             assert found.shape == like.shape
 
-    def test_runs_on_fake_cuda(self, case, monkeypatch):
+    def test_runs_on_fake_cuda_even_without_float64(self, case, monkeypatch):
         if case.name == "LevelSet-smooth":
             pytest.skip("autograd asks for a real CUDA stream")
         monkeypatch.setattr("torchvi.sets.search._TRACED_STEPS", 2)
-        x, data = case.points((2,)), case.data((2,))
+        for module in ("search", "spectral"):
+            monkeypatch.setattr(f"torchvi.sets.{module}.has_float64", lambda d: d.type == "cpu")
+        x, data = case.points((2,), torch.float32), case.data((2,), torch.float32)
         part = None if case.opaque else case.make(*data)
         with fake_cuda() as on_cuda:
             part = case.make(*map(on_cuda, data)) if case.opaque else on_cuda(part)
-            found = self.act(part, on_cuda(x))
+            with NoFloat64():
+                found = self.act(part, on_cuda(x))
         assert (found.device.type, found.shape) == ("cuda", x.shape)
 
     def test_vmap_of_grad_agrees_with_autograd(self, case):

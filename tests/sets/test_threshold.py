@@ -8,6 +8,7 @@ from torch.autograd.functional import jacobian
 from torch.testing import assert_close
 
 from benchmarks.projections import ball_by_sorting, simplex_by_sorting
+from tests.emulated import Operations
 from torchvi import sets
 from torchvi.sets.threshold import by_newton, by_sorting
 
@@ -96,6 +97,14 @@ def test_differentiates_twice_and_through_an_exported_program(make):
     part = make(size.detach())
     exported = torch.export.export(part, (x.detach(),), strict=False).module()
     assert_close(jacobian(exported, -x), jacobian(part, -x))
+
+
+@pytest.mark.parametrize("n", [10, 5000])
+def test_the_tensor_path_takes_few_operations_at_any_size(n):
+    ball, x = sets.L1Ball(1.0), torch.empty(8, n, device="meta")
+    with Operations() as operations:
+        ball(x)
+    assert 0 < operations.total <= 20
 
 
 def test_vmap_over_the_radius_alone():

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchvi._core.pointwise import Pointwise
 from torchvi._core.tensors import Array
-from torchvi.sets.scaling import by_largest, scaled_square
+from torchvi.sets.scaling import rescaled
 
 
 class Set(Pointwise):
@@ -62,8 +62,9 @@ class Set(Pointwise):
         return (x.abs() <= slack) & (pull > 0)
 
     def _length(self, x: Tensor) -> Tensor:
-        scaled, unit = by_largest(x.flatten(-self.dims))
-        return torch.where(unit.isinf(), unit, unit * scaled_square(scaled).sqrt()).squeeze(-1)
+        x = x.flatten(-self.dims)
+        infinite = x.isinf().any(-1) & ~x.isnan().any(-1)
+        return rescaled(x)[2].squeeze(-1).masked_fill(infinite, torch.inf)
 
 
 def as_set(

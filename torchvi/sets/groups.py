@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from torchvi._core.part import Part
-from torchvi._core.tensors import Array, Value, as_tensor
+from torchvi._core.tensors import Array, Value, as_tensor, on_host
 from torchvi._core.vectors import divide
 from torchvi.sets.base import Set
 from torchvi.sets.derivatives import needs_derivative, with_derivative
-from torchvi.sets.scaling import divisor
+from torchvi.sets.scaling import divisor, in_range
 from torchvi.sets.simplex import onto_l1_ball
 from torchvi.sets.threshold import michelot
 
@@ -48,6 +48,8 @@ class Groups(Part):
 
     def norm(self, x: Tensor) -> Tensor:
         """The Euclidean norm of each group, free of overflow. Its derivatives at 0 are 0."""
+        if on_host(x) and in_range(norms := self.sum(x * x).sqrt()):
+            return norms
         largest = self.max(x.detach().abs())
         scaled = x / self.spread(divisor(largest))
         return largest * self.sum(scaled * scaled).clamp(min=0.5).sqrt()

@@ -4,7 +4,29 @@ import torch
 from torch import Tensor
 
 from torchvi._core.complex import to_pairs
-from torchvi._core.vectors import square
+from torchvi._core.tensors import on_host
+from torchvi._core.vectors import norm, square
+
+
+def rescaled(u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """A multiple v of u that is safe to square, ‖v‖, and ‖u‖.
+
+    For u = 0, a constant above 0 stands for ‖v‖, and all derivatives of both lengths are 0.
+    """
+    if on_host(u) and in_range(length := norm(u)):
+        return u, length, length
+    scaled, unit = by_largest(u)
+    length = scaled_square(scaled).sqrt()
+    return scaled, length, unit * length
+
+
+def in_range(lengths: Tensor) -> bool:
+    """Whether the squares from which these lengths came cannot have lost digits to their range."""
+    if lengths.numel() == 0:
+        return True
+    least, most = (end.item() for end in lengths.detach().aminmax())
+    bound = torch.finfo(lengths.dtype).max ** 0.25
+    return 1 / bound < least and most < bound
 
 
 def by_largest(u: Tensor) -> tuple[Tensor, Tensor]:

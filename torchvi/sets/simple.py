@@ -6,7 +6,7 @@ from torch import Tensor
 from torchvi._core.batching import batch_shape
 from torchvi._core.tensors import Value, require, require_count
 from torchvi.sets.base import Set
-from torchvi.sets.scaling import by_largest, scaled_square
+from torchvi.sets.scaling import rescaled
 
 
 class Point(Set):
@@ -85,10 +85,9 @@ class Ball(Set):
 
     def project(self, x: Tensor) -> Tensor:
         radius, center = self.read("radius", x), self.read("center", x)
-        offset, unit = by_largest(x - center)
-        length = scaled_square(offset).sqrt()
-        inside = length * unit < radius
-        return torch.where(inside, x, center + radius.where(~inside, 0.0) / length * offset)
+        offset, size, distance = rescaled(x - center)
+        inside = distance < radius
+        return torch.where(inside, x, center + radius.where(~inside, 0.0) / size * offset)
 
 
 class SecondOrderCone(Set):
@@ -99,10 +98,9 @@ class SecondOrderCone(Set):
     """
 
     def project(self, x: Tensor) -> Tensor:
-        t, (z, unit) = x[..., :1], by_largest(x[..., 1:])
-        length = scaled_square(z).sqrt()
-        height = torch.relu(t + length * unit) / 2
-        return torch.where(length * unit <= t, x, torch.cat([height, height / length * z], -1))
+        t, (z, size, length) = x[..., :1], rescaled(x[..., 1:])
+        height = torch.relu(t + length) / 2
+        return torch.where(length <= t, x, torch.cat([height, height / size * z], -1))
 
 
 class KSparse(Set):

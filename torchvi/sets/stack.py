@@ -75,7 +75,7 @@ def stacked(group: Sequence[Set]) -> Set:
         if any(isinstance(value, Tensor) for value in values):
             stack = _stack_tensors(values, dims)
         elif len(set(values)) > 1:
-            stack = torch.tensor(values, dtype=torch.float64)
+            stack = torch.tensor(values, dtype=torch.float64, device="cpu")
             adaptable.add(name)
         else:
             continue
