@@ -1,6 +1,10 @@
 """The loops over all columns. They run in float32 and have no branches, so that they vectorise."""
 
+from typing import Any
+
+import numba
 import numpy as np
+from numba.extending import intrinsic
 
 from torchvi._kernels.jit import never_inline, routine
 from torchvi._kernels.lasso.support import magnitude
@@ -48,12 +52,10 @@ def _add_rows(matrix: Array, picks: Array, coefficients: Array, count: int, out:
 @routine
 def subtract_bounds(scores: Array, bounds: Array, positive: bool) -> None:
     """Turn correlations into the amounts by which they exceed their bounds."""
-    if positive:
-        for j in range(len(scores)):
-            scores[j] -= bounds[j]
-    else:
-        for j in range(len(scores)):
-            scores[j] = abs(scores[j]) - bounds[j]
+    mirror = np.float32(1 if positive else -1)
+    for j in range(len(scores)):
+        score, mirrored = scores[j], mirror * scores[j]
+        scores[j] = (score if score > mirrored else mirrored) - bounds[j]
 
 
 @routine
@@ -62,7 +64,8 @@ def best(scores: Array, offset: float) -> int:
     never_inline()
     shift, top = np.float32(offset), np.int32(-1)
     for j in range(len(scores)):
-        top = max(top, _key(scores[j] + shift, j))
+        key = _key(scores[j] + shift, j)
+        top = key if key > top else top
     if top >= 0:
         for j in range(top & _INDEX_BITS, len(scores), _INDEX_BITS + 1):
             if _key(scores[j] + shift, j) == top:
@@ -70,8 +73,14 @@ def best(scores: Array, offset: float) -> int:
     return -1
 
 
-@routine
-def _key(score: np.float32, j: int) -> np.int32:
-    # Positive floats are ordered as their bits are, and an integer maximum vectorises.
-    bits = np.float32(score).view(np.int32)
-    return np.int32((bits & np.int32(~_INDEX_BITS)) | (np.int32(j) & np.int32(_INDEX_BITS)))
+@intrinsic
+def _key(_: Any, score: Any, j: Any) -> Any:
+    """Positive floats are ordered as their bits are, and a maximum of integers vectorises."""
+
+    def build(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        int32 = context.get_value_type(numba.int32)
+        high = builder.and_(builder.bitcast(arguments[0], int32), int32(~_INDEX_BITS))
+        low = builder.and_(builder.trunc(arguments[1], int32), int32(_INDEX_BITS))
+        return builder.or_(high, low)
+
+    return numba.int32(numba.float32, numba.int64), build
