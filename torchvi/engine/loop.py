@@ -102,16 +102,19 @@ def _advance(
     run: Run, memory: TerminationState, record: Record, places: Tensor, running: Tensor
 ) -> None:
     """Step on to the next stopping test."""
-    options = run.method.options
-    count = min(run.method.steps_between_tests(run.state), options.max_steps - run.steps)
-    if options.history:
-        for _ in range(count - 1):
+    method, options = run.method, run.method.options
+    while True:
+        count = min(method.steps_between_tests(run.state), options.max_steps - run.steps)
+        for _ in range(count - 1 if options.history else 0):
             run.advance(1)
             with torch.no_grad():
                 residual = run.problem.measure(run.answer(), memory.reference_scale).value.amax(-1)
             record.trace(residual, places, running)
-    run.advance(1 if options.history else count)
-    run.adapt()
+        run.advance(1 if options.history else count)
+        run.adapt()
+        due = options.history or run.steps == options.max_steps
+        if due or method.worth_testing(run.form.problem, run.state, run.steps):
+            return
 
 
 @torch.no_grad()

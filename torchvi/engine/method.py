@@ -67,6 +67,14 @@ class Method(nn.Module, Generic[P, S]):
         """`check_every`, unless the cost of a step depends on the state."""
         return self.check_every
 
+    def worth_testing(self, problem: P, state: S, steps: int) -> bool:
+        """False if the method's own residuals show that no sample is near its tolerance.
+
+        The loop then goes on without a stopping test. It must be true now and then, since only a
+        test finds a problem infeasible.
+        """
+        return True
+
     def answer(self, problem: P, state: Any) -> Iterate:
         """The answer so far."""
         multiplier = getattr(state, "multiplier", None)
