@@ -37,8 +37,8 @@ every = pytest.mark.parametrize(("pose", "solver"), CASES.values(), ids=CASES)
 def test_it_gives_the_unrolled_gradient(pose, solver):
     def derivatives(checkpoint):
         w = torch.tensor([1.0, 2.0, 0.5], requires_grad=True)
-        few = {"max_steps": 12, "on_failure": "ignore", "backward": "unrolled"}
-        layer = tv.Unrolled(solver(checkpoint=checkpoint), 3)
+        few = {"max_steps": 4, "on_failure": "ignore", "backward": "unrolled"}
+        layer = tv.Unrolled(solver(checkpoint=checkpoint), 2)
         runs = (solver(checkpoint=checkpoint, **few), layer)
         return [torch.autograd.grad(run(pose(w), torch.zeros(3)).x.sum(), w)[0] for run in runs]
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchvi._core.compat import transforming
 from torchvi._core.errors import name_samples, warn
 from torchvi._core.linalg.krylov import Linear, gmres
+from torchvi._core.pullback import outside_checkpoints
 from torchvi._core.tensors import concrete, full_precision
 
 _MAX_STEPS = 5_000
@@ -49,7 +50,8 @@ def attach(
     if not value.requires_grad:
         return root
     point = root.clone().requires_grad_()
-    around = condition(point)
+    with outside_checkpoints():  # The backward solve reads this graph many times.
+        around = condition(point)
     goal = max(rtol or 0.0, torch.finfo(root.dtype).eps ** 0.75)
 
     def transposed(v: Tensor) -> Tensor:

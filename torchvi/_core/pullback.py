@@ -1,6 +1,7 @@
 """Vector–Jacobian products of a user's function, in whatever mode autograd is."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
@@ -16,17 +17,16 @@ def pullback(
     `torch.func.vjp` works in inference mode and inside other transforms, but it refuses the hooks
     on saved tensors that checkpointing installs. Plain autograd takes its place there.
     """
-    if torch.compiler.is_compiling() or not _saved_tensors_are_hooked():
+    if not _saved_tensors_are_hooked():
         value, pull = torch.func.vjp(function, x)[:2]
         return value.shape, lambda v: pull(v)[0]
 
     recording = torch.is_grad_enabled()
     attached = recording and (x.requires_grad or function(x).requires_grad)
-    # Reading what an enclosing checkpoint saved would recompute all its steps. So the function gets
-    # a checkpoint of its own, whose input is saved as it is.
-    with torch.enable_grad(), saved_tensors_hooks(Tensor.detach, Tensor.detach):
+    # A checkpoint of its own keeps the function's inner tensors from piling up.
+    with torch.enable_grad(), outside_checkpoints():
         point = x.view_as(x) if x.requires_grad else x.clone().requires_grad_()
-        value = checkpoint(function, point, use_reentrant=False)
+        value = checkpoint(function, point, use_reentrant=False) if attached else function(point)
 
     def product(v: Tensor) -> Tensor:
         if not value.requires_grad:
@@ -37,7 +37,16 @@ def pullback(
     return value.shape, product
 
 
+def outside_checkpoints() -> AbstractContextManager[None]:
+    """Save tensors as they are. A read from an enclosing checkpoint would recompute all of it."""
+    if _saved_tensors_are_hooked():
+        return saved_tensors_hooks(Tensor.detach, Tensor.detach)
+    return nullcontext()
+
+
 def _saved_tensors_are_hooked() -> bool:
+    if torch.compiler.is_compiling():
+        return False
     try:
         with disable_saved_tensors_hooks(""):
             return False
