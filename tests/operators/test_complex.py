@@ -100,6 +100,7 @@ def test_a_cast_changes_the_precision_and_keeps_the_imaginary_part():
     A = ops.Dense(M)
     for cast in (copy.deepcopy(A).float(), copy.deepcopy(A).to(torch.float32)):
         assert_close(cast(x), M.cfloat() @ x)
+        assert_close(cast.to(torch.float32)(x), M.cfloat() @ x)
     with pytest.raises(TypeError, match=r"complex128, but its input is torch.complex64.*cfloat"):
         A(x)
 

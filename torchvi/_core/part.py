@@ -198,8 +198,10 @@ def require_same_precision(name: str, value: Tensor, other_name: str, other: Ten
 
 def _on_parts(cast: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
     """Move or cast a complex tensor. `.double()` would skip it, and `.to(dtype)` make it real."""
-    like = cast(z.real.new_empty(0))
-    return cast(z) if like.dtype == z.real.dtype else cast_like(z, like)
+    like = cast(torch.empty(0, dtype=z.dtype.to_real(), device=z.device))
+    if like.dtype != z.dtype.to_real() or z.layout != torch.strided:
+        return cast_like(z, like)
+    return torch.view_as_complex(cast(torch.view_as_real(z.resolve_conj())))
 
 
 # A stamp is a copy of the values where comparing them is free. Version counters miss writes

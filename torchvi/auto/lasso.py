@@ -43,7 +43,8 @@ def lasso(
     """Recover a sparse x from y ≈ Ax, for each sample of y. Give exactly one of the three levels.
 
     A sample has converged when its duality gap is at most rtol · ½‖y‖², or with a noise level
-    rtol · ‖x‖₁. Gradients reach every tensor among the arguments but `groups`.
+    rtol · ‖x‖₁. Gradients reach every tensor among the arguments but `groups`. If A or y is
+    complex then so is x, and ‖x‖₁ sums the moduli.
 
     Args:
         A: a matrix `(m, n)`, one for each sample, a sparse matrix or an operator.

@@ -4,7 +4,7 @@ from typing import Any, TypeAlias
 
 import scipy.sparse.linalg
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchvi._core.batching import dtype_like
 from torchvi._core.complex import complexified
@@ -42,10 +42,13 @@ def as_operator(value: Matrix, name: str = "A", allow_complex: bool = False) -> 
 
 
 def real_form(A: LinearOperator) -> LinearOperator:
-    """A on complex vectors, as a real operator on their pairs (Re, Im). A matrix stays dense."""
+    """A on complex vectors, as a real operator on their pairs (Re, Im).
+
+    A matrix is written out, unless it is a parameter, which may change before the next product.
+    """
     from torchvi.operators.algebra import RealForm  # That module imports this one.
 
-    if not isinstance(A, Dense) or dtype_like(A) is None:
+    if not isinstance(A, Dense) or dtype_like(A) is None or isinstance(A.matrix, nn.Parameter):
         return RealForm(A)
     return A.derived("real form", lambda: Dense(_real_matrix(A.matrix)))
 

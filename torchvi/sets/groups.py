@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchvi._core.complex import from_pairs, to_pairs
 from torchvi._core.part import Part
 from torchvi._core.tensors import Array, Value, as_tensor, on_host
 from torchvi._core.vectors import divide
@@ -63,6 +64,27 @@ class Groups(Part):
 
     def extra_repr(self) -> str:
         return f"count={self.count}, size={self.size}"
+
+
+class Pairs(Groups):
+    """Groups of two, as the entries of a complex vector are. They need no indexing."""
+
+    def __init__(self, count: int) -> None:
+        Part.__init__(self)
+        self.register_buffer("owner", torch.arange(2 * count) // 2)
+        self.count, self.largest, self.size = count, 2, 2 * count
+
+    def sum(self, x: Tensor) -> Tensor:
+        return torch.add(*x.unflatten(-1, (self.count, 2)).unbind(-1))
+
+    def max(self, x: Tensor) -> Tensor:
+        return torch.maximum(*x.unflatten(-1, (self.count, 2)).unbind(-1))
+
+    def norm(self, x: Tensor) -> Tensor:
+        return from_pairs(x).abs()
+
+    def spread(self, values: Tensor) -> Tensor:
+        return to_pairs(torch.complex(values, values))
 
 
 class Simplices(Set):

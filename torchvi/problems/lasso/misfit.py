@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchvi._core.tensors import Array, Value, as_tensor
+from torchvi._core.batching import dtype_like
+from torchvi._core.complex import complexified, to_pairs
+from torchvi._core.tensors import Array, Value, as_tensor, widened
 from torchvi.operators.base import LinearOperator
-from torchvi.operators.convert import Matrix, as_operator
+from torchvi.operators.convert import Matrix, as_operator, real_form
 from torchvi.operators.diagonal import Diagonal
 from torchvi.operators.maps import Map
 
@@ -21,14 +23,14 @@ class Misfit(Map):
 
     def __init__(self, A: Matrix, y: Array, row_weights: Value | None, l2: Value | None) -> None:
         super().__init__()
-        self.A = as_operator(A, "A")
-        (rows, self.size), shape = self.A.shape, tuple(as_tensor(y, "y").shape)
+        self.A = as_operator(A, "A", allow_complex=True)
+        (rows, self.size), shape = self.A.shape, tuple(as_tensor(y, "y", allow_complex=True).shape)
         if shape[-1:] != (rows,):
             turned = " It looks transposed: pass y.T." if rows in shape else ""
             raise ValueError(
                 f"y has shape {shape}, but A has {rows} rows: y must be (*batch, {rows}).{turned}"
             )
-        self.hold("y", y, dims=1)
+        self.hold("y", y, dims=1, allow_complex=True)
         self.hold("row_weights", row_weights, dims=1)
         self.hold("l2", None if isinstance(l2, int | float) and l2 == 0 else l2, dims=0)
         given = self.row_weights
@@ -37,6 +39,25 @@ class Misfit(Map):
                 f"row_weights has shape {tuple(given.shape)}, but A has {rows} rows. Pass one "
                 f"weight for each measurement, (*batch, {rows}). For one a column, use weights."
             )
+
+    def paired(self, reduce: bool) -> "Misfit":
+        """The same misfit of complex data, on the pairs (Re, Im) of their entries.
+
+        To `reduce`, it may differ by a constant and have other rows, if that is cheaper.
+        """
+        like = dtype_like(self)
+        A, y = (
+            self.A,
+            complexified(self.read("y", widened(torch.empty(0) if like is None else like))),
+        )
+        weights = self.row_weights
+        if weights is None:
+            A._require_measurements(y)
+        if reduce and weights is None and not any(True for _ in self.parameters()):
+            A, y = A._reduced(y)
+        if isinstance(weights, Tensor) and weights.ndim > 0:
+            weights = self.read("row_weights", y).repeat_interleave(2, -1)
+        return Misfit(real_form(A), to_pairs(y), weights, self.l2)
 
     def target(self, like: Tensor) -> Tensor:
         """y, with zeros for the entries that are left out and not finite."""

@@ -73,6 +73,10 @@ class Lasso(Problem):
         batch_shape(self)
         dtype_like(self)
         self._warn_of_a_penalty_by_column()
+        if data.A.is_complex or data.y.is_complex():
+            self.regulariser.pair_entries()
+            self.data, self.is_complex = data.paired(reduce=noise is None), True
+            self.size, self.multipliers = 2 * self.size, 2 * self.multipliers
 
     def _warn_of_a_penalty_by_column(self) -> None:
         penalty, n = self.regulariser.penalty, self.size

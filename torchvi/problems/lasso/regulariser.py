@@ -8,7 +8,7 @@ from torchvi._core.vectors import divide, dot
 from torchvi.penalties.base import Penalty
 from torchvi.penalties.entrywise import soft_threshold
 from torchvi.sets.base import Set
-from torchvi.sets.groups import Groups
+from torchvi.sets.groups import Groups, Pairs
 from torchvi.sets.knapsack import onto_knapsack
 from torchvi.sets.simplex import onto_l1_ball
 
@@ -57,6 +57,19 @@ class Regulariser(Penalty):
                 f"weights has shape {tuple(self.weights.shape)}, but there are {count} {term}s. "
                 f"Pass one for each, (*batch, {count}). For one a measurement, use row_weights."
             )
+
+    def pair_entries(self) -> None:
+        """Take each entry for a complex one, which is a group of two reals."""
+        if self.positive:
+            raise TypeError(
+                "positive=True needs real unknowns, but A or y is complex. For a real x, stack the "
+                "real and the imaginary parts of A, and likewise those of y."
+            )
+        groups = self.groups
+        self.groups = (
+            Pairs(self.unknowns) if groups is None else Groups(2 * groups.owner.bincount())
+        )
+        self.unknowns *= 2
 
     @property
     def size(self) -> int:
