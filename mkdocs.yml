@@ -11,6 +11,7 @@ nav:
   - recovery.md
   - qp.md
   - training.md
+  - command.md
   - files.md
   - traffic.md
   - deployment.md

@@ -39,7 +39,8 @@ def test_exact_measurements_give_the_signals(run, capsys):
     x = np.eye(20)[:5] * 2 - np.eye(20)[5:10]
     np.save("y", x @ np.load("A.npy").T)
     np.testing.assert_allclose(run(f"{FILES} --noise 0"), x, atol=1e-5)
-    assert capsys.readouterr() == ("5 of 5 samples converged.\nSignals: out.npy\n", "")
+    said = "5 of 5 samples converged.\nSignals: out.npy (5 of length 20)\n"
+    assert capsys.readouterr() == (said, "")
 
 
 @pytest.mark.parametrize(

@@ -105,6 +105,13 @@ def test_an_uneven_calibration_above_counts_of_the_same_size(read):
                 "labels=0": [[1, 0.5], [2, 1.5], [3, 0.5], [4, 0.5]],
             },
         ),
+        (
+            "nm,dye\n400.0,0.5\n400.5,1.5\n401.0,0.5\n401.5,0.5\n",
+            {
+                "labels=1": [[0.5, 1.5, 0.5, 0.5]],
+                "labels=0": [[400, 0.5], [400.5, 1.5], [401, 0.5], [401.5, 0.5]],
+            },
+        ),
         ("1.234;5\n", {"decimal=point": [[1.234, 5]], "decimal=comma": [[1234, 5]]}),
         ("1,5\n2,25\n", {"decimal=point": [[1, 5], [2, 25]], "decimal=comma": [[1.5, 2.25]]}),
     ],

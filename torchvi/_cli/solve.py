@@ -104,7 +104,7 @@ def _write(
 ) -> None:
     is_table = Path(flags.output).suffix.lower() == ".csv"
     write_array(flags.output, x if is_table else x.unflatten(0, arguments.batch))
-    print(f"Signals: {flags.output}")
+    print(f"Signals: {flags.output} ({len(x):,} of length {x.shape[1]:,})")
     if flags.history is not None:
         write_array(flags.history, _history(solutions))
         print(f"History: {flags.history}")

@@ -43,6 +43,7 @@ def count_labels(header: list[str], rows: list[Row], columns: int | None) -> int
         if _are_names(cells) and (k == margin or header or DATE.fullmatch(cells[0])):
             continue
         is_doubtful = len(rows) > (1 if is_short else 3) and _counts(cells, 0, 1)
+        is_doubtful |= _is_axis_column(rows, k, width)
         if len(header) == width:
             if _UNNAMED.fullmatch(header[k]) or (not header[k] and all(header[k + 1 :])):
                 continue
@@ -123,6 +124,16 @@ def _evidence(names: list[str], body: list[list[str]]) -> _Evidence:
     if spelled_apart and (values.size >= _ENOUGH_VALUES / 2 or (np.diff(axis) > 0).all()):
         return _Evidence.AMBIGUOUS
     return _Evidence.WEAK if apart or lone_axis else _Evidence.NONE
+
+
+def _is_axis_column(rows: list[Row], k: int, width: int) -> bool:
+    """Whether column k stands out as a header would, as wavelengths do beside spectra."""
+    table = [row.cells[k : k + _ROWS_COMPARED] for row in rows if len(row.cells) == width]
+    if len(table) < 4:
+        return False
+    first, *others = map(list, zip(*table[:_ROWS_COMPARED], strict=True))
+    is_ordered = _is_monotone(np.array([_value(cell) for cell in first]))
+    return is_ordered and _evidence(first, others) == _Evidence.CLEAR
 
 
 def _is_monotone(values: NDArray[np.float64]) -> bool:
