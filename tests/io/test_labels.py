@@ -6,6 +6,8 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.fft
+import scipy.linalg
 
 from torchvi.io import read_array
 
@@ -133,6 +135,21 @@ def test_options_combine(read):
 def test_a_column_with_an_index_name_may_still_be_data(read):
     assert read("index,density\n1.33,1.0\n1.52,2.5\n") == [[1.33, 1], [1.52, 2.5]]
     assert read("t,a\n1,0.5\n2,1.5\n3,0.5\n4,0.5\n", columns=2)[3] == [4, 0.5]
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        scipy.fft.dct(np.eye(16)),
+        scipy.linalg.toeplitz(np.exp(-(np.arange(12) ** 2) / 9)),
+        scipy.linalg.toeplitz(np.arange(9.0, 0, -1)),
+        scipy.linalg.hilbert(12),
+        np.vander(np.linspace(0, 1, 10), 5),
+    ],
+)
+def test_matrices_whose_first_row_or_column_is_in_order_are_data(read, matrix):
+    for values in (matrix.tolist(), matrix.T.tolist()):
+        assert read("\n".join(",".join(f"{v:.17g}" for v in row) for row in values)) == values
 
 
 def test_plain_data_never_loses_a_row_or_a_column(read):

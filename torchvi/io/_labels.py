@@ -119,7 +119,11 @@ def _evidence(names: list[str], body: list[list[str]]) -> _Evidence:
         return _Evidence.CLEAR
     if lone_axis and (spelled_apart or (apart and values.size >= _ENOUGH_VALUES)):
         return _Evidence.CLEAR
-    if far_above or (lone_axis and (apart or len(names) > 4)):  # A sample may be a ramp.
+    # The first row of a cosine basis is ordered but no ramp. A Toeplitz matrix shifts its own.
+    steps = abs(np.diff(axis))
+    is_ramp = len(axis) > 4 and steps.max() <= 2 * steps.min()
+    is_repeated = np.median(abs(values[0] - axis)) <= 2 * steps.min()
+    if far_above or (lone_axis and (apart or (is_ramp and not is_repeated))):
         return _Evidence.AMBIGUOUS
     if spelled_apart and (values.size >= _ENOUGH_VALUES / 2 or (np.diff(axis) > 0).all()):
         return _Evidence.AMBIGUOUS
