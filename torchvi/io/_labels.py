@@ -121,7 +121,7 @@ def _evidence(names: list[str], body: list[list[str]]) -> _Evidence:
         return _Evidence.CLEAR
     # The first row of a cosine basis is ordered but no ramp. A Toeplitz matrix shifts its own.
     steps = abs(np.diff(axis))
-    is_ramp = len(axis) > 4 and steps.max() <= 2 * steps.min()
+    is_ramp = len(axis) > 4 and steps.max() <= 3 * steps.min()
     is_repeated = np.median(abs(values[0] - axis)) <= 2 * steps.min()
     if far_above or (lone_axis and (apart or (is_ramp and not is_repeated))):
         return _Evidence.AMBIGUOUS
