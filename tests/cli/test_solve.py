@@ -38,7 +38,7 @@ def run(folder):
 def test_exact_measurements_give_the_signals(run, capsys):
     x = np.eye(20)[:5] * 2 - np.eye(20)[5:10]
     np.save("y", x @ np.load("A.npy").T)
-    np.testing.assert_allclose(run(f"{FILES} --noise 0"), x, atol=1e-5)
+    np.testing.assert_allclose(run(f"{FILES} --noise 0 --no-progress"), x, atol=1e-5)
     said = "5 of 5 samples converged.\nSignals: out.npy (5 of length 20)\n"
     assert capsys.readouterr() == (said, "")
 
@@ -50,11 +50,20 @@ def test_exact_measurements_give_the_signals(run, capsys):
         ("--penalty 1 --dtype float32 --rtol 1e-6 --init v.csv", [[2, -3, 0], [0, 1, -5]]),
         ("--penalty levels.txt", [[2, -3, 0], [0, 0, -4]]),
         ("--radius 3", [[1, -2, 0], [0, 0, -3]]),
+        ("--penalty 1 --positive", [[2, 0, 0], [0, 1, 0]]),
+        ("--penalty 1 --l2 1", [[1, -1.5, 0], [0, 0.5, -2.5]]),
+        ("--penalty 1 --weights w.csv", [[3, 0, 0.25], [-1, 0, -5.75]]),
+        ("--penalty 2.5 --groups 2,1", [[1.5, -2, 0], [0, 0, -3.5]]),
+        ("--penalty 1 --row_weights r.csv --y gap.csv", [[2.5, 0, 0], [-0.5, 0, -5]]),
+        ("--penalty 2.5 --y complex.csv", [[1.5 + 2j, 0, -0.5j]]),
     ],
 )
 def test_closed_forms(run, flags, wanted):
     Path("levels.txt").write_text("1\n2\n")
     Path("w.csv").write_text("0,inf,0.25")
+    Path("r.csv").write_text("2,0,1")
+    Path("gap.csv").write_text("3,nan,0.5\n-1,2,-6")
+    Path("complex.csv").write_text("3+4i,1,-3i")
     np.testing.assert_allclose(run(f"{IDENTITY} {flags}"), wanted, atol=1e-3)
 
 
