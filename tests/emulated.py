@@ -1,8 +1,11 @@
 """What an accelerator would do, emulated on the CPU by dispatch modes."""
 
 from collections import Counter
+from contextlib import contextmanager
+from unittest.mock import patch
 
 import torch
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
@@ -59,3 +62,55 @@ def _to_tf32(tensor):
     if tensor.dtype != torch.float32 or tensor.layout != torch.strided:
         return tensor
     return ((tensor.contiguous().view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32)
+
+
+@contextmanager
+def no_float64():
+    """Makes the CPU a device like Apple's MPS: `has_float64` says no, and making float64 raises.
+
+    What `.cpu()` returns stands for the host, where float64 is allowed. So do lists and NumPy
+    arrays, which arrive in float64.
+    """
+    with patch("torchvi._core.tensors._WITHOUT_FLOAT64", ("cpu",)), _MarkHost(), _RefuseFloat64():
+        yield
+
+
+class _MarkHost(TorchFunctionMode):
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if func is torch.Tensor.cpu:
+            result = result.clone()
+            result.is_on_host = True
+        return result
+
+
+class _RefuseFloat64(TorchDispatchMode):
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        on_host = any(_is_wide(t) or hasattr(t, "is_on_host") for t in _tensors(args, kwargs))
+        if not on_host and any(map(_is_wide, _tensors(result))):
+            raise TypeError(f"Cannot convert a tensor to float64 on this device, as {func} does.")
+        return result
+
+
+def _is_wide(tensor):
+    return tensor.dtype in (torch.float64, torch.complex128)
+
+
+@contextmanager
+def matmul_precision(setting="medium"):
+    """`torch.set_float32_matmul_precision` for a while, with the rounding emulated."""
+    torch.set_float32_matmul_precision(setting)
+    try:
+        with TF32():
+            yield
+    finally:
+        reset_matmul_precision()
+
+
+def reset_matmul_precision():
+    """Restore the settings with which torch starts."""
+    torch.set_float32_matmul_precision("highest")
+    if hasattr(torch.backends, "fp32_precision"):
+        for backend in (torch.backends, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
+            backend.fp32_precision = "none"

@@ -1,9 +1,12 @@
 """Every use of torch's private names, each with a safe answer for a release that lacks it."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def _private(path: str) -> Any:
@@ -64,6 +67,20 @@ def tracing_mode_active() -> bool:
     if _mode is None or _mode_keys is None:
         return type(torch.empty(0)) is not Tensor
     return any(_mode(key) is not None for key in _mode_keys.__members__.values())
+
+
+def exporting() -> bool:
+    """Whether a graph that is being traced may be for `torch.export`. Torch 2.6 cannot tell."""
+    return not hasattr(torch.compiler, "is_exporting") or torch.compiler.is_exporting()
+
+
+def constant_when_compiled(function: F) -> F:
+    """`torch.compiler.assume_constant_result`, without importing the compiler at start-up.
+
+    A release that does not know the mark traces the function, or breaks the graph at it.
+    """
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
 
 
 def version(x: Tensor) -> object:

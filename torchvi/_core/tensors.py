@@ -10,7 +10,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchvi._core.compat import tracing_mode_active, transforming
+from torchvi._core.compat import (
+    constant_when_compiled,
+    exporting,
+    tracing_mode_active,
+    transforming,
+)
+from torchvi._core.precision import exact_products
 
 Array: TypeAlias = Tensor | NDArray[Any] | Sequence[Any]
 """A tensor, a NumPy array or nested lists of numbers."""
@@ -22,6 +28,8 @@ Arguments = ParamSpec("Arguments")
 T = TypeVar("T")
 
 HALF = (torch.float16, torch.bfloat16)
+_AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
+_WITHOUT_FLOAT64 = ("mps",)
 
 
 def as_tensor(value: Value, name: str, allow_complex: bool = False) -> Tensor:
@@ -88,8 +96,10 @@ def cast_like(x: Tensor, like: Tensor) -> Tensor:
 
 
 def has_float64(device: torch.device) -> bool:
-    """Whether a device can hold float64. Apple's MPS cannot."""
-    return device.type != "mps"
+    """Whether a device can hold float64. Apple's MPS cannot, nor can some of Intel's GPUs."""
+    if device.type == "xpu":
+        return bool(torch.xpu.get_device_properties(device).has_fp64)
+    return device.type not in _WITHOUT_FLOAT64
 
 
 def widened(x: Tensor) -> Tensor:
@@ -99,19 +109,35 @@ def widened(x: Tensor) -> Tensor:
 
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """Suspend two modes of the caller's that would spoil an iteration.
+    """Suspend the modes of the caller's that would spoil an iteration.
 
-    Autocast rounds every matrix product to three digits. In inference mode, older versions of
-    torch answer `torch.func.grad` with zeros, so `no_grad` takes its place.
+    Autocast and TF32 round every matrix product to three digits. In inference mode, older versions
+    of torch answer `torch.func.grad` with zeros, so `no_grad` takes its place.
     """
     if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
         with torch.inference_mode(False), torch.no_grad(), full_precision(device):
             yield
-    elif device.type in ("cpu", "cuda") and torch.is_autocast_enabled(device.type):
-        with torch.autocast(device.type, enabled=False):
+    elif (kind := device.type) in _AUTOCAST_DEVICES and torch.is_autocast_enabled(kind):
+        with torch.autocast(kind, enabled=False), full_precision(device):
             yield
-    else:
+    elif torch.compiler.is_compiling():  # `times` keeps the products of a compiled graph exact.
         yield
+    else:
+        with exact_products:
+            yield
+
+
+def compiling() -> bool:
+    """Whether `torch.compile` is tracing plain code, whose graph may call our own operators.
+
+    An exported graph must run without torchvi, and `torch.func` cannot transform those operators.
+    """
+    return torch.compiler.is_compiling() and _is_plain()
+
+
+@constant_when_compiled
+def _is_plain() -> bool:
+    return not exporting() and not transforming()
 
 
 def tracing() -> bool:

@@ -5,16 +5,11 @@ multiplies a `(*batch, n)` vector as it would on paper.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchvi._core import compat
-from torchvi._core.tensors import on_host
-
-# Multiplications below which a product gains nothing from oneDNN.
-_SMALL_PRODUCT = 2**22
+from torchvi._core.products import times as times
 
 
 def dot(u: Tensor, v: Tensor) -> Tensor:
@@ -70,44 +65,3 @@ def probe_vector(size: int, like: Tensor) -> Tensor:
     k = torch.arange(1, size + 1, device=like.device) % prime
     entries = ((k * k * 381_966 + k * 414_213) % prime).to(like.dtype) / prime - 0.45
     return divide(entries, norm(entries))
-
-
-def times(matrix: Tensor, x: Tensor) -> Tensor:
-    """The product of a matrix `(*batch, m, n)` with each vector of `x`, `(*batch, n)`."""
-    if matrix.ndim > 2:
-        return torch.einsum("...mn,...n->...m", matrix, x)
-    if _suits_onednn(matrix, x):
-        return _OneDNNProduct.apply(matrix, x)
-    return x @ matrix.mT
-
-
-def _suits_onednn(matrix: Tensor, x: Tensor) -> bool:
-    return (
-        x.dtype == matrix.dtype == torch.float32
-        and not torch.compiler.is_compiling()  # The next line would pin a dynamic batch.
-        and x.numel() * matrix.shape[0] > _SMALL_PRODUCT
-        and x.ndim > 1
-        and on_host(x)
-        and on_host(matrix)
-        and compat.has_onednn()
-        and not compat.dispatch_mode_active()  # A FLOP counter would miss the product.
-    )
-
-
-class _OneDNNProduct(torch.autograd.Function):
-    """x Mᵀ through oneDNN, which is twice as fast as the default BLAS on AMD processors."""
-
-    @staticmethod
-    def forward(ctx: Any, matrix: Tensor, x: Tensor) -> Tensor:
-        ctx.save_for_backward(matrix, x if ctx.needs_input_grad[0] else None)
-        if not (matrix.is_contiguous() or matrix.mT.is_contiguous()):
-            matrix = matrix.contiguous()
-        return compat.onednn_product(x.contiguous(), matrix)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        matrix, x = ctx.saved_tensors
-        return (
-            None if x is None else times(x.flatten(0, -2).mT, grad.flatten(0, -2).mT),
-            times(matrix.mT, grad) if ctx.needs_input_grad[1] else None,
-        )

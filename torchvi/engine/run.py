@@ -8,6 +8,7 @@ import torch.utils.checkpoint
 from torch import Tensor
 
 from torchvi._core.batching import mask_samples, select
+from torchvi._core.tensors import full_precision
 from torchvi.engine.method import Method
 from torchvi.engine.parameters import Parameters
 from torchvi.engine.states import select_state, where_state
@@ -52,8 +53,9 @@ class Run:
         schedule = [self._parameters(self.steps + k) for k in range(count)]
 
         def steps(state: Any) -> Any:
-            for p in schedule:
-                state = method.step(problem, state, p)
+            with full_precision(self.like.device):  # A checkpoint repeats this in backward.
+                for p in schedule:
+                    state = method.step(problem, state, p)
             return state
 
         if method.options.checkpoint and torch.is_grad_enabled():

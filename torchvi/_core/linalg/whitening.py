@@ -7,15 +7,13 @@ as zero, so that one bad sample cannot make a routine raise for all.
 import torch
 from torch import Tensor
 
+from torchvi._core.tensors import has_float64
 from torchvi._core.vectors import divide, positive_or
 
 
 def in_float64(matrix: Tensor) -> Tensor:
     """The matrix in float64, with zeros for the entries that are not finite."""
-    try:
-        precise = matrix.double()
-    except TypeError:  # Apple's MPS has no float64.
-        precise = matrix.cpu().double()
+    precise = (matrix if has_float64(matrix.device) else matrix.cpu()).double()
     return precise.nan_to_num(0.0, 0.0, 0.0)
 
 
