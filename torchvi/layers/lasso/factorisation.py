@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchvi._core.vectors import positive_or, probe_vector
+from torchvi._core.linalg.whitening import principal_axes
+from torchvi._core.vectors import positive_or, probe_vector, times
 from torchvi.layers.lasso.coherence import measure_coherence
 from torchvi.layers.lasso.preconditioner import Preconditioned, Preconditioner
 from torchvi.operators.base import LinearOperator
@@ -59,11 +60,10 @@ def _rotated(A: LinearOperator, like: Tensor) -> Preconditioner:
     matrix = matrix / scale
     # Eigenvectors have no derivative where eigenvalues tie, as they do for orthonormal rows.
     # So U is held fixed, and `off_diagonal` carries what that leaves out.
-    fixed = matrix.detach().nan_to_num(0.0, 0.0, 0.0).double()
-    basis = torch.linalg.eigh(fixed @ fixed.mT).eigenvectors.to(like.dtype)
-    matrix, off_diagonal = basis.mT @ matrix, None
+    basis = principal_axes(matrix)[1].to(like)
+    matrix, off_diagonal = times(matrix.mT, basis.mT), None
     if matrix.requires_grad:
-        gram = matrix @ matrix.mT
+        gram = times(matrix, matrix)
         off_diagonal = (gram - gram.detach()) * (1 - eye)
     return Preconditioner(scale, matrix.square().sum(-1), basis, matrix, off_diagonal)
 

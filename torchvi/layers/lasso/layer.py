@@ -12,6 +12,7 @@ from torchvi._core.tensors import (
     Array,
     Value,
     as_point,
+    compiling,
     full_precision,
     require_choice,
     require_count,
@@ -24,6 +25,7 @@ from torchvi.engine.solution import Solution
 from torchvi.layers.lasso.adaptive import Adaptive
 from torchvi.layers.lasso.base import RecoveryMethod
 from torchvi.layers.lasso.baselines import ALISTA, FISTA, ISTA, LISTA
+from torchvi.layers.lasso.compiled import preconditioner_in_graph
 from torchvi.layers.lasso.factorisation import preconditioner_of, root_mean_square
 from torchvi.layers.lasso.preconditioner import Preconditioned
 from torchvi.layers.lasso.safeguard import no_worse_than_zero
@@ -170,7 +172,8 @@ class UnrolledLasso(nn.Module):
         solver, n, bad = self.solver, self.A.shape[1], ~y.isfinite().all(-1, keepdim=True)
         y = widened(y).masked_fill(bad, 0.0)
         like, size = y.new_empty(0), root_mean_square(y, n)
-        B = Preconditioned(self.A, preconditioner_of(self.A, like, solver.whitens))
+        factor = preconditioner_in_graph if compiling() else preconditioner_of
+        B = Preconditioned(self.A, factor(self.A, like, solver.whitens))
         y = B.rotate(y / size.masked_fill(size == 0, 1.0))
         offsets = {name: offset.unsqueeze(-1) for name, offset in self.offsets.items()}
         p = Parameters(solver.settings, solver.ranges, like, unrolled=True, offsets=offsets)
