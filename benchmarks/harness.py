@@ -60,7 +60,7 @@ def report(name: str, header: Sequence[str], rows: Sequence[Sequence[object]], w
     if not write:
         return
     place = _place(name)
-    for page in DOCS.glob("*.md"):
+    for page in DOCS.rglob("*.md"):
         text, found = place.subn(lambda match: f"{match[1]}\n{table}\n{match[2]}", page.read_text())
         if found:
             page.write_text(text)
@@ -70,7 +70,7 @@ def report(name: str, header: Sequence[str], rows: Sequence[Sequence[object]], w
 
 def recorded(name: str) -> list[list[str]]:
     """The rows of a table as the docs have it, without its header."""
-    text = "".join(page.read_text() for page in DOCS.glob("*.md"))
+    text = "".join(page.read_text() for page in DOCS.rglob("*.md"))
     lines = [line for line in _place(name).search(text)[0].splitlines() if line.startswith("|")]
     return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines[2:]]
 

@@ -1,10 +1,10 @@
-"""Learn tolls that remove Braess's paradox, by gradient descent through the equilibrium.
+"""Tolls that remove Braess's paradox.
+
+A shortcut draws selfish drivers, and raises their total travel time from 498 to 552. Gradient
+descent through the equilibrium finds tolls that make the shortcut not worth taking.
 
     python -m examples.braess_tolls
     python -m examples.braess_tolls --tntp X_net.tntp X_trips.tntp
-
-A shortcut draws selfish drivers, and raises their total travel time from 498 to 552. The right
-tolls make it not worth taking.
 """
 
 import argparse

@@ -1,9 +1,8 @@
-"""Five firms in a Cournot market, under a range of taxes on the cheapest one.
+"""A Cournot market under a tax.
 
-    python -m examples.cournot
-
-Each firm chooses its output given the others', so the equilibrium is a VI and no minimum. All the
-taxes are one batch, and one backward pass gives the slope of the price at every one of them.
+Five firms each choose an output given the others', so the equilibrium is a VI and not a minimum.
+The cheapest firm is taxed. All the tax rates are one batch, and one backward pass gives the slope
+of the price at each of them.
 """
 
 from pathlib import Path

@@ -1,8 +1,8 @@
-"""Learn firms' private costs from the equilibria of a market that was observed.
+"""Learning firms' costs from equilibria.
 
-Six firms choose outputs up to a capacity. Each rival's output lowers a firm's price by a different
-amount, so the game has no potential and is no convex program. Gradients pass through the
-equilibrium all the same.
+Six firms choose outputs up to a capacity. Their costs are private, but the outputs in 64 markets
+were observed. Each rival's output lowers a firm's price by a different amount, so the game is not
+a convex program. Gradients pass through its equilibrium all the same.
 """
 
 from pathlib import Path

@@ -1,7 +1,8 @@
-"""A classifier whose last layer projects onto the simplex, where softmax would usually stand.
+"""A projection in place of softmax.
 
-The projection gives most classes a probability of exactly zero, so each prediction is a short list
-of candidates: one class in the heart of a cluster, and two or three where clusters meet.
+This classifier's last layer projects onto the simplex. That gives most classes a probability of
+exactly zero, so each prediction is a short list of candidates: one class in the middle of a
+cluster, and two or three where clusters meet.
 """
 
 from pathlib import Path

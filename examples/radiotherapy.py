@@ -1,9 +1,8 @@
-"""Plan a radiation treatment on a generated phantom, as multiple-set split feasibility.
+"""Planning a radiation treatment.
 
-    python -m examples.radiotherapy
-
-x holds the beamlets' intensities and Ax the dose in each voxel. The target curls around an organ
-that must be spared, and each prescription is one set. The dose model is a toy.
+This is multiple-set split feasibility on a generated phantom. x holds the beamlets' intensities
+and Ax the dose in each voxel. The target curls around an organ that must be spared, and each
+prescription is one set. The dose model is a toy.
 """
 
 from pathlib import Path

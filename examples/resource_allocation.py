@@ -1,10 +1,9 @@
-"""Share a network's bandwidth among four flows, for a range of one link's capacity.
+"""Sharing a network's bandwidth.
 
-    python -m examples.resource_allocation
-
-Flow 1 crosses all three links, and each other flow crosses one. Each user of the problem holds one
-utility and one constraint; autograd finds the gradients, and ProjSM makes the users agree.
-A backward pass through the solve tells what more capacity would be worth.
+Flow 1 crosses all three links, and each other flow crosses one. Each of four users holds one
+utility and one constraint. Autograd finds the gradients, and ProjSM makes the users agree. The
+batch is a range of capacities for the middle link, and a backward pass through the solve tells
+what more capacity would be worth.
 """
 
 from pathlib import Path

@@ -1,4 +1,6 @@
-"""Recover a 256 × 256 image from an eighth of its Fourier coefficients, with no matrix in memory.
+"""Total-variation image recovery.
+
+A 256 × 256 image is recovered from an eighth of its Fourier coefficients, with no matrix in memory:
 
     min ½‖Fx − y‖² + weight · Σ ‖zₚ‖   subject to   Dx − z = 0,  0 ≤ x ≤ 1
 

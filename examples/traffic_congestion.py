@@ -1,9 +1,10 @@
-"""Find a road network's equilibrium, and draw its links by congestion.
+"""Congestion on a road network.
+
+This finds the drivers' equilibrium, and draws each link by its flow and its congestion. With no
+files it builds a town that a river cuts in two.
 
     python -m examples.traffic_congestion
     python -m examples.traffic_congestion --tntp X_net.tntp X_trips.tntp X_node.tntp
-
-With no files it builds a town that a river cuts in two.
 """
 
 import argparse
