@@ -5,7 +5,7 @@ import sys
 from types import ModuleType
 
 _MOVED = {
-    "torchvi.auto.qp.driver.QPSolution": "torchvi.auto.qp.QPSolution",
+    "torchvi.auto.qp.driver.QPSolution": "torchvi.solvers.qp.solution.QPSolution",
     "torchvi.auto.qp.matrices.Matrices": "torchvi.problems.qp.matrices.Matrices",
     "torchvi.auto.qp.system.Zero": "torchvi.problems.qp.system.Zero",
 }

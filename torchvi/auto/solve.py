@@ -4,6 +4,7 @@ from typing import Any, Unpack
 
 from torchvi._core.tensors import Array, uncompiled
 from torchvi.auto.lasso import choose_lasso
+from torchvi.auto.qp import choose_qp
 from torchvi.engine.initial_state import given_point
 from torchvi.engine.options import Controls, Options
 from torchvi.engine.solution import Solution
@@ -11,6 +12,7 @@ from torchvi.engine.solver import Solver
 from torchvi.operators.maps import Map
 from torchvi.problems.base import Problem
 from torchvi.problems.lasso.problem import Lasso
+from torchvi.problems.qp.problem import QP
 from torchvi.solvers import ProjectedGradient, ProjSM, SubgradientExtragradient
 from torchvi.solvers.balanced_gradient import BalancedGradient
 from torchvi.solvers.hybrid import Hybrid
@@ -52,6 +54,8 @@ def choose(problem: Problem, options: Options) -> Solver[Any, Any]:
         return PrimalDual(**options)  # Which will say what is wrong.
     if isinstance(problem, Lasso):
         return choose_lasso(problem, options)
+    if type(problem) is QP:
+        return choose_qp(problem, options)
     form = ProjectedGradient.form_of(problem)
     # Momentum steps outside the domain, where only a map with a global constant is sure to exist.
     if form and form.problem.f.is_gradient and type(form.problem.f).lipschitz is not Map.lipschitz:

@@ -127,11 +127,12 @@ def _test(
     )
     vanishing = (size < 1e-6 * peak) & (reference == 0)
     reference_scale = memory.reference_scale
-    if vanishing.any():
+    tested = run.method.tested(run.form.problem, run.state)
+    if tested is None and vanishing.any():
         reference_scale = update_reference_scale(
             problem, reference_scale, point.multiplier, memory.peak, vanishing, options
         )
-    termination = check_convergence(problem, point, reference_scale, options)
+    termination = tested or check_convergence(problem, point, reference_scale, options)
     memory = TerminationState(
         reference_scale, torch.where(size > peak, point.x, memory.peak), memory.earlier
     )

@@ -8,6 +8,7 @@ from torch import nn
 from torchvi._core.tensors import Value
 from torchvi.engine.options import Controls, Options
 from torchvi.engine.parameters import Parameters, Range, Settings
+from torchvi.engine.stopping import Termination
 from torchvi.problems.base import Form, Iterate, Problem
 
 P = TypeVar("P", bound=Problem)
@@ -74,6 +75,10 @@ class Method(nn.Module, Generic[P, S]):
         test finds a problem infeasible.
         """
         return True
+
+    def tested(self, problem: P, state: S) -> Termination | None:
+        """The result of the stopping test, if `adapt` has applied it or a stricter one."""
+        return None
 
     def answer(self, problem: P, state: Any) -> Iterate:
         """The answer so far."""

@@ -5,14 +5,16 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor, nn
 
-from torchvi._core.batching import dtype_like
+from torchvi._core.batching import batch_shape, dtype_like
 from torchvi._core.part import Part
-from torchvi._core.tensors import Array, Value
-from torchvi.auto.qp import QPSolution, run
+from torchvi._core.tensors import Array, Value, uncompiled
+from torchvi.auto.qp import choose_qp
 from torchvi.engine.options import Controls, Options
 from torchvi.engine.solution import Solution
 from torchvi.operators.convert import Matrix
 from torchvi.problems.qp.matrices import Matrices, unless_empty
+from torchvi.problems.qp.problem import QP
+from torchvi.solvers.qp.solution import QPSolution
 
 _VECTORS = ("h", "b", "lb", "ub")
 
@@ -20,9 +22,8 @@ _VECTORS = ("h", "b", "lb", "ub")
 class QPLayer(Part):
     """q ↦ argmin ½xᵀPx + qᵀx subject to Gx ≤ h, Ax = b and lb ≤ x ≤ ub.
 
-    The arguments are those of `tv.qp`. An `nn.Parameter` among them is trained. The scaling and
-    the shared factorisation are kept from call to call, until a matrix changes. A call may replace
-    h, b, lb or ub. For matrices that a network computes, call `tv.qp` in its `forward`.
+    The arguments are those of `tv.qp`. An `nn.Parameter` among them is trained. A call may
+    replace h, b, lb or ub. For matrices that a network computes, call `tv.qp` in its `forward`.
 
     >>> import torch
     >>> sparsemax = QPLayer(torch.eye(3), A=torch.ones(1, 3), b=1.0, lb=0.0)
@@ -31,6 +32,7 @@ class QPLayer(Part):
     """
 
     _unnamed = "matrices"
+    soft: Tensor | float | None
 
     def __init__(
         self,
@@ -41,15 +43,20 @@ class QPLayer(Part):
         b: Value | None = None,
         lb: Value | None = None,
         ub: Value | None = None,
+        *,
+        soft: Value | None = None,
         **options: Unpack[Options],
     ) -> None:
         super().__init__()
         Controls.of(options)
         with torch.inference_mode(False):  # So that the layer can be trained through later.
-            P, G, A, *vectors = map(_ordinary, (P, G, A, h, b, lb, ub))
+            P, G, A, soft, *vectors = map(_ordinary, (P, G, A, soft, h, b, lb, ub))
             self.matrices, self.options = Matrices(P, G, A, [lb, ub]), options
             for name, value in zip(_VECTORS, vectors, strict=True):
                 self.hold(name, unless_empty(value, name), dims=1)
+            self.hold("soft", soft, dims=0)
+        batch_shape(self.matrices)
+        dtype_like(self.matrices)
 
     def forward(
         self,
@@ -63,6 +70,7 @@ class QPLayer(Part):
         """The minimiser for each sample of q, `(*batch, n)`."""
         return self.solve(q, h=h, b=b, lb=lb, ub=ub).x
 
+    @uncompiled
     def solve(
         self,
         q: Array,
@@ -76,11 +84,13 @@ class QPLayer(Part):
         """The whole solution, with each sample's status and multipliers."""
         own = [("q", q)] if isinstance(q, Tensor) and q.is_floating_point() else []
         like = dtype_like(self, *own)
-        vectors = [
+        h, b, lb, ub = (
             self._own(name, like) if given is None else given
             for name, given in zip(_VECTORS, (h, b, lb, ub), strict=True)
-        ]
-        return run(self.matrices, [q, *vectors], init, self.options)
+        )
+        soft = self._own("soft", like) if "soft" in self._dims else None  # Old pickles have none.
+        problem = QP(self.matrices, q, h=h, b=b, lb=lb, ub=ub, soft=soft)
+        return choose_qp(problem, self.options)(problem, init)
 
     def _own(self, name: str, like: Tensor | None) -> Value | None:
         """A held vector. One that came as a list or as integers takes the others' dtype."""

@@ -1,12 +1,10 @@
 """The largest singular value of a matrix, and of an operator known only by its products."""
 
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchvi._core.linalg.krylov import Linear
+from torchvi._core.linalg.lanczos import bidiagonal, lanczos
 from torchvi._core.vectors import divide, norm, probe_vector
 
 # From a random start, k Lanczos steps miss ‖A‖² by a fraction ε with probability at most
@@ -30,35 +28,17 @@ def estimated_norm(matvec: Linear, rmatvec: Linear, size: int, like: Tensor) -> 
     It keeps a few vectors. Its gradient is that of ‖Aᵀu‖, for the leading Ritz vector u.
     """
     start = matvec(probe_vector(size, like))
-    with torch.no_grad():
-        # In a list, these small tensors would keep the allocator from reusing the large ones.
-        alphas = betas = start.narrow(-1, 0, 0)
-        for _, alpha, beta in _bidiagonalize(matvec, rmatvec, size, like):
-            alphas, betas = torch.cat([alphas, alpha], -1), torch.cat([betas, beta], -1)
-        bidiagonal = betas.diag_embed(1).narrow(-2, 0, _STEPS) + pad(alphas.diag_embed(), (0, 1))
-        value = exact_norm(bidiagonal)
+    reduced = bidiagonal(matvec, rmatvec, size, like, _STEPS)
+    value = exact_norm(reduced)
     if not start.requires_grad:
         return _MARGIN * value
     with torch.no_grad():  # Repeating the steps spares keeping the basis.
-        weights = torch.linalg.eigh(_scaled_gram(bidiagonal)[1]).eigenvectors.select(-1, -1)
+        weights = torch.linalg.eigh(_scaled_gram(reduced)[1]).eigenvectors.select(-1, -1)
         ritz = torch.zeros_like(start)
-        for k, (u, _, _) in enumerate(_bidiagonalize(matvec, rmatvec, size, like)):
+        for k, (u, _, _) in enumerate(lanczos(matvec, rmatvec, size, like, _STEPS)):
             ritz = ritz + weights.narrow(-1, k, 1) * u
     slope = norm(rmatvec(divide(ritz, norm(ritz)))).squeeze(-1)
     return _MARGIN * (value + (slope - slope.detach()))
-
-
-def _bidiagonalize(
-    matvec: Linear, rmatvec: Linear, size: int, like: Tensor
-) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Golub and Kahan's u, α and β: Lanczos on AAᵀ, without squaring the scale of A."""
-    v, u, beta = probe_vector(size, like), like.new_zeros(1), like.new_zeros(1)
-    for _ in range(_STEPS):
-        u = matvec(v) - beta * u
-        u = u * divide(1.0, alpha := norm(u))
-        v = rmatvec(u) - alpha * v
-        v = v * divide(1.0, beta := norm(v))
-        yield u, alpha, beta
 
 
 def _scaled_gram(matrix: Tensor) -> tuple[Tensor, Tensor]:

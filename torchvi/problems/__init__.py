@@ -8,6 +8,7 @@ from torchvi.problems.distributed import DistributedVI
 from torchvi.problems.lasso.problem import Lasso
 from torchvi.problems.minimum_norm import MinimumNorm
 from torchvi.problems.multiple_sets import ConvexFeasibility, MultipleSetSplitFeasibility
+from torchvi.problems.qp.problem import QP
 from torchvi.problems.split_equality import GeneralizedSplitEquality, SplitEquality
 from torchvi.problems.split_feasibility import SplitFeasibility
 from torchvi.problems.split_vi import (
@@ -22,6 +23,7 @@ from torchvi.problems.structured import StructuredVI
 from torchvi.problems.vi import VI
 
 __all__ = [
+    "QP",
     "VI",
     "Block",
     "CommonVIPoint",

@@ -6,6 +6,7 @@ from torch.testing import assert_close
 
 from torchvi import Status, operators, qp
 
+pytestmark = pytest.mark.usefixtures("path")
 DTYPES = [torch.float32, torch.float64]
 METHODS = ["interior point", "splitting", "matrix-free"]
 

@@ -5,7 +5,7 @@ from torch.testing import assert_close
 from tests.auto.qp.programs import program
 from torchvi import ConvergenceWarning, Status, operators, qp
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = pytest.mark.usefixtures("float64", "path")
 
 
 def outputs(data, **options):

@@ -10,6 +10,8 @@ from tests.auto.qp.programs import program
 from torchvi import qp
 from torchvi.layers.qp import QPLayer
 
+pytestmark = pytest.mark.usefixtures("path")
+
 
 @pytest.fixture
 def setting():
@@ -33,7 +35,7 @@ def close(actual, expected, atol=2e-4):
     assert_close(actual, expected, atol=atol, rtol=0, check_dtype=False)
 
 
-def test_the_factor_is_reused_until_a_matrix_changes(setting, monkeypatch):
+def test_the_factor_is_reused_until_a_matrix_changes(setting, monkeypatch, tensors):
     layer, q, b, expected = setting
     calls, eigh = [], torch.linalg.eigh
     monkeypatch.setattr(torch.linalg, "eigh", lambda M: calls.append(M) or eigh(M))

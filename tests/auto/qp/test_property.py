@@ -7,6 +7,7 @@ import torch
 
 from torchvi import Status, qp
 
+pytestmark = pytest.mark.usefixtures("path")
 INF = torch.inf
 EXPECTED = {
     "solvable": Status.CONVERGED,

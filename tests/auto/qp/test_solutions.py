@@ -11,11 +11,9 @@ from torch.testing import assert_close
 
 from benchmarks.maros import load
 from tests.auto.qp.programs import program, sample
-from torchvi import ConvergenceError, ConvergenceWarning, Status, operators, qp, solvers
-from torchvi.problems.qp.matrices import Matrices
-from torchvi.problems.qp.problem import QP
+from torchvi import ConvergenceError, ConvergenceWarning, Status, operators, problems, qp, solvers
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = pytest.mark.usefixtures("float64", "path")
 
 
 def oracle(P, q, G, h, A, b, lb, ub):
@@ -89,9 +87,7 @@ def test_a_large_sparse_program_with_a_dense_row(n):
 
 def test_projsm_takes_the_structured_form():
     data = program(2)
-    P, G, A = (data[name] for name in "PGA")
-    vectors = {name: t for name, t in data.items() if name not in "PGA"}
-    solution = solvers.ProjSM(rtol=1e-4)(QP(Matrices(P, G, A), **vectors))
+    solution = solvers.ProjSM(rtol=1e-4)(problems.QP(**data))
     expected = qp(**data)
     assert_close(solution.x, expected.x, atol=2e-3, rtol=0)
     assert_close(solution.multiplier, expected.multiplier, atol=1e-3, rtol=0)
@@ -196,7 +192,7 @@ def test_nearly_parallel_rows_and_faint_curvature_are_not_refuted(dtype):
     ("change", "error", "message"),
     [
         ({"P": torch.ones(8, 7)}, ValueError, "P must be square"),
-        ({"P": 2.0}, ValueError, r"P \* torch.eye"),
+        ({"P": -2.0}, ValueError, "P must be positive semidefinite"),
         ({"P": torch.ones(8)}, ValueError, "torch.diag_embed"),
         ({"P": torch.eye(8).expand(3, 8, 8)}, ValueError, "^P has batch shape"),
         ({"P": torch.eye(8) - 0.2}, ValueError, "P must be positive semidefinite"),
@@ -224,10 +220,11 @@ def test_a_badly_conditioned_p_is_not_called_unbounded():
     assert (status <= Status.MAX_STEPS).all()
 
 
-def test_a_batch_of_large_factors_survives_set_num_threads():
+@pytest.mark.parametrize("path", ["tensors"])
+def test_a_batch_of_large_factors_survives_set_num_threads(path):
     code = (
         "import torch, torchvi; torch.set_num_threads(2); M = torch.randn(2, 300, 300); "
-        "assert torchvi.qp(M @ M.mT + 300 * torch.eye(300), M[:, 0]).converged.all()"
+        "assert torchvi.qp(M @ M.mT + 300 * torch.eye(300), M[:, 0], history=True).converged.all()"
     )
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120, capture_output=True)
 

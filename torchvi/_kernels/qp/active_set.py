@@ -64,10 +64,10 @@ class Answers(NamedTuple):
     states: Vector
     status: Vector
     steps: Vector
-    """The number of changes to the working set."""
+    """The number of changes to the working set, or 0 if they led to no result."""
     residual: Vector
     size: Vector
-    """With `members` and `R`, the last working set, if it is kept."""
+    """With `members` and `R`, the last working set, if it is kept. Otherwise −1."""
     members: Vector
     R: Vector
 
@@ -90,14 +90,14 @@ def solve(
     workspace: Workspace,
     t: Tolerances,
 ) -> None:
-    """Fill in `answers`, whose status starts as UNFINISHED and whose other fields start as 0."""
+    """Fill in `answers`, which start as those of a sample that is left unfinished at zero."""
     c, w, r, scores, dy = sample(workspace, 0)
     for k in range(start, stop):
         f, v, out = sample(factors, k), sample(vectors, k), sample(answers, k)
         if not _load(f, v, c, w, r):
             continue
         for i in range(f.constraints):  # The warm start.
-            state = UPPER if c.lower[i] == c.upper[i] else v.guess[i]
+            state = UPPER if c.lower[i] == c.upper[i] else int(v.guess[i])
             bound = c.upper[i] if state == UPPER else c.lower[i]
             if state != OUTSIDE and c.states[i] == OUTSIDE and abs(bound) < math.inf:
                 consider(f, c, w, i)
@@ -134,14 +134,14 @@ def solve(
             if optimal or changes < 0 or stalls > _STALLS or steps >= t.max_steps:
                 break
         out.status[0] = INFEASIBLE if changes < 0 else CONVERGED if optimal else UNFINISHED
-        out.steps[0] = min(steps, t.max_steps)
+        out.steps[0] = 0 if out.status[0] == UNFINISHED else min(steps, t.max_steps)
         _store(f, c, w, out, answers.R.shape[1] > 0)
 
 
 @subroutine
 def _load(f: Factors, v: Vectors, c: Constraints, w: WorkingSet, r: Residuals) -> bool:
     """Start a sample at x = 0 and y = 0, and tell whether its data are valid."""
-    valid = v.price[0] >= 0 and f.rank[0] >= 0
+    valid = v.price[0] > 0 and f.rank[0] >= 0
     for i in range(f.constraints):
         if i < v.equalities:
             lower = upper = v.b[i]
@@ -174,7 +174,7 @@ def _store(f: Factors, c: Constraints, w: WorkingSet, out: Answers, keep: bool) 
         out.states[i] = LOWER if c.states[i] == UPPER and c.y[i] < 0 else c.states[i]
         if i >= f.rows:
             out.x[i - f.rows] = min(max(out.x[i - f.rows], c.lower[i]), c.upper[i])
-    if keep:
+    if keep and out.status[0] == CONVERGED:
         out.size[0] = w.counts[0]
         for j in range(w.counts[0]):
             out.members[j] = w.members[j]

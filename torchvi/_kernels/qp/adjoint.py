@@ -40,8 +40,17 @@ def solve(
     for k in range(start, stop):
         f, a = sample(factors, k), sample(adjoints, k)
         size, rank, r = a.size[0], f.rank[0], Residuals(dv, dual_terms, a.values, value_terms)
+        total = 0.0
         for j in range(f.n):
-            dv[j] = -a.q[j]
+            dv[j], total = -a.q[j], total + a.q[j]
+        for i in range(f.rows):
+            total += a.g[i]
+        if not abs(total) < math.inf:  # Such a gradient is passed on, as any layer would.
+            for j in range(f.n):
+                a.v[j] = math.nan
+            for i in range(f.constraints):
+                a.w[i] = math.nan
+            continue
         first = before = math.inf
         for count in range(_ROUNDS if size >= 0 else 0):
             error = largest(f.n, dv, f.units)

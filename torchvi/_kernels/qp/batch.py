@@ -14,11 +14,11 @@ from torch import Tensor
 
 from torchvi._kernels.pool import run
 from torchvi._kernels.qp import active_set, adjoint
-from torchvi._kernels.qp.active_set import CONVERGED, UNFINISHED, Answers, Vectors, Workspace
+from torchvi._kernels.qp.active_set import UNFINISHED, Answers, Vectors, Workspace
 from torchvi._kernels.qp.factors import Factors, factor
 from torchvi._kernels.qp.residuals import Residuals
 from torchvi._kernels.qp.stopping import Tolerances
-from torchvi._kernels.qp.working_set import Constraints, WorkingSet
+from torchvi._kernels.qp.working_set import LOWER, OUTSIDE, UPPER, Constraints, WorkingSet
 
 Array: TypeAlias = NDArray[Any]
 
@@ -28,26 +28,116 @@ _MOST_SHARED = 4_000
 _OVERHEAD = 2_000
 # The adjoint system has no solution if more than this share of its right side is left.
 _UNSOLVED = 1e-6
+_NOTHING = np.empty((1, 0))
 
 
-def as_rows(value: Tensor | float, batch: torch.Size, shape: tuple[int, ...]) -> Array:
+class Sensitivity(NamedTuple):
+    """The solution (v, w) of the adjoint system. All is zero for a sample that has none."""
+
+    x: Array
+    y: Array
+    v: Array
+    w: Array
+    states: Array
+    slopes: Array
+    """The loss's derivative in each multiplier that is outside the working set."""
+    unsolved: Array
+    """Which of the converged samples have no solution."""
+
+    def by_bound(self, rows: int, *, upper: bool) -> Array:
+        """The gradient in the bounds of x, which follow so many `rows`."""
+        return self.w[:, rows:] * (self.states[:, rows:] == (UPPER if upper else LOWER))
+
+    def by_price(self) -> Array:
+        """The gradient in the price, which the multipliers of violated rows are equal to."""
+        return (self.slopes * np.sign(self.y) * (self.states == OUTSIDE)).sum(1)
+
+
+class Solved(NamedTuple):
+    factors: Factors
+    answers: Answers
+
+    def sensitivity(self, batch: torch.Size, by_x: Tensor, by_multiplier: Tensor) -> Sensitivity:
+        """Solve the adjoint system for the gradients of a loss in x and in the rows' −y."""
+        f, found, count = self.factors, self.answers, batch.numel()
+        q, v = -_as_rows(by_x, batch, (f.n,)), np.zeros((count, f.n))
+        g, w, values = np.zeros((3, count, f.constraints))
+        g[:, : f.rows] -= _as_rows(by_multiplier, batch, (f.rows,))
+        error = np.zeros((count, 1))
+        adjoints = adjoint.Adjoints(found.size, found.members, found.R, q, g, v, w, values, error)
+
+        def work(start: int, stop: int) -> None:
+            both = np.empty((2, f.constraints))
+            adjoint.solve(start, stop, _with_scratch(f), adjoints, _residuals(f), both)
+
+        run(work, count, _OVERHEAD // 2 + 8 * (f.L.shape[1] + f.C.shape[1]))
+        x, y, slopes, unsolved = found.x, found.y, g - values, error[:, 0] > _UNSOLVED
+        if (skipped := unsolved[:, None] | (found.size < 0)).any():
+            x, y, v, w, slopes = (np.where(skipped, 0.0, t) for t in (x, y, v, w, slopes))
+        return Sensitivity(x, y, v, w, found.states, slopes, unsolved)
+
+
+def solve_batch(
+    batch: torch.Size,
+    n: int,
+    *,
+    P: Tensor | None = None,
+    diagonal: Tensor | float = 0.0,
+    q: Tensor | float,
+    A: Tensor | None,
+    b: Tensor | float,
+    G: Tensor | None,
+    h: Tensor | float,
+    lb: Tensor | float | None = None,
+    ub: Tensor | float | None = None,
+    soft: Tensor | float | None = None,
+    guess: Tensor | None = None,
+    dtype: torch.dtype,
+    rtol: float,
+    max_steps: int,
+    keep: bool,
+) -> Solved:
+    """Solve QPs whose data were rounded to `dtype`, and `keep` their working sets if asked.
+
+    P is given whole or by its `diagonal`. The bounds are both given, or neither.
+    """
+    p, m = (0 if M is None else M.shape[-2] for M in (A, G))
+    hessian = _as_rows(diagonal, batch, (n,)) if P is None else _as_rows(P, batch, (n, n))
+    matrices = _as_rows(A, batch, (p, n)), _as_rows(G, batch, (m, n))
+    f = _factored(n, hessian, *matrices, lb is not None, 0 if soft is not None else p, dtype)
+    sizes = (q, n), (b, p), (h, m), (lb, n), (ub, n)
+    vectors = Vectors(
+        p,
+        *(_as_rows(value, batch, (size,)) for value, size in sizes),
+        _as_rows(math.inf if soft is None else soft, batch, ()),
+        _as_rows(0.0 if guess is None else guess, batch, (f.constraints,)),
+    )
+    tight, noise = min(max(rtol / 100, 4e-15), 1e-12), max(10 * torch.finfo(dtype).eps, 1e-10)
+    max_steps = min(max_steps, 100 + 10 * (f.constraints + min(n, f.constraints)))
+    tolerances = Tolerances(tight, max(min(rtol / 10, noise), tight), noise, max_steps)
+    return Solved(f, _answers(f, vectors, batch.numel(), tolerances, keep))
+
+
+def _as_rows(value: Tensor | float | None, batch: torch.Size, shape: tuple[int, ...]) -> Array:
     """Values that broadcast to `(*batch, *shape)` as a kernel's array, in float64."""
     size = math.prod(shape)
+    if value is None or size == 0:
+        return _NOTHING
     if not isinstance(value, Tensor):
         return np.full((1, size), value)
     array = (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
-    count = math.prod(array.shape[: -len(shape)])
-    if count not in (1, batch.numel()) or array.size != count * size:
-        array, count = np.broadcast_to(array, (*batch, *shape)).copy(), batch.numel()
-    return np.ascontiguousarray(array, np.float64).reshape(count, size)
+    if array.ndim < len(shape):
+        return np.full((1, size), array, np.float64)
+    if array.size not in (size, batch.numel() * size):
+        array = np.broadcast_to(array, (*batch, *shape)).copy()
+    return np.ascontiguousarray(array, np.float64).reshape(-1, size)
 
 
-def factored(
-    n: int, P: Array, A: Array, G: Array, *, boxed: bool, soft: bool, dtype: torch.dtype
+def _factored(
+    n: int, P: Array, A: Array, G: Array, boxed: bool, hard: int, dtype: torch.dtype
 ) -> Factors:
-    """The factors of matrices that were given in `dtype`. P may be only a diagonal."""
     C = G if not A.size else A if not G.size else _side_by_side(A, G)
-    count, rows, hard = max(len(P), len(C)), C.shape[1] // n, 0 if soft else A.shape[1] // n
+    count, rows = len(C) if len(P) == 1 else len(P), C.shape[1] // n
     constraints, triangle = rows + n * boxed, (P.shape[1] + n) // 2
 
     def reals(size: int) -> Array:
@@ -86,18 +176,10 @@ def factored(
     return factors
 
 
-def solved(
-    f: Factors,
-    vectors: Vectors,
-    count: int,
-    *,
-    dtype: torch.dtype,
-    rtol: float,
-    max_steps: int,
-    keep: bool,
+def _answers(
+    f: Factors, vectors: Vectors, count: int, tolerances: Tolerances, keep: bool
 ) -> Answers:
-    """The answers for `count` samples, with their working sets if `keep`."""
-    room = min(f.n - max(int(f.rank.min()), 0), f.constraints) + 1
+    room = min(f.n - max(int(f.rank.min(initial=f.n)), 0), f.constraints) + 1
     answers = Answers(
         x=np.zeros((count, f.n)),
         y=np.zeros((count, f.constraints)),
@@ -105,13 +187,10 @@ def solved(
         status=np.full((count, 1), UNFINISHED, np.int64),
         steps=np.zeros((count, 1), np.int64),
         residual=np.zeros((count, 1)),
-        size=np.zeros((count, 1), np.int64),
+        size=np.full((count, 1), -1, np.int64),
         members=np.empty((count, keep * room), np.int64),
         R=np.empty((count, keep * room * (room + 1) // 2)),
     )
-    tight, noise = min(max(rtol / 100, 4e-15), 1e-12), max(10 * torch.finfo(dtype).eps, 1e-10)
-    limit = min(max_steps, 100 + 10 * (f.constraints + room))
-    tolerances = Tolerances(tight, max(min(rtol / 10, noise), tight), noise, limit)
     shared = len(f.rank) == 1 and count > 1 and f.constraints <= _MOST_SHARED
     by_thread: dict[int, Workspace] = {}
 
@@ -123,37 +202,6 @@ def solved(
 
     run(work, count, _OVERHEAD + room * (f.L.shape[1] + f.n * f.constraints) // 2)
     return answers
-
-
-class Sensitivity(NamedTuple):
-    """The solution (v, w) of the adjoint system, with Cv. All are zero where there is none."""
-
-    v: Array
-    w: Array
-    values: Array
-    unsolved: Array
-    """Which of the converged samples have none."""
-
-
-def sensitivity(f: Factors, answers: Answers, by_x: Array, by_y: Array) -> Sensitivity:
-    """Solve the adjoint system for the gradients of a loss in x and y."""
-    count, converged = len(by_x), answers.status == CONVERGED
-    finite = np.isfinite(by_x.sum(1, keepdims=True) + by_y.sum(1, keepdims=True))
-    v, error = np.zeros((count, f.n)), np.zeros((count, 1))
-    w, values = np.zeros((2, count, f.constraints))
-    size = np.where(converged & finite, answers.size, -1)
-    adjoints = adjoint.Adjoints(size, answers.members, answers.R, -by_x, by_y, v, w, values, error)
-
-    def work(start: int, stop: int) -> None:
-        both = np.empty((2, f.constraints))
-        adjoint.solve(start, stop, _with_scratch(f), adjoints, _residuals(f), both)
-
-    run(work, count, _OVERHEAD // 2 + 8 * (f.L.shape[1] + f.C.shape[1]))
-    unsolved = ~(error[:, 0] <= _UNSOLVED)
-    if unsolved.any() or not finite.all():
-        for array in (v, w, values):  # A gradient that is not finite is passed on.
-            array[unsolved], array[(converged & ~finite)[:, 0]] = 0.0, np.nan
-    return Sensitivity(v, w, values, unsolved)
 
 
 def _workspace(f: Factors, room: int, shared: bool) -> Workspace:
@@ -187,6 +235,6 @@ def _with_scratch(f: Factors) -> Factors:
 
 
 def _side_by_side(A: Array, G: Array) -> Array:
-    C = np.empty((max(len(A), len(G)), A.shape[1] + G.shape[1]))
+    C = np.empty((len(G) if len(A) == 1 else len(A), A.shape[1] + G.shape[1]))
     C[:, : A.shape[1]], C[:, A.shape[1] :] = A, G
     return C

@@ -1,1 +1,1 @@
-"""The quadratic program, with its residuals, certificates and optimality system."""
+"""The convex quadratic program: its data, its residuals and its linear systems."""

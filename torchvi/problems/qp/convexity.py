@@ -4,27 +4,40 @@ import torch
 from torch import Tensor
 
 from torchvi._core.errors import name_samples
-from torchvi._core.vectors import divide, dot, norm, positive_or, probe_vector
+from torchvi._core.linalg.krylov import Linear
+from torchvi._core.linalg.lanczos import bidiagonal
+from torchvi._core.vectors import positive_or
+from torchvi.operators._norms import exact_norm
 from torchvi.operators.dense import Dense
+from torchvi.operators.diagonal import Diagonal
+from torchvi.operators.sparse import Sparse
+from torchvi.problems.qp.entries import diagonal
 from torchvi.problems.qp.system import System
 
 # Negative curvature is put down to rounding up to this share of a row's terms.
 _ROUNDING = 1e-5
-_LANCZOS_STEPS = 60
+_LANCZOS_STEPS = 45
 
 
-def require_convex(system: System, like: Tensor) -> None:
+def require_convex(system: System) -> None:
     """Raise if P has a negative eigenvalue beyond rounding.
 
-    The test is exact for a dense P. Otherwise it finds what some Lanczos steps can see.
+    The test is exact for a dense or diagonal P. Otherwise it finds what some Lanczos steps can see.
     """
-    P, like = system.P, like.double() if system.explicit else like
-    sizes = system.magnitudes(like)[0].matvec(like.new_ones(P.shape[0]))
-    sizes = positive_or(sizes + 1e-6 * sizes.amax(-1, keepdim=True), 1.0)
-    if isinstance(P, Dense):
-        indefinite = torch.linalg.cholesky_ex(P.matrix + (_ROUNDING * sizes).diag_embed()).info > 0
+    P = system.P
+    sizes = system.abs_P.matvec(torch.ones_like(system.columns))
+    if isinstance(P, Diagonal):
+        indefinite = (P.matvec(sizes) < 0).any(-1)
+    elif isinstance(P, Sparse) and (2 * diagonal(P) >= sizes).all():  # Gershgorin's theorem.
+        return
     else:
-        indefinite = _meets_negative_curvature(system, sizes)
+        sizes = positive_or(sizes.add(sizes.amax(-1, keepdim=True), alpha=1e-6), 1.0)
+        if isinstance(P, Dense):
+            shifted = P.matrix + (_ROUNDING * sizes).diag_embed()
+            indefinite = torch.linalg.cholesky_ex(shifted).info > 0
+        else:
+            units = sizes.rsqrt()
+            indefinite = _has_negative_eigenvalue(lambda v: units * P.matvec(units * v), units)
     if indefinite.any():
         where = f" for {name_samples(indefinite)}" if indefinite.ndim else ""
         raise ValueError(
@@ -33,16 +46,13 @@ def require_convex(system: System, like: Tensor) -> None:
         )
 
 
-def _meets_negative_curvature(system: System, sizes: Tensor) -> Tensor:
-    """Whether a Lanczos matrix of P, scaled by its rows' `sizes`, fails to be positive."""
-    unit, v = sizes.rsqrt(), probe_vector(sizes.shape[-1], sizes).expand_as(sizes)
-    before, coupling = torch.zeros_like(v), torch.zeros_like(v[..., :1])
-    pivot, found = torch.ones_like(coupling), coupling > 0
-    for _ in range(min(_LANCZOS_STEPS, v.shape[-1])):
-        image = unit * system.P.matvec(unit * v) - coupling * before
-        along = dot(v, image)
-        pivot = along + 10 * _ROUNDING - coupling**2 / pivot
-        found, image = found | (pivot < 0), image - along * v
-        coupling = norm(image)
-        before, v = v, divide(image, coupling)
-    return found.squeeze(-1)
+def _has_negative_eigenvalue(M: Linear, like: Tensor) -> Tensor:
+    """For a symmetric M and s ≥ ‖M‖ / 2, ‖sI − M‖ exceeds s only if M has one."""
+    size = like.shape[-1]
+    s = exact_norm(bidiagonal(M, M, size, like, _LANCZOS_STEPS // 4)).unsqueeze(-1)
+
+    def reflected(v: Tensor) -> Tensor:
+        return s * v - M(v)
+
+    found = exact_norm(bidiagonal(reflected, reflected, size, like, _LANCZOS_STEPS))
+    return found > (1 + 10 * _ROUNDING) * s.squeeze(-1)

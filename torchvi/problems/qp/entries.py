@@ -7,10 +7,18 @@ import torch
 from torch import Tensor
 
 from torchvi._core.vectors import join
+from torchvi.operators.algebra import Multiple
+from torchvi.operators.base import LinearOperator
 from torchvi.operators.dense import Dense
+from torchvi.operators.diagonal import Diagonal, Identity
 from torchvi.operators.sparse import Sparse
 
 Explicit: TypeAlias = Dense | Sparse
+
+
+def is_diagonal(M: LinearOperator) -> bool:
+    """Whether M is diagonal by its type. Its product with ones then gives the entries."""
+    return is_diagonal(M.inner) if type(M) is Multiple else type(M) in (Diagonal, Identity)
 
 
 def entrywise(M: Explicit, function: Callable[[Tensor], Tensor], like: Tensor) -> Explicit:
@@ -38,7 +46,7 @@ def largest(M: Explicit) -> tuple[Tensor, Tensor]:
 def diagonal_matrix(entries: Tensor) -> Sparse:
     """The sparse matrix with that diagonal."""
     each = torch.arange(size := entries.shape[-1], device=entries.device)
-    return _assembled((size, size), each, each, entries)
+    return assembled((size, size), each, each, entries)
 
 
 def diagonal(M: Explicit) -> Tensor:
@@ -53,35 +61,41 @@ def symmetrised(M: Explicit) -> Explicit:
     if isinstance(M, Dense):
         return Dense((M.matrix + M.matrix.mT) / 2)
     rows, columns = torch.cat([M.rows, M.columns]), torch.cat([M.columns, M.rows])
-    return _assembled(M.shape, rows, columns, join([M.values, M.values]) / 2)
+    return assembled(M.shape, rows, columns, join([M.values, M.values]) / 2)
 
 
 def stacked(blocks: Sequence[Explicit]) -> Explicit:
     """The blocks one above the other. The result is dense if all of them are."""
+    blocks = [M for M in blocks if M.shape[0]] or blocks
+    if len(blocks) == 1:
+        return blocks[0]
     shape = sum(M.shape[0] for M in blocks), blocks[0].shape[1]
-    if all(isinstance(M, Dense) for M in blocks):
-        return Dense(join([M.to_dense().flatten(-2) for M in blocks]).unflatten(-1, shape))
+    dense = [M.matrix.flatten(-2) for M in blocks if isinstance(M, Dense)]
+    if len(dense) == len(blocks):
+        return Dense(join(dense).unflatten(-1, shape))
     parts, above = [], 0
     for M in blocks:
-        rows, columns, values = _coordinates(M)
+        rows, columns, values = coordinates(M)
         parts.append((rows + above, columns, values))
         above += M.shape[0]
-    return _assembled(shape, *map(join, zip(*parts, strict=True)))
+    return assembled(shape, *map(join, zip(*parts, strict=True)))
 
 
 def sparse(M: Explicit) -> Sparse:
     """M without the entries that are zero in every sample."""
-    return M if isinstance(M, Sparse) else _assembled(M.shape, *_coordinates(M))
+    return M if isinstance(M, Sparse) else assembled(M.shape, *coordinates(M))
 
 
-def _coordinates(M: Explicit) -> tuple[Tensor, Tensor, Tensor]:
+def coordinates(M: Explicit) -> tuple[Tensor, Tensor, Tensor]:
+    """The rows, the columns and the values of the entries."""
     if isinstance(M, Sparse):
         return M.rows, M.columns, M.values
     rows, columns = (M.matrix != 0).unsqueeze(0).flatten(0, -3).any(0).nonzero().T
     return rows, columns, M.matrix[..., rows, columns]
 
 
-def _assembled(shape: tuple[int, int], rows: Tensor, columns: Tensor, values: Tensor) -> Sparse:
+def assembled(shape: tuple[int, int], rows: Tensor, columns: Tensor, values: Tensor) -> Sparse:
+    """The matrix with those entries. Repeated ones are added."""
     places, slots = (rows * shape[1] + columns).unique(return_inverse=True)
     indices = torch.stack([places // shape[1], places % shape[1]])
     pattern = torch.sparse_coo_tensor(indices, places, shape, check_invariants=False)

@@ -10,7 +10,8 @@ from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from torchvi._core.linalg.krylov import Linear
-from torchvi._core.vectors import join, times
+from torchvi._core.vectors import join, norm, times
+from torchvi.operators.diagonal import Diagonal
 from torchvi.operators.sparse import Sparse
 from torchvi.problems.base import Iterate
 from torchvi.problems.qp.system import System
@@ -19,6 +20,8 @@ from torchvi.problems.qp.system import System
 _REGULARISATION = 1e-10
 # A stiffness that holds a variable still, or a compliance that releases a row.
 RIGID = 1e80
+# Refinement stops after so many steps, or after one that is this small beside the answer.
+_REFINEMENTS, _REFINED = 6, 1e-7
 # SuperLU keeps a diagonal pivot down to this share of its column. More pivoting means more fill.
 _PIVOT = 1e-7
 # After torch.set_num_threads, MKL hangs on a batch of matrices much larger than this.
@@ -39,32 +42,29 @@ class Active(NamedTuple):
         return self.lower | self.upper
 
 
-def factor(
-    system: System, ratio: Tensor, stiffness: Tensor, compliance: Tensor, refinements: int
-) -> Solve:
+def factor(system: System, ratio: Tensor, stiffness: Tensor, compliance: Tensor) -> Solve:
     """Return (f, g) ↦ (x, y), where (P + stiffness) x − Cᵀy = f and Cx + compliance · y = g.
 
-    Both additions are diagonal. `ratio` is the size of y over that of x. The factor is that of a
-    regularised matrix, and each refinement is a proximal step toward the true system. So where that
-    is singular, the answer is a solution near zero, or a long vector if there is none.
+    Both additions are diagonal, and are given in units of `ratio`, the size of y over that of x.
+    The factor is that of a regularised matrix.
     """
-    stiffness, compliance = (
-        (stiffness / ratio).clamp(max=RIGID),
-        (compliance * ratio).clamp(max=RIGID),
-    )
-    sizes, loose = [stiffness.shape[-1], compliance.shape[-1]], compliance > 1
+    stiffness, compliance = stiffness + _REGULARISATION, compliance + _REGULARISATION
     invert = _sparse if isinstance(system.C, Sparse) else _dense
-    inverse = invert(system, ratio, stiffness + _REGULARISATION, compliance + _REGULARISATION)
+    invert = _diagonal if isinstance(system.P, Diagonal) else invert
+    inverse, sizes = invert(system, ratio, stiffness, compliance), system.C.shape[::-1]
+    tight = compliance <= 1
+    give = compliance.reciprocal().masked_fill(tight, 0.0)
 
     def solve(f: Tensor, g: Tensor) -> Iterate:
         # A loose row gives way by itself first, or its large g would drown the rows it pivots on.
-        given = (g / compliance).where(loose, 0.0)
-        right = join([f / ratio + system.C.rmatvec(given), g * ~loose])
+        given = g * give
+        right = join([system.C.rmatvec(given).addcdiv(f, ratio), g * tight])
         answer = inverse(right)
-        for _ in range(refinements):
+        if isinstance(system.C, Sparse):  # Its factor is hardly pivoted, and needs refining.
             x, y = answer.split(sizes, -1)
-            top = system.P.matvec(x) / ratio + stiffness * x + system.C.rmatvec(y)
-            answer = answer + inverse(right - join([top, system.C.matvec(x) - compliance * y]))
+            top = system.P.matvec(x) / ratio + (stiffness - _REGULARISATION) * x
+            bottom = system.C.matvec(x) - (compliance - _REGULARISATION) * y
+            answer = answer + inverse(right - join([top + system.C.rmatvec(y), bottom]))
         x, y = answer.split(sizes, -1)
         return Iterate(x, ratio * (given - y))
 
@@ -72,15 +72,40 @@ def factor(
 
 
 def factor_on(system: System, ratio: Tensor, active: Active) -> Solve:
-    """`factor` for an active set: x is zero where it is fixed, and y on the other rows."""
-    fixed, rows = active.fixed.double(), active.rows.double()
-    inner = factor(system, ratio, RIGID * ratio * fixed, RIGID / ratio * (1 - rows), refinements=4)
+    """Return (f, g) ↦ (x, y), with Px − Cᵀy = f on the free variables and Cx = g on active rows.
+
+    The other entries of x and y are zero. Each refinement of the regularised answer is a proximal
+    step toward the true system. So where that is singular, the answer is a solution near zero, or a
+    long vector if there is none.
+    """
+    fixed, loose = active.fixed, ~active.rows
+    inner = factor(system, ratio, *(RIGID * mask.double() for mask in (fixed, loose)))
 
     def solve(f: Tensor, g: Tensor) -> Iterate:
-        x, y = inner(f * (1 - fixed), g * rows)
-        return Iterate(x * (1 - fixed), y * rows)
+        x, y = inner(f.masked_fill(fixed, 0.0), g.masked_fill(loose, 0.0))
+        for _ in range(_REFINEMENTS):
+            rest = (f - system.P.matvec(x) + system.C.rmatvec(y)).masked_fill(fixed, 0.0)
+            dx, dy = inner(rest, (g - system.C.matvec(x)).masked_fill(loose, 0.0))
+            x, y = x + dx, y + dy
+            if not (norm(join([dx * ratio, dy])) > _REFINED * norm(join([x * ratio, y]))).any():
+                break
+        return Iterate(x.masked_fill(fixed, 0.0), y.masked_fill(loose, 0.0))
 
     return solve
+
+
+def _diagonal(system: System, ratio: Tensor, stiffness: Tensor, compliance: Tensor) -> Linear:
+    """The same inverse for a diagonal P. It eliminates x, and factors the rows' Gram matrix."""
+    C = system.C.to_dense(ratio)
+    weight = (system.P.read("entries", ratio) / ratio + stiffness).reciprocal()
+    lu, pivots = _lu((C * weight.unsqueeze(-2)) @ C.mT + compliance.diag_embed())
+
+    def inverse(right: Tensor) -> Tensor:
+        f, g = right.split(system.C.shape[::-1], -1)
+        y = torch.linalg.lu_solve(lu, pivots, (times(C, weight * f) - g).unsqueeze(-1)).squeeze(-1)
+        return join([weight * (f - times(C.mT, y)), y])
+
+    return inverse
 
 
 def _dense(system: System, ratio: Tensor, stiffness: Tensor, compliance: Tensor) -> Linear:
@@ -88,13 +113,13 @@ def _dense(system: System, ratio: Tensor, stiffness: Tensor, compliance: Tensor)
 
     Of many rows, all but the stiffest are eliminated first. To eliminate those too would drown P.
     """
-    (rows, n), batch = system.C.shape, stiffness.shape[:-1]
+    (rows, n), batch = system.C.shape, ratio.shape[:-1]
     C, count = system.C.to_dense(ratio), min(rows, n + n // 2 + 8)
     K = ratio.new_zeros(*batch, n + count, n + count)
     K[..., :n, :n] = system.P.to_dense(ratio) / ratio.unsqueeze(-1)
     tight = C
     if count < rows:
-        weight = 1 / compliance
+        weight = (compliance := compliance.expand(*batch, rows)).reciprocal()
         compliance, kept = compliance.topk(count, largest=False)
         weight = weight.scatter(-1, kept, 0.0)
         tight = C.expand(*batch, rows, n).take_along_dim(kept.unsqueeze(-1), -2)

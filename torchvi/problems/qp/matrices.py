@@ -7,14 +7,15 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchvi._core.batching import batch_shape, dtype_like
 from torchvi._core.part import Part
-from torchvi._core.tensors import Value, as_tensor
+from torchvi._core.tensors import Value, as_tensor, concrete
 from torchvi._core.vectors import join
+from torchvi.operators.algebra import Multiple
 from torchvi.operators.base import LinearOperator
 from torchvi.operators.convert import Matrix, as_operator, is_operator
+from torchvi.operators.diagonal import Identity
 from torchvi.problems.qp.convexity import require_convex
-from torchvi.problems.qp.system import System, Zero, equilibrated
+from torchvi.problems.qp.system import System, Zero, equilibrated, has_entries
 
 T = TypeVar("T")
 
@@ -38,7 +39,9 @@ class Matrices(Part):
         vectors: Sequence[Value | None] = (),
     ) -> None:
         super().__init__()
-        named = {"P": _quadratic(P), "A": unless_empty(A, "A"), "G": unless_empty(G, "G")}
+        factor = _number(P)
+        P = P if factor is None else None
+        named = {"P": P, "A": unless_empty(A, "A"), "G": unless_empty(G, "G")}
         given = {name: as_operator(M, name) for name, M in named.items() if M is not None}
         first = next(iter(given), None)
         self.size = n = _length(vectors) if first is None else given[first].shape[1]
@@ -47,8 +50,12 @@ class Matrices(Part):
                 "There must be at least one unknown, but no matrix has a column and q has no "
                 "entry. Pass q as (*batch, n)."
             )
+        if isinstance(factor, Tensor):
+            given["P"] = Multiple(factor, Identity(n))
+        elif factor:
+            given["P"] = Identity(n, factor)
         for name in named:
-            operator = given.get(name, Zero((n if name == "P" else 0, n)))
+            operator = given[name] if name in given else Zero((n if name == "P" else 0, n))
             if name == "P" and operator.shape != (n, n):
                 raise ValueError(f"P must be square, but has shape {operator.shape}.")
             if operator.shape[1] != n:
@@ -56,11 +63,11 @@ class Matrices(Part):
                     f"{name} has shape {operator.shape}, but {first} has {n} columns. "
                     f"Each constraint is a row: (*batch, rows, {n})."
                 )
-            self.add_module(name, operator if operator.shape[0] else Zero((0, n)))
+            self.add_module(
+                name, operator if operator.shape[0] or name not in given else Zero((0, n))
+            )
         self.absent = named.keys() - given.keys()
         self.heights = [self.A.shape[0], self.G.shape[0]]
-        batch_shape(self)
-        dtype_like(self)
 
     def require_paired(self, name: str, side: str, given: bool) -> None:
         """Refuse constraints that have a matrix and no right side, or the reverse."""
@@ -69,16 +76,22 @@ class Matrices(Part):
         if given and name in self.absent:
             raise TypeError(f"{side} was given without {name}. For bounds, use lb and ub.")
 
-    def curvature(self, x: Tensor) -> Tensor:
+    def have_entries(self) -> bool:
+        """Whether all three are stored entry by entry, or can be written out cheaply."""
+        return all(has_entries(M) for M in (self.P, self.A, self.G))
+
+    def hessian_product(self, x: Tensor) -> Tensor:
         """Px, for the symmetric part of P."""
-        return (self.P.matvec(x) + self.P.rmatvec(x)) / 2
+        return self.P.matvec(x).lerp(self.P.rmatvec(x), 0.5)
 
-    def image(self, x: Tensor) -> Tensor:
+    def matvec(self, x: Tensor) -> Tensor:
         """Cx."""
-        return join([self.A.matvec(x), self.G.matvec(x)])
+        return join([M.matvec(x) for M in (self.A, self.G) if M.shape[0]] or [x[..., :0]])
 
-    def push(self, multiplier: Tensor) -> Tensor:
+    def rmatvec(self, multiplier: Tensor) -> Tensor:
         """Cᵀy."""
+        if 0 in self.heights:
+            return (self.A if self.heights[0] else self.G).rmatvec(multiplier)
         equality, inequality = multiplier.split(self.heights, -1)
         return self.A.rmatvec(equality) + self.G.rmatvec(inequality)
 
@@ -88,7 +101,8 @@ class Matrices(Part):
 
         def build() -> System:
             system = equilibrated(self.P, self.A, self.G, like)
-            require_convex(system, like)
+            if concrete(like):
+                require_convex(system)
             return system
 
         return self.derived(("system", like.dtype, like.device), build)
@@ -99,17 +113,17 @@ def unless_empty(value: T, name: str) -> T | None:
     return None if _dense_shape(value, name) == (0,) else value
 
 
-def _quadratic(P: Matrix | None) -> Matrix | None:
-    """P, or None if it stands for a linear program."""
-    if isinstance(P, Real) and P == 0:
-        return None
-    if (shape := _dense_shape(P, "P")) is not None and len(shape) < 2:
+def _number(P: Matrix | None) -> Tensor | float | None:
+    """The multiple of the identity that P stands for, or None if it is a matrix or absent."""
+    if isinstance(P, Real):
+        return float(P)
+    if (shape := _dense_shape(P, "P")) is not None and len(shape) == 1:
         raise ValueError(
-            f"P must be a matrix (n, n) or a batch of them, but has shape {tuple(shape)}. Write "
-            "a multiple of the identity as P * torch.eye(n), a diagonal as torch.diag_embed(P), "
-            "and a linear program as P=None."
+            f"P must be a number, a matrix (n, n) or a batch of them, but has shape "
+            f"{tuple(shape)}. Write a diagonal as operators.Diagonal(P), which costs less than "
+            "torch.diag_embed(P), and a linear program as P=None."
         )
-    return P
+    return as_tensor(P, "P") if shape == () else None
 
 
 def _dense_shape(value: Any, name: str) -> torch.Size | None:

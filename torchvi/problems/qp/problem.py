@@ -1,22 +1,28 @@
 """The convex quadratic program."""
 
+from typing import Self
+
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchvi._core.batching import batch_shape, dtype_like
-from torchvi._core.tensors import Value, require, widened
+from torchvi._core.part import shallow_copy
+from torchvi._core.tensors import Value, has_float64, require, widened
 from torchvi._core.vectors import join
 from torchvi.operators.algebra import vstack
+from torchvi.operators.convert import Matrix
 from torchvi.operators.diagonal import Diagonal, Identity
 from torchvi.operators.maps import Affine
 from torchvi.problems.base import Condition, Form, Forms, Iterate, Problem, Residual
 from torchvi.problems.block import Block
-from torchvi.problems.qp import certificates
-from torchvi.problems.qp.adjoint import Adjoint
-from torchvi.problems.qp.entries import diagonal_matrix
+from torchvi.problems.qp.adjoint import AdjointInverse
+from torchvi.problems.qp.balanced import BalancedQP
+from torchvi.problems.qp.eigenbasis import eigenbasis_of
+from torchvi.problems.qp.elastic import elastic_matrices, violations
 from torchvi.problems.qp.matrices import Matrices, unless_empty
-from torchvi.problems.qp.residuals import Balance, balance
-from torchvi.problems.qp.system import Vectors, Zero
+from torchvi.problems.qp.optimality import Optimality, Vectors, optimality
+from torchvi.problems.qp.system import System, Zero
 from torchvi.problems.structured import StructuredVI
 from torchvi.sets.simple import Box
 
@@ -25,27 +31,39 @@ _INFINITE = 1e20
 
 
 class QP(Problem):
-    """Minimise ½xᵀPx + qᵀx subject to Ax = b, Gx ≤ h and lb ≤ x ≤ ub.
+    """Minimise ½xᵀPx + qᵀx subject to Gx ≤ h, Ax = b and lb ≤ x ≤ ub.
 
-    The multiplier y has an entry for each row of C = [A; G], and Px + q − Cᵀy vanishes wherever x
-    is strictly between its bounds. An instance serves one solve.
+    The arguments are those of `tv.qp`. The multiplier y has an entry for each row of C = [A; G],
+    and Px + q − Cᵀy vanishes wherever x is strictly between its bounds.
+
+    >>> import torchvi as tv
+    >>> problem = QP(1.0, [-1.0, -2.0], A=[[1.0, 1.0]], b=1.0, lb=0.0)
+    >>> tv.solve(problem).x, tv.solvers.ProjSM()(problem).x.round(decimals=3)
+    (tensor([0., 1.]), tensor([0., 1.]))
     """
 
     _unnamed = "matrices"
     size: int
-    accuracy: float = 1e-8
-    """The relative tolerance of the solve, and of its backward pass."""
+    soft: Tensor | float | None
+    eps: float | None = None
+    """The rounding error of the data, if they have been copied to a wider dtype."""
 
     def __init__(
         self,
-        matrices: Matrices,
-        q: Value | None = None,
+        P: Matrix | None,
+        q: Value,
+        G: Matrix | None = None,
         h: Value | None = None,
+        A: Matrix | None = None,
         b: Value | None = None,
         lb: Value | None = None,
         ub: Value | None = None,
+        *,
+        soft: Value | None = None,
     ) -> None:
         super().__init__()
+        # A layer passes its `Matrices` as P, so that what is derived from them outlives the call.
+        matrices = P if isinstance(P, Matrices) else Matrices(P, G, A, [q, lb, ub])
         h, b = unless_empty(h, "h"), unless_empty(b, "b")
         self.size, self.multipliers = matrices.size, sum(matrices.heights)
         self.boxed = lb is not None or ub is not None
@@ -56,18 +74,10 @@ class QP(Problem):
         self._hold_vector("h", h, 0.0, matrices.heights[1], "rows in G")
         self._hold_vector("lb", lb, -torch.inf, self.size, "unknowns")
         self._hold_vector("ub", ub, torch.inf, self.size, "unknowns")
+        self.hold("soft", soft if self.multipliers else None, dims=0)
         self.matrices = matrices
         batch_shape(self)
-        like = dtype_like(self)
-        self.like = like = widened(torch.empty(0) if like is None else like)
-        require(not like.is_meta, "qp needs values to factor and test, but its data are on meta.")
-        lower, upper = self.read("lb", like), self.read("ub", like)
-        require(
-            ~((lower > upper) | (lower == torch.inf) | (upper == -torch.inf)),
-            "lb must be at most ub and below +inf, with ub above -inf, but an entry is not. "
-            "Check that the bounds are not swapped.",
-        )
-        self.system = matrices.system(like)
+        dtype_like(self)
 
     def _hold_vector(
         self, name: str, value: Value | None, absent: float, size: int, of: str
@@ -80,107 +90,201 @@ class QP(Problem):
                 f"Samples are rows: (*batch, {size})."
             )
 
-    def vectors(self, like: Tensor) -> Vectors:
-        """The vectors of the problem, at full length and in the dtype of `like`."""
+    def sized(self, size: int) -> Self:
+        """A copy that keeps what one solve derives from the data. The engine asks for it first."""
+        if "derived_system" in self._modules or "derived_hard" in self._modules:
+            return self
+        twin, like = shallow_copy(self), self._like()
+        if self.soft is None:
+            derived: dict[str, System | QP] = {"derived_system": self.system(like)}
+        else:
+            derived = {"derived_hard": self.elastic(like).problem.sized(size)}
+        twin.__dict__["_modules"] = {**self._modules, **derived}
+        return twin
+
+    def _like(self) -> Tensor:
+        like = dtype_like(self)
+        return widened(torch.empty(0) if like is None else like)
+
+    def system(self, like: Tensor) -> System:
+        """The matrices in balanced units. Swapped bounds and an indefinite P are refused."""
+        if isinstance(kept := self._modules.get("derived_system"), System):
+            return kept
+        lower, upper = self.read("lb", like), self.read("ub", like)
+        require(
+            ~((lower > upper) | lower.isposinf() | upper.isneginf()),
+            "lb must be at most ub and below +inf, with ub above -inf, but an entry is not. "
+            "Check that the bounds are not swapped.",
+        )
+        return self.matrices.system(like)
+
+    def _vectors(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+        """q, the lower and upper bounds on Cx, and those on x, at full length."""
         n, (p, m) = self.size, self.matrices.heights
         given = (self.read(name, like) for name in ("q", "lb", "ub", "b", "h"))
         sized = zip(given, (n, n, n, p, m), strict=True)
         q, lb, ub, b, h = (t.expand(*t.shape[:-1], size) for t, size in sized)
-        equal = torch.arange(self.multipliers, device=like.device) < p
-        lb, ub = (
-            lb.masked_fill(lb <= -_INFINITE, -torch.inf),
-            ub.masked_fill(ub >= _INFINITE, torch.inf),
-        )
-        absent = h >= _INFINITE
-        binding = join([torch.ones_like(b, dtype=torch.bool), ~absent])
-        return Vectors(q, join([b, h.masked_fill(absent, 0.0)]), lb, ub, equal, binding)
+        lb = lb.masked_fill(lb <= -_INFINITE, -torch.inf)
+        ub, h = (t.masked_fill(t >= _INFINITE, torch.inf) for t in (ub, h))
+        return q, pad(b, (0, m), value=-torch.inf), join([b, h]), lb, ub
 
-    def least_norm(self) -> "QP":
+    def _balanced_vectors(self, system: System, like: Tensor) -> Vectors:
+        q, *bounds = self._vectors(like)
+        lower, upper, lb, ub = bounds
+        return Vectors.of(q + system.read("flaw", like), lower, upper, lb, ub, *system.units(like))
+
+    @torch.no_grad()
+    def balanced(self, like: Tensor, samples: int = 0) -> BalancedQP:
+        """This problem in balanced units, with the eigenbasis that so many `samples` pay for."""
+        system, eps = self.system(like), self.eps or torch.finfo(like.dtype).eps
+        basis = eigenbasis_of(system, self.boxed, samples, eps)
+        return BalancedQP(system, self._balanced_vectors(system, like), eps, basis)
+
+    def elastic(self, like: Tensor) -> Form["QP"]:
+        """This problem with hard constraints, and priced variables for their violations."""
+        n, price, (q, _, upper, lb, ub) = self.size, self.read("soft", like), self._vectors(like)
+        hard = self._modules.get("derived_hard")
+        if not isinstance(hard, QP):
+            advice = "If it is learned, pass it through softplus or exp."
+            require(~(price <= 0), f"soft must be positive, but is not. {advice}")
+            matrices = elastic_matrices(self.matrices, like)
+            prices = price.expand(*price.shape[:-1], matrices.size - n)
+            q, lb = (
+                join([q, prices.masked_fill(prices.isinf(), 0.0)]),
+                pad(lb, (0, matrices.size - n)),
+            )
+            ub = join([ub, torch.where(prices.isinf(), 0.0, torch.inf).to(ub)])
+            b, h = (t if t.shape[-1] else None for t in upper.split(matrices.heights, -1))
+            hard = QP(matrices, q, h=h, b=b, lb=lb, ub=ub)
+            hard.eps = self.eps
+
+        def lift(point: Iterate) -> Iterate:
+            x, y = point = point.with_multipliers(self.multipliers)
+            return Iterate(join([x, violations(self.matrices, point, upper, price)]), y)
+
+        return Form(hard, lift, lambda point: Iterate(point.x[..., :n], point.multiplier))
+
+    def least_norm(self, like: Tensor) -> "QP":
         """The problem of the shortest feasible point, in balanced units."""
-        P = diagonal_matrix(self.system.units(self.like)[0] ** -2)
-        h, b, lb, ub = (getattr(self, name) for name in ("h", "b", "lb", "ub"))
-        h, b, lb, ub = (t.to(self.like) if isinstance(t, Tensor) else t for t in (h, b, lb, ub))
-        return QP(Matrices(P, self.matrices.G, self.matrices.A), 0.0, h, b, lb, ub)
+        P, (_, _, upper, lb, ub) = (
+            Diagonal(self.system(like).units(like)[0] ** -2),
+            self._vectors(like),
+        )
+        b, h = upper.split(self.matrices.heights, -1)
+        problem = QP(P, 0.0, self.matrices.G, h, self.matrices.A, b, lb, ub)
+        problem.eps = self.eps
+        return problem
 
     def project(self, x: Tensor) -> Tensor:
         return x.maximum(self.read("lb", x)).minimum(self.read("ub", x))
 
-    def unscaled(self, point: Iterate, like: Tensor) -> Iterate:
-        """A point in balanced units as one in the user's, within the bounds."""
-        d, e = self.system.units(point.x)
-        x, y = (point.x * d).to(like.dtype), (point.multiplier * e).to(like.dtype)
-        return Iterate(self.project(x), y)
-
-    def balance(self, point: Iterate, reference_scale: Tensor) -> Balance:
-        """Both sides of the optimality conditions at a point, in balanced units."""
-        return balance(self.matrices, self.system, self.vectors(point.x), point, reference_scale)
-
     def measure(self, point: Iterate, reference_scale: Tensor) -> Residual:
-        return self.balance(point, reference_scale).residual()
+        if self.soft is not None:
+            hard, lift, _ = self.elastic(point.x)
+            return hard.measure(lift(point), pad(reference_scale, (0, hard.size - self.size)))
+        return self._optimality(self.system(point.x), point, reference_scale).residual()
+
+    def _optimality(self, system: System, point: Iterate, reference_scale: Tensor) -> Optimality:
+        """The errors come from the user's matrices, so that they have a gradient in them."""
+        matrices, (d, e) = self.matrices, system.units(point.x)
+        products = (
+            lambda x: d * matrices.hessian_product(d * x),
+            lambda x: e * matrices.matvec(d * x),
+            lambda y: d * matrices.rmatvec(e * y),
+        )
+        data, balanced = (
+            self._balanced_vectors(system, d),
+            Iterate(point.x / d, point.multiplier / e),
+        )
+        return optimality(system, data, balanced, reference_scale / d, products)
 
     def condition(self, point: Iterate, reference_scale: Tensor) -> Condition:
         """The equations of the active set, scaled so that their matrix is nearly symmetric."""
-        matrices, (d, e) = self.matrices, self.system.units(point.x)
+        if self.soft is not None:
+            hard, lift, recover = self.elastic(point.x)
+            with torch.no_grad():
+                lifted = lift(point), pad(reference_scale, (0, hard.size - self.size))
+            inner = hard.condition(*lifted)
+            return inner._replace(decode=lambda u: recover(inner.decode(u)))
+        matrices, system = self.matrices, self.system(point.x)
+        (d, e), (q, _, upper, lb, ub) = system.units(point.x), self._vectors(point.x)
+        direct = system.factorable and has_float64(d.device)
         with torch.no_grad():
-            found = self.balance(point, reference_scale)
+            balanced = self.balanced(point.x, point.x.shape[:-1].numel() * direct)
+            scaled = Iterate(point.x / d, point.multiplier / e)
+            found = balanced.optimality(scaled, reference_scale / d)
             active, ratio = found.active(), found.ratio()
-        q, rhs, lb, ub, *_ = self.vectors(point.x)
-        bound = torch.where(active.lower, lb, torch.where(active.upper, ub, 0.0))
-        fixed, rows = active.fixed.to(d.dtype), active.rows.to(d.dtype)
+        target = join(
+            [lb.where(active.lower, ub.where(active.upper, 0.0)), upper.where(active.rows, 0.0)]
+        )
+        # Each entry of u has a primal equation if it is held, and otherwise a dual one.
+        held, n = join([active.fixed, active.rows]), self.size
+        units = join([d, -ratio * e])
+        primal, dual = join([d.reciprocal(), e]), d / ratio
 
         def decode(u: Tensor) -> Iterate:
-            return Iterate(u[..., : self.size] * d, u[..., self.size :] * (-ratio * e))
+            return Iterate(*(u * units).split([n, self.multipliers], -1))
 
         def function(u: Tensor) -> Tensor:
             x, y = decode(u)
-            pull, excess = matrices.curvature(x) + q - matrices.push(y), matrices.image(x) - rhs
-            top = (x - bound) * (fixed / d) + pull * ((1 - fixed) * d / ratio)
-            return join([top, excess * (rows * e) + u[..., self.size :] * (1 - rows)])
+            reduced = matrices.hessian_product(x) + q - matrices.rmatvec(y)
+            excess = (join([x, matrices.matvec(x)]) - target) * primal
+            return excess.where(held, join([reduced * dual, u[..., n:]]))
 
-        root = join([point.x / d, point.multiplier / (-ratio * e)])
-        guess = Adjoint(self.system, active, ratio, self.boxed, self.accuracy)
-        return Condition(root, function, decode, guess if self.system.factorable else None)
+        guess = AdjointInverse(balanced, active, ratio) if direct else None
+        return Condition(join(point) / units, function, decode, guess)
 
     def infeasible(self, point: Iterate, earlier: Iterate) -> Tensor:
-        d, e = self.system.units(point.x)
-        data, y = self.vectors(point.x).scaled(d, e), point.multiplier / e
-        witnesses = torch.stack([y, y - earlier.multiplier / e])
-        return certificates.is_primal_infeasible(self.system, data, point.x / d, witnesses).any(0)
+        if self.soft is not None:
+            return super().infeasible(point, earlier)
+        return self.balanced(point.x).infeasible(*map(self.to_balanced, (point, earlier)))
 
     def unbounded(self, point: Iterate, earlier: Iterate) -> Tensor:
-        d, e = self.system.units(point.x)
-        rays = torch.stack([point.x, point.x - earlier.x]) / d
-        return certificates.is_dual_infeasible(
-            self.system, self.vectors(point.x).scaled(d, e), rays
-        ).any(0)
+        if self.soft is not None:
+            hard, lift, _ = self.elastic(point.x)
+            return hard.unbounded(lift(point), lift(earlier))
+        return self.balanced(point.x).unbounded(*map(self.to_balanced, (point, earlier)))
+
+    def to_balanced(self, point: Iterate) -> Iterate:
+        """A point in the user's units as one in balanced units."""
+        d, e = self.system(point.x).units(point.x)
+        return Iterate(point.x / d, point.multiplier / e)
+
+    def from_balanced(self, point: Iterate) -> Iterate:
+        """The reverse, within the bounds."""
+        d, e = self.system(point.x).units(point.x)
+        return Iterate(self.project(point.x * d), point.multiplier * e)
 
     def forms(self) -> Forms:
-        return {StructuredVI: self._structured}
+        if self.soft is None:
+            return {StructuredVI: lambda: structured_form(self.sized(self.size), self._like())}
+        hard = self.elastic(self._like())
+        return {StructuredVI: lambda: hard.then(hard.problem.forms()[StructuredVI]())}
 
-    def _structured(self) -> Form[StructuredVI]:
-        """Ax = b and Gx + s = 0 with a second block s ≥ −h, in balanced units.
 
-        As a right side, a loose h would drown Gx in rounding.
-        """
-        (d, e), (p, m), P = self.system.units(self.like), self.matrices.heights, self.matrices.P
-        data = self.vectors(self.like).scaled(d, e)
-        f = Affine(Diagonal(d) @ (0.5 * (P + P.T)) @ Diagonal(d), data.q)
-        C = Diagonal(e) @ vstack([self.matrices.A, self.matrices.G]) @ Diagonal(d)
-        blocks = [Block(C, f, Box(data.lb, data.ub))]
-        h = data.rhs.where(data.binding, torch.inf)[..., p:]
-        slacks = Box(-h, None)
-        if m:
-            blocks.append(Block(vstack([Zero((p, m)), Identity(m)]), domain=slacks))
+def structured_form(problem: QP, like: Tensor) -> Form[StructuredVI]:
+    """Ax = b and Gx + s = 0 with a second block s ≥ −h, in balanced units.
 
-        def lift(point: Iterate) -> Iterate:
-            x, y = point.with_multipliers(p + m)
-            slack = slacks.project(-C.matvec(x / d)[..., p:])
-            return Iterate(join([x / d, slack]), y / e)
+    As a right side, a loose h would drown Gx in rounding.
+    """
+    matrices, system = problem.matrices, problem.system(like)
+    (d, e), (p, m), P = system.units(like), matrices.heights, matrices.P
+    data = problem._balanced_vectors(system, like)
+    f = Affine(Diagonal(d) @ (0.5 * (P + P.T)) @ Diagonal(d), data.q)
+    C = Diagonal(e) @ vstack([matrices.A, matrices.G]) @ Diagonal(d)
+    blocks, h = [Block(C, f, Box(data.lb, data.ub))], data.upper[..., p:]
+    slacks = Box(-h, None)
+    if m:
+        blocks.append(Block(vstack([Zero((p, m)), Identity(m)]), domain=slacks))
 
-        def recover(point: Iterate) -> Iterate:
-            (x, slack), y = point.x.split([self.size, m], -1), point.multiplier
-            # A row with ample room has no multiplier: its rounding times that room is a gap.
-            y = join([y[..., :p], y[..., p:].masked_fill(slack + h > slack.abs(), 0.0)])
-            return self.unscaled(Iterate(x, y), x)
+    def lift(point: Iterate) -> Iterate:
+        x, y = problem.to_balanced(point.with_multipliers(p + m))
+        return Iterate(join([x, slacks.project(-C.matvec(x)[..., p:])]), y)
 
-        return Form(StructuredVI(blocks, data.rhs * data.equal), lift, recover)
+    def recover(point: Iterate) -> Iterate:
+        (x, slack), y = point.x.split([problem.size, m], -1), point.multiplier
+        # A row with ample room has no multiplier: its rounding times that room is a gap.
+        y = join([y[..., :p], y[..., p:].masked_fill(slack + h > slack.abs(), 0.0)])
+        return problem.from_balanced(Iterate(x, y))
+
+    return Form(StructuredVI(blocks, pad(data.rhs[..., :p], (0, m))), lift, recover)

@@ -5,31 +5,43 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchvi._core.vectors import divide, join, positive_or
-from torchvi.problems.qp.kkt import factor
-from torchvi.problems.qp.system import System, Vectors
+from torchvi._core.vectors import join, positive_or
+from torchvi.problems.qp.kkt import RIGID, factor
+from torchvi.problems.qp.optimality import Vectors
+from torchvi.problems.qp.system import System
 
 # Levels belong together unless a gap of this factor parts them.
 _GAP = 1e3
 
 
-class Sides(NamedTuple):
-    """All constraints as one list, B x̂ ≥ level with B = [−Ĉ; I; −I], in float64."""
+class StandardForm(NamedTuple):
+    """The objective's q, and all constraints as one list, B x̂ ≥ level with B = [−Ĉ; I; −I]."""
 
     q: Tensor
     level: Tensor
-    equal: Tensor
-    """1 where the constraint is an equality, so that it has no slack and a free multiplier."""
-    barred: Tensor
-    """1 where it is an inequality. An infinite bound is neither."""
+    present: Tensor
+    """1 unless the level is infinite."""
+    inequality: Tensor
+    """1 where the constraint is present and has a slack. An equality has a free multiplier."""
+    others: Tensor
+    """1 − inequality."""
+    released: Tensor
+    """The compliance that releases the constraints which are not present."""
+    count: Tensor
+    """The number of inequalities, or 1 if there are none."""
 
     @classmethod
-    def of(cls, data: Vectors) -> "Sides":
+    def of(cls, data: Vectors) -> "StandardForm":
         pinned = data.lb == data.ub
-        equal = join([data.equal, pinned, torch.zeros_like(pinned)])
-        finite = join([data.binding, data.lb.isfinite(), data.ub.isfinite() & ~pinned])
-        level = torch.where(finite, join([-data.rhs, data.lb, -data.ub]), 0.0)
-        return cls(data.q, level, equal.double(), (finite & ~equal).double())
+        level = join([-data.upper, data.lb, -data.ub.masked_fill(pinned, torch.inf)])
+        equal = join([data.lower > -torch.inf, pinned, torch.zeros_like(pinned)])
+        present = (level > -torch.inf).double()
+        inequality = present.masked_fill(equal, 0.0)
+        count = inequality.sum(-1, keepdim=True).clamp(min=1)
+        released = RIGID * (1 - present)
+        return cls(
+            data.q, level.nan_to_num(0, 0, 0), present, inequality, 1 - inequality, released, count
+        )
 
     def split(self, v: Tensor) -> tuple[Tensor, ...]:
         """The entries that belong to the rows, the lower bounds and the upper bounds."""
@@ -38,10 +50,11 @@ class Sides(NamedTuple):
 
     def unmet(self) -> Tensor:
         """The levels of the constraints that x = 0 violates, and 0 for the others."""
-        return self.level * self.equal + self.level.relu() * self.barred
+        return (self.level * self.others).addcmul(self.level.relu(), self.inequality)
 
-    def values(self, system: System, x: Tensor) -> Tensor:
-        return join([-system.C.matvec(x), x, -x]) - self.level
+    def shortfall(self, system: System, x: Tensor) -> Tensor:
+        """level − Bx."""
+        return self.level + join([system.C.matvec(x), -x, x])
 
 
 class Path(NamedTuple):
@@ -52,51 +65,42 @@ class Path(NamedTuple):
     dual: Tensor
 
 
-def likely_length(system: System, sides: Sides, reached: Tensor) -> Tensor:
-    """The top of the group of levels in which x is expected to end, given a length it `reached`.
+def lengths(system: System, form: StandardForm, reached: Tensor) -> tuple[Tensor, Tensor]:
+    """The least length at which x could be stopped, unless at 0, and its likely length.
 
-    Levels far below it are rounded zeros or margins, and a start as narrow as those fails. Levels
-    far above it mean "no bound", and a start as wide as those leaves x and y far out wherever they
-    are not unique. Of the groups that x can end in, the one nearest to 1 is taken.
+    That is the top of the group of levels in which x is expected to end, given a length that it has
+    `reached`. Levels far below it are rounded zeros or margins, and a start as narrow as those
+    fails. Levels far above it mean "no bound", and a start as wide as those leaves x and y far out
+    wherever they are not unique. Of the groups that x can end in, the one nearest to 1 is taken.
     """
-    stops = _stops(system, sides).minimum(positive_or(peak(sides.level), torch.inf))
+    # The lengths at which each constraint, and the curvature, would stop x. 0 if never.
+    stops = join([form.level.abs(), (peak(form.q) / _slope(system)).nan_to_num(0.0, 0.0)])
+    least = positive_or(stops.masked_fill(stops == 0, torch.inf).amin(-1, keepdim=True), 1.0)
+    stops = stops.minimum(positive_or(peak(form.level), torch.inf))
     plainest = stops.gather(-1, stops.log().abs().argmin(-1, keepdim=True))
-    sizes = stops.maximum(peak(join([plainest, sides.unmet(), reached]))).sort().values
+    sizes = stops.maximum(peak(join([plainest, form.unmet(), reached]))).sort().values
     beyond = (sizes > _GAP * sizes.roll(1, -1)).cumsum(-1) > 0
-    return positive_or(peak(sizes * ~beyond), 1.0)
+    return least, positive_or(peak(sizes.masked_fill(beyond, 0.0)), 1.0)
 
 
-def least_length(system: System, sides: Sides) -> Tensor:
-    """The nearest to 0 that x could be stopped, unless at 0 itself."""
-    nearest = positive_or(_stops(system, sides), torch.inf).amin(-1, keepdim=True)
-    return positive_or(nearest, 1.0)
-
-
-def centre(system: System, sides: Sides, length: Tensor) -> tuple[Path, Tensor]:
+def centre(system: System, form: StandardForm, length: Tensor) -> tuple[Path, Tensor]:
     """A first point, from a least-squares compromise that ignores constraints which 0 meets."""
-    present, wanted = sides.equal + sides.barred, sides.unmet()
-    ratio = positive_or(_slope(system, length).maximum(peak(sides.q) / length), 1.0)
-    weight = ratio * (1e4 * sides.equal + sides.barred + 1e-4 * (1 - present))
-    (row, lower, upper), (g, low, high) = sides.split(weight), sides.split(wanted)
-    solve = factor(system, ratio, lower + upper, 1 / row, refinements=0)
-    x = solve(lower * low - upper * high - sides.q, -g).x
-    values = sides.values(system, x)
-    length = peak(join([x, (-values).relu() * present, length]))
-    slack = (values.relu() + length) * sides.barred
-    return Path(x, slack, divide(ratio * length**2, slack)), ratio
+    ratio = positive_or(_slope(system).maximum(peak(form.q) / length), 1.0)
+    weight = form.inequality.addcmul(form.present, form.others, value=1e4).clamp(min=1e-4)
+    (row, lower, upper), (g, low, high) = form.split(weight), form.split(form.unmet())
+    solve = factor(system, ratio, lower + upper, row.reciprocal())
+    x = solve(ratio * (lower * low - upper * high) - form.q, -g).x
+    shortfall = form.shortfall(system, x)
+    length = peak(join([x, shortfall.relu() * form.present, length]))
+    slack = length - shortfall.clamp(max=0)
+    return Path(x, slack * form.inequality, ratio * length**2 / slack * form.inequality), ratio
 
 
 def peak(v: Tensor) -> Tensor:
     """The size of the largest entry."""
-    return v.abs().amax(-1, keepdim=True)
+    return torch.linalg.vector_norm(v, torch.inf, -1, keepdim=True)
 
 
-def _stops(system: System, sides: Sides) -> Tensor:
-    """The lengths at which each constraint, and the curvature, would stop x. 0 if never."""
-    return join([sides.level.abs(), positive_or(peak(sides.q) / _slope(system, sides.q), 0.0)])
-
-
-def _slope(system: System, like: Tensor) -> Tensor:
+def _slope(system: System) -> Tensor:
     """How fast the terms of Px grow with x."""
-    ones = like.new_ones(system.P.shape[0])
-    return system.magnitudes(like)[0].matvec(ones).mean(-1, keepdim=True)
+    return system.abs_P.matvec(system.columns.new_ones(system.P.shape[0])).mean(-1, keepdim=True)
