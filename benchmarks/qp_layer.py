@@ -1,135 +1,139 @@
-"""QPs that share P and A, forward and backward, beside qpth, cvxpylayers and Moreau.
+"""Batches of QPs, forward and backward, beside Moreau, proxsuite and qpth.
 
-Each is min ½xᵀPx + qᵀx with Ax = b and x ≥ 0. The gradient is that of ⟨w, x⟩ in q.
+The loss is ⟨w, x⟩ for a random w. A peer counts only if it is accurate enough.
 """
 
 import warnings
 from functools import partial
 
-import scipy.sparse as sp
 import torch
 
+from benchmarks import qp_peers, qp_programs
 from benchmarks.harness import parser, report, timed
 from torchvi import qp
 
-# The unknowns, and the samples.
-SIZES = [(100, 128), (500, 128), (10, 1)]
 X_ERROR, GRADIENT_ERROR = 1e-4, 1e-3
+# A peer that takes this many seconds on an eighth of the batch is not given the whole.
+LONG = 0.25
+
+WORK = {
+    "4,096 × (2, 4), own P and G": partial(qp_programs.own, 4096, 2, 4),
+    "4,096 × (6, 20), own": partial(qp_programs.own, 4096, 6, 20),
+    "128 × (30, 60), own": partial(qp_programs.own, 128, 30, 60),
+    "128 × (100, 100), own": partial(qp_programs.own, 128, 100, 100),
+    "64 × (2, 4), own": partial(qp_programs.own, 64, 2, 4),
+    "1 × (10, 10)": partial(qp_programs.own, 1, 10, 10),
+    "128 Sudoku boards": qp_programs.sudoku,
+    "128 Sudoku boards, float32": lambda: qp_programs.sudoku().to(torch.float32),
+    "32 SVM duals, n = 25": partial(qp_programs.svm, 1),
+    "32 SVM duals, n = 125": partial(qp_programs.svm, 5),
+    "64 control problems": qp_programs.control,
+    "128 × 100, shared P and A": partial(qp_programs.shared, 128, 100),
+    "128 × 500, shared P and A": partial(qp_programs.shared, 128, 500),
+}
+PEERS = {
+    "Moreau, active set": partial(qp_peers.with_moreau, method="active_set"),
+    "Moreau, interior point": partial(qp_peers.with_moreau, method="ipm"),
+    "proxsuite": qp_peers.with_proxsuite,
+    "qpth": qp_peers.with_qpth,
+}
 
 
-def draw(n, samples):
-    generator, p = torch.Generator().manual_seed(0), 3 * n // 10
-    M, A, q, inside, w = (
-        torch.randn(shape, generator=generator, dtype=torch.float64)
-        for shape in [(n, n), (p, n), (samples, n), (samples, n), (samples, n)]
+def with_torchvi(data, device):
+    moved = {name: t.to(device) if torch.is_tensor(t) else t for name, t in data.items()}
+    return qp(**moved).x.cpu()
+
+
+def exact(data):
+    """x by linear algebra on the constraints that are tight, proved right by the signs."""
+    P, q, G, h, A, b = qp_peers.standard(data)
+    with torch.no_grad():
+        tight = qp_programs.times(G, qp(**data).x) > h - 1e-9
+    dims = (2, 1, 2, 1, 2, 1)
+    each = (
+        t if t.ndim > k else [t] * len(q) for t, k in zip((P, q, G, h, A, b), dims, strict=True)
     )
-    return M @ M.T / n + 0.1 * torch.eye(n), q, A, inside.abs() @ A.T, w
+    return torch.stack([on_active_set(*sample) for sample in zip(*each, tight, strict=True)])
 
 
-def exact(P, q, A, b, w):
-    """x and the gradient by linear algebra on the free variables, proved right by their signs."""
-    answers, p = [], len(A)
-    for free, q_i, b_i, w_i in zip(qp(P, q, A=A, b=b, lb=0.0).x > 0, q, b, w, strict=True):
-        top = torch.cat([P[free][:, free], A[:, free].T], 1)
-        K = torch.cat([top, torch.cat([A[:, free], A.new_zeros(p, p)], 1)])
-        sides = torch.stack([torch.cat([-q_i[free], b_i]), torch.cat([-w_i[free], 0 * b_i])], 1)
-        solved, answer = torch.linalg.solve(K, sides), P.new_zeros(len(P), 2)
-        answer[free] = solved[:-p]
-        pull = P @ answer[:, 0] + q_i + A.T @ solved[-p:, 0]
-        assert (answer[free, 0] > 0).all()
-        assert (pull[~free] > 0).all()
-        answers.append(answer)
-    return torch.stack(answers).unbind(-1)
+def on_active_set(P, q, G, h, A, b, tight):
+    C, side = torch.cat([A, G[tight]]), torch.cat([-q, b, h[tight]])
+    K = torch.cat([torch.cat([P, C.T], 1), torch.nn.functional.pad(C, (0, len(C)))])
+    x, _, multiplier = torch.linalg.solve(K, side).split([len(q), len(A), len(C) - len(A)])
+    assert (multiplier > 0).all()
+    assert (G @ x < h)[~tight].all()
+    return x
 
 
-def with_torchvi(P, q, A, b, device, dtype, rtol):
-    P, q, A, b = (t.to(device, dtype) for t in (P, q, A, b))
-    return qp(P, q, A=A, b=b, lb=0.0, rtol=rtol).x.to("cpu", torch.float64)
+def forward_and_backward(layer, batch, w):
+    leaves = {name: batch.data[name].detach().requires_grad_() for name in batch.learned}
+    x = layer(batch.data | leaves)
+    return x.detach(), torch.autograd.grad(x, list(leaves.values()), w[: len(x)].to(x))
 
 
-def apart(P, q, A, b, device):
-    return with_torchvi(P.expand(len(q), -1, -1), q, A, b, device, torch.float64, 1e-6)
+def errors(batch, found, truth):
+    """The largest error in x, and the largest relative one of the arguments' gradients.
+
+    Only a matrix's nonzero entries count, and only the symmetric part of the gradient in P.
+    """
+    relative = []
+    for name, *pair in zip(batch.learned, found[1], truth[1], strict=True):
+        pattern = batch.data[name] != 0 if name in "PGA" else True
+        ours, true = ((t + t.mT if name == "P" else t) * pattern for t in pair)
+        relative.append((ours - true).norm() / true.norm())
+    return float((found[0] - truth[0]).abs().max()), float(max(relative))
 
 
-def with_qpth(P, q, A, b):
-    from qpth.qp import QPFunction
-
-    return QPFunction(verbose=-1)(P, q, -torch.eye(len(P)).to(P), P.new_zeros(len(P)), A, b)
-
-
-def with_cvxpylayers(P, q, A, b):
-    import cvxpy as cp
-    from cvxpylayers.torch import CvxpyLayer
-
-    x, slope, side = cp.Variable(len(P)), cp.Parameter(len(P)), cp.Parameter(len(A))
-    objective = cp.sum_squares(torch.linalg.cholesky(P).T.numpy() @ x) / 2 + slope @ x
-    problem = cp.Problem(cp.Minimize(objective), [A.numpy() @ x == side, x >= 0])
-    return CvxpyLayer(problem, [slope, side], [x])(q, b, solver_args={"eps": 1e-7})[0]
+def measure(layer, batch, w, truth):
+    """The time, whether the answer is accurate enough, and its errors."""
+    seconds, found = timed(partial(forward_and_backward, layer, batch, w), repeats=50, budget=0.4)
+    in_x, in_gradient = errors(batch, found, truth)
+    return seconds, in_x <= X_ERROR and in_gradient <= GRADIENT_ERROR, (in_x, in_gradient)
 
 
-def with_moreau(P, q, A, b, method):
-    import moreau
-    from moreau.torch import Solver
+def row(batch, device, whole):
+    w = qp_programs.normal(1)(*batch.data["q"].shape)
+    truth = forward_and_backward(exact, batch.to(torch.float64), w)
+    ours, _, (in_x, in_gradient) = measure(partial(with_torchvi, device=device), batch, w, truth)
+    eighth = None if whole or len(w) < 32 else batch.first(len(w) // 8)
+    if eighth:
+        partial_truth = forward_and_backward(exact, eighth.to(torch.float64), w)
+    cells, counted, every = [], [], []
+    for peer in PEERS.values():
+        seconds, mark = 0.0, ""
+        if eighth:
+            seconds, accurate, _ = measure(peer(eighth.data), eighth, w, partial_truth)
+        if seconds > LONG:
+            seconds, mark = 8 * seconds, "≈ "
+        else:
+            seconds, accurate, _ = measure(peer(batch.data), batch, w, truth)
+        cells.append(mark + milliseconds(seconds) + ("" if accurate else " (missed)"))
+        every.append(seconds)
+        counted += [seconds] * accurate
+    ratio = min(counted or every) / ours
+    return [milliseconds(ours), *cells, f"{ratio:.3g}", f"{in_x:.0e}, {in_gradient:.0e}"]
 
-    (p, n), samples = A.shape, len(q)
-    matrices = sp.csr_matrix(P.numpy()), sp.vstack([A.numpy(), -sp.eye(n)], format="csr")
-    patterns = [torch.tensor(t).long() for M in matrices for t in (M.indptr, M.indices)]
-    cones = moreau.Cones(num_zero_cones=p, num_nonneg_cones=n)
-    settings = moreau.Settings(solver=method, device="cpu", batch_size=samples, max_iter=10 * n)
-    sides = torch.cat([b, b.new_zeros(samples, n)], 1)
-    solver = Solver(n, p + n, *patterns, cones, settings)
-    return solver.solve(*(torch.tensor(M.data) for M in matrices), q, sides).x
 
-
-def forward_and_backward(solver, P, q, A, b, w):
-    q = q.clone().requires_grad_()
-    x = solver(P, q, A, b)
-    return x.detach(), torch.autograd.grad((x * w).sum(), q)[0]
-
-
-def measure(solver, data, truth):
-    """The time, and the worst errors in x and in the gradient."""
-    work = partial(forward_and_backward, solver, *data)
-    seconds, (x, gradient) = timed(work, repeats=20, budget=3.0)
-    true_x, true_gradient = truth
-    relative = (gradient - true_gradient).norm(dim=-1) / true_gradient.norm(dim=-1)
-    return seconds, (x - true_x).abs().max(), relative.max()
+def milliseconds(seconds):
+    return f"{1e3 * seconds:.3g}" if seconds < 0.1 else f"{1e3 * seconds:,.0f}"
 
 
 def main():
     flags = parser(__doc__)
-    flags.add_argument("--sizes", type=int, nargs="+", help="run only these numbers of unknowns")
+    flags.add_argument("--only", default="", help="run only the rows whose name holds this text")
+    flags.add_argument("--whole", action="store_true", help="give slow peers the whole batch too")
     flags = flags.parse_args()
-    warnings.filterwarnings("ignore", module="qpth|cvxpy|moreau")
-    ours = partial(with_torchvi, device=flags.device)
-    solvers = {
-        "torchvi": partial(ours, dtype=torch.float64, rtol=1e-5),
-        "torchvi, float32": partial(ours, dtype=torch.float32, rtol=3e-6),
-        "torchvi, a P for each sample": partial(apart, device=flags.device),
-        "Moreau, active set": partial(with_moreau, method="active_set"),
-        "Moreau, interior point": partial(with_moreau, method="ipm"),
-        "qpth": with_qpth,
-        "cvxpylayers": with_cvxpylayers,
-    }
-    for solver in solvers.values():  # Imports are not set-up.
-        forward_and_backward(solver, *draw(10, 8))
-    rows = []
-    for n, samples in SIZES:
-        if flags.sizes and n not in flags.sizes:
-            continue
-        data, base = draw(n, samples), None
-        truth = exact(*data)
-        for name, solver in solvers.items():
-            seconds, *errors = measure(solver, data, truth)
-            base = base or seconds
-            shown = [
-                f"{error:.0e}" + ("" if error <= most else " (missed)")
-                for error, most in zip(errors, (X_ERROR, GRADIENT_ERROR), strict=True)
-            ]
-            rows.append(
-                [f"{samples} × {n}", name, f"{seconds:.3g} s", f"{seconds / base:.3g}", *shown]
-            )
-    header = ["Samples × n", "Solver", "Time", "Over torchvi's", "Error in x", "In the gradient"]
+    warnings.filterwarnings("ignore", module="qpth|moreau|proxsuite|benchmarks.qp_peers")
+    small = qp_programs.own(2, 3, 4)
+    layers = [partial(with_torchvi, device=flags.device), *(p(small.data) for p in PEERS.values())]
+    for layer in layers:  # Imports and compilation are not set-up.
+        forward_and_backward(layer, small, torch.ones(2, 3))
+    rows = [
+        [name, *row(draw(), flags.device, flags.whole)]
+        for name, draw in WORK.items()
+        if flags.only in name
+    ]
+    header = ["Work", "torchvi, ms", *PEERS, "Fastest peer over torchvi", "torchvi's errors"]
     report("qp_layer", header, rows, flags.write)
 
 

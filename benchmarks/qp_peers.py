@@ -39,7 +39,7 @@ def with_proxsuite(data):
     from proxsuite.torch.qplayer import QPFunction
 
     def layer(data):
-        P, q, G, h, A, b = (t if t.numel() else t.new_zeros(0) for t in standard(data))
+        P, q, G, h, A, b = (t.double() if t.numel() else t.new_zeros(0) for t in standard(data))
         function = QPFunction(eps=1e-7, omp_parallel=torch.get_num_threads() > 1)
         return function(P, q, A, b, G, torch.full_like(h, -1e20), h)[0]
 
@@ -63,7 +63,7 @@ def with_moreau(data, method):
     solver = Solver(n, p + m, *patterns, cones, settings)
 
     def layer(data):
-        P, q, G, h, A, b = standard(data)
+        P, q, G, h, A, b = (t.double() for t in standard(data))
         pairs = zip((P, stacked([A, G], 2)), places, strict=True)
         values = [M.flatten(-2)[..., place] for M, place in pairs]
         return solver.solve(*values, q, stacked([b, h], 1).expand(samples, -1).contiguous()).x

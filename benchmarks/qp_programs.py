@@ -8,10 +8,20 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Batch:
-    """Arguments of `qp` in float64, and the names of those whose gradient is wanted."""
+    """Arguments of `qp`, and the names of those whose gradient is wanted."""
 
     data: dict[str, Tensor | float]
     learned: tuple[str, ...]
+
+    def to(self, dtype):
+        return self._each(lambda _, t: t.to(dtype))
+
+    def first(self, samples):
+        return self._each(lambda name, t: t[:samples] if t.ndim > 1 + (name in "PGA") else t)
+
+    def _each(self, change):
+        data = {k: change(k, t) if torch.is_tensor(t) else t for k, t in self.data.items()}
+        return Batch(data, self.learned)
 
 
 def normal(seed):
@@ -74,4 +84,5 @@ def control(samples=64, states=12, inputs=4, steps=10, seed=0):
     is_input = torch.arange(steps * width) % width < inputs
     P, ub = torch.where(is_input, 0.1, 1.0).double().diag(), torch.where(is_input, 0.5, torch.inf)
     q = 0.1 * draw(samples, steps * width)
-    return Batch({"P": P, "q": q, "A": A, "b": b, "lb": -ub.double(), "ub": ub.double()}, ("q", "A"))
+    data = {"P": P, "q": q, "A": A, "b": b, "lb": -ub.double(), "ub": ub.double()}
+    return Batch(data, ("q", "A"))

@@ -10,11 +10,13 @@ from torchvi.auto.solve import solve
 from torchvi.engine.failure import ConvergenceError
 from torchvi.engine.solution import Solution, Status
 from torchvi.layers.unrolled import Unrolled
+from torchvi.solvers.qp.solution import QPSolution
 
 __version__ = "0.1.0"
 __all__ = [
     "ConvergenceError",
     "ConvergenceWarning",
+    "QPSolution",
     "Solution",
     "Status",
     "Unrolled",

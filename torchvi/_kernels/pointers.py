@@ -5,9 +5,11 @@ arrays, that triples the time to compile, and outweighs the arithmetic of a smal
 Numba's bounds checks on, the same functions give real slices, so that every access is checked.
 """
 
+from collections.abc import Callable
 from typing import Any, TypeAlias, cast
 
 import numba
+import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
@@ -16,7 +18,15 @@ from torchvi._kernels.jit import _OPTIONS, F, kernel
 Vector: TypeAlias = Any
 """A result of `sample` or `part`. It can be indexed from 0, and does not know its length."""
 
-_CHECKED = bool(numba.config.BOUNDSCHECK)
+integer: Callable[[int], int] = cast(Any, np.int64)
+"""A constant that is not a literal to Numba, which would compile each callee once more for it."""
+
+_CHECKED = bool(vars(numba.config)["BOUNDSCHECK"])
+
+
+def _intrinsic(typer: Callable[..., Any]) -> Callable[..., Any]:
+    """An intrinsic is called without its first argument, which a type checker cannot see."""
+    return intrinsic(typer)
 
 
 def pointer_kernel(function: F) -> F:
@@ -26,18 +36,20 @@ def pointer_kernel(function: F) -> F:
 
 def subroutine(function: F) -> F:
     """Compile a function that only a `pointer_kernel` calls, directly or not."""
-    bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": _CHECKED}
+    bare: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": _CHECKED}
     return cast(F, numba.njit(function, **_OPTIONS, **bare))
 
 
-@intrinsic  # type: ignore[untyped-decorator]
+@_intrinsic
 def sample(_: Any, arrays: Any, k: Any) -> Any:
     """Row k of a contiguous 2-D array, or its only row. Named tuples are taken field by field."""
 
     def build(context: Any, builder: Any, kind: Any, value: Any, k: Any) -> Any:
-        if isinstance(kind, types.BaseNamedTuple):
-            fields = [builder.extract_value(value, i) for i in range(len(kind))]
-            rows = [build(context, builder, *pair, k) for pair in zip(kind, fields, strict=True)]
+        if _is_named_tuple(kind):
+            rows = [
+                build(context, builder, field, builder.extract_value(value, i), k)
+                for i, field in enumerate(kind)
+            ]
             return context.make_tuple(builder, _row_type(kind), rows)
         if not isinstance(kind, types.Array):
             return value
@@ -55,7 +67,7 @@ def sample(_: Any, arrays: Any, k: Any) -> Any:
     return _row_type(arrays)(arrays, types.intp), generate
 
 
-@intrinsic  # type: ignore[untyped-decorator]
+@_intrinsic
 def part(_: Any, vector: Any, start: Any, count: Any) -> Any:
     """The `count` entries of a vector from `start` on."""
 
@@ -67,8 +79,12 @@ def part(_: Any, vector: Any, start: Any, count: Any) -> Any:
     return vector(vector, types.intp, types.intp), generate
 
 
+def _is_named_tuple(kind: Any) -> bool:
+    return isinstance(kind, types.BaseNamedTuple)
+
+
 def _row_type(kind: Any) -> Any:
-    if isinstance(kind, types.BaseNamedTuple):
+    if _is_named_tuple(kind):
         return types.BaseTuple.from_types([_row_type(field) for field in kind], kind.instance_class)
     if not isinstance(kind, types.Array):
         return kind

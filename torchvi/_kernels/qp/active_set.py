@@ -7,9 +7,7 @@ P + shift. So it is a step of iterative refinement if P is regular, and a proxim
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from torchvi._kernels.pointers import Vector, pointer_kernel, sample, subroutine
+from torchvi._kernels.pointers import Vector, integer, pointer_kernel, sample, subroutine
 from torchvi._kernels.qp.factors import Factors, add_row, row_value, solve_equalities
 from torchvi._kernels.qp.residuals import Residuals, evaluate
 from torchvi._kernels.qp.stopping import (
@@ -19,6 +17,7 @@ from torchvi._kernels.qp.stopping import (
     remove_noise,
     violation,
 )
+from torchvi._kernels.qp.triangular import dot
 from torchvi._kernels.qp.working_set import (
     BASIS,
     LOWER,
@@ -167,6 +166,8 @@ def _load(f: Factors, v: Vectors, c: Constraints, w: WorkingSet, r: Residuals) -
 def _store(f: Factors, c: Constraints, w: WorkingSet, out: Answers, keep: bool) -> None:
     """Write out a finite point within the bounds, and the working set if it is to be kept."""
     finite = out.residual[0] < math.inf
+    if out.status[0] == UNFINISHED:  # The next method must be able to start there, in float32.
+        finite &= dot(f.n, out.x, out.x) + dot(f.constraints, c.y, c.y) < _INFINITE * _INFINITE
     for j in range(f.n):
         out.x[j] = out.x[j] if finite else 0.0
     for i in range(f.constraints):
@@ -246,7 +247,7 @@ def _add_violated(
     """
     changes = misses = 0
     while changes < allowed and misses <= 1 + changes // 4:
-        i, score = np.int64(0), 0.0
+        i, score = integer(0), 0.0
         for j in range(f.constraints):
             if scores[j] > score:
                 i, score = j, scores[j]

@@ -105,13 +105,10 @@ def solve_batch(
     hessian = _as_rows(diagonal, batch, (n,)) if P is None else _as_rows(P, batch, (n, n))
     matrices = _as_rows(A, batch, (p, n)), _as_rows(G, batch, (m, n))
     f = _factored(n, hessian, *matrices, lb is not None, 0 if soft is not None else p, dtype)
+    price, states = math.inf if soft is None else soft, 0.0 if guess is None else guess
     sizes = (q, n), (b, p), (h, m), (lb, n), (ub, n)
-    vectors = Vectors(
-        p,
-        *(_as_rows(value, batch, (size,)) for value, size in sizes),
-        _as_rows(math.inf if soft is None else soft, batch, ()),
-        _as_rows(0.0 if guess is None else guess, batch, (f.constraints,)),
-    )
+    shapes = *((value, (size,)) for value, size in sizes), (price, ()), (states, (f.constraints,))
+    vectors = Vectors(p, *(_as_rows(value, batch, shape) for value, shape in shapes))
     tight, noise = min(max(rtol / 100, 4e-15), 1e-12), max(10 * torch.finfo(dtype).eps, 1e-10)
     max_steps = min(max_steps, 100 + 10 * (f.constraints + min(n, f.constraints)))
     tolerances = Tolerances(tight, max(min(rtol / 10, noise), tight), noise, max_steps)

@@ -3,9 +3,7 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from torchvi._kernels.pointers import Vector, part, subroutine
+from torchvi._kernels.pointers import Vector, integer, part, subroutine
 from torchvi._kernels.qp.factors import Factors, reduce_row
 from torchvi._kernels.qp.triangular import back_substitute, delete_row, dot, forward_substitute
 
@@ -105,7 +103,7 @@ def make_tight(w: WorkingSet, c: Constraints, packed: Vector, noise: float) -> i
         forward_substitute(0 if singular else k, w.R, packed, d)
         back_substitute(k - singular, w.R, packed, d)
         least = noise * w.lengths[w.members[k - 1]]
-        step, leaving, limit = math.inf if singular else 1.0, np.int64(-1), 0.0
+        step, leaving, limit = math.inf if singular else 1.0, integer(-1), 0.0
         for j in range(k):
             i = w.members[j]
             if singular and j < k - 1 and abs(d[j]) * w.lengths[i] <= least:

@@ -113,7 +113,7 @@ def unless_empty(value: T, name: str) -> T | None:
     return None if _dense_shape(value, name) == (0,) else value
 
 
-def _number(P: Matrix | None) -> Tensor | float | None:
+def _number(P: Any) -> Tensor | float | None:
     """The multiple of the identity that P stands for, or None if it is a matrix or absent."""
     if isinstance(P, Real):
         return float(P)

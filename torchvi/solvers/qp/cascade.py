@@ -88,8 +88,9 @@ class Cascade(QPSolver):
         unbounded = solution.status == Status.UNBOUNDED
         if problem.soft is not None or not unbounded.any():
             return solution
-        solver = Cascade(**{**self.given_options, "history": False})
-        status = solver.attempt(problem.least_norm(widened(solution.x.new_empty(0)))).status
+        options: Options = {**self.given_options, "history": False}
+        shortest = problem.least_norm(widened(solution.x.new_empty(0)))
+        status = Cascade(**options).attempt(shortest).status
         doubtful = unbounded & (status != Status.CONVERGED)
         return replace(solution, status=torch.where(doubtful, status, solution.status))
 

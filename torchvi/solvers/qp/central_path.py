@@ -27,7 +27,7 @@ class StandardForm(NamedTuple):
     """1 − inequality."""
     released: Tensor
     """The compliance that releases the constraints which are not present."""
-    count: Tensor
+    inequalities: Tensor
     """The number of inequalities, or 1 if there are none."""
 
     @classmethod

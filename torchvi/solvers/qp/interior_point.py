@@ -64,7 +64,9 @@ class InteriorPoint(Solver[BalancedQP, State]):
         form, given = StandardForm.of(problem.data), Candidate.unmeasured(point)
         least, width = lengths(problem.system, form, torch.zeros_like(given.error))
         path, trusted = Path(point.x, form.level, form.level), given.error < 0
-        return State(form, path, width, width, least.expand_as(width), given, given, trusted)
+        # The start is no candidate: far out on a ray, it could pass for a solution.
+        best = Candidate.unmeasured(Iterate(*map(torch.zeros_like, point)))
+        return State(form, path, width, width, least.expand_as(width), best, given, trusted)
 
     def step(self, problem: BalancedQP, state: State, p: Parameters) -> State:
         system, form = problem.system, state.form
@@ -78,7 +80,7 @@ class InteriorPoint(Solver[BalancedQP, State]):
     def adapt(self, problem: BalancedQP, state: State, p: Parameters) -> State:
         form, (x, slack, dual) = state.form, state.path
         points = [self.answer(problem, state), Iterate(*state.best[:2])]
-        unit = state.ratio * peak(join([x, state.least])) ** 2 * form.count
+        unit = state.ratio * peak(join([x, state.least])) ** 2 * form.inequalities
         if (dot(slack, dual) <= _POLISH_AT * unit).any():
             points.insert(1, problem.polished(points[0], _active(form, state), state.ratio))
         iterate, best = best_of(problem, points, self.options)
@@ -144,7 +146,7 @@ def _predict_and_correct(system: System, form: StandardForm, path: Path, ratio: 
     affine, t = direction(products)
     t = t.clamp(max=1)
     predicted = dot(slack.addcmul(t, affine.slack), dual.addcmul(t, affine.dual))
-    target = (predicted / gap).nan_to_num(0.0).clamp(0, 1) ** 3 * gap / form.count
+    target = (predicted / gap).nan_to_num(0.0).clamp(0, 1) ** 3 * gap / form.inequalities
     way, t = direction((products - target).addcmul(t * affine.slack, affine.dual))
     length = peak(x)
     t = (_TO_BOUNDARY * t).minimum((_GROWTH * length / peak(way.x)).where(length > 0, 1.0))
