@@ -12,23 +12,56 @@ from torchvi._core.tensors import Array
 class Penalty(Pointwise):
     """A convex function g with a cheap proximal map. Calling it gives g(x), `(*batch,)`.
 
-    A weight may be infinite, which holds what it weighs at zero.
+    A weight may be infinite, which holds its entries at zero.
 
     A new penalty keeps its arguments with `hold`, and implements `value` and `prox`.
+
+    Examples:
+        >>> class HalfSquare(Penalty):
+        ...     def value(self, x):
+        ...         return x.square().sum(-1, keepdim=True) / 2
+        ...
+        ...     def prox(self, x, step=1.0):
+        ...         return x / (1 + step)
+        >>> HalfSquare()(torch.tensor([3.0, 4.0]))
+        tensor(12.5000)
     """
 
     separable: ClassVar[bool] = False
     """Whether g is a sum over entries. Only then can it share a variable with a box."""
 
     def value(self, x: Tensor) -> Tensor:
-        """g(x), `(*batch, 1)`, of a float32 or float64 tensor whose shape is known to fit."""
+        """g(x), which a new penalty implements. To use a penalty, call it: that checks x first.
+
+        Args:
+            x: float32 or float64 points, whose shape is known to fit.
+
+        Returns:
+            The values, `(*batch, 1)`.
+        """
         raise NotImplementedError(f"{type(self).__name__} must implement value(x).")
 
     def prox(self, x: Tensor, step: Tensor | float = 1.0) -> Tensor:
-        """argmin g(z) + ‖z − x‖² / (2 step). A step for each sample is `(*batch, 1)`."""
+        """The proximal map: the z that minimises g(z) + ‖z − x‖² / (2 step).
+
+        Args:
+            x: the points, `(*batch, n)`, or `(*batch, rows, columns)` for a penalty on matrices.
+            step: a positive number, or `(*batch, 1)`.
+
+        Returns:
+            z. The batch dimensions of x, the step and the weights broadcast.
+        """
         raise NotImplementedError(f"{type(self).__name__} must implement prox(x, step).")
 
     def forward(self, x: Array) -> Tensor:
+        """The value g(x) of each sample.
+
+        Args:
+            x: the points, `(*batch, n)`, or `(*batch, rows, columns)` for a penalty on matrices.
+
+        Returns:
+            The values, `(*batch,)`.
+        """
         return self._on_point(x, self.value).squeeze(-1)
 
 

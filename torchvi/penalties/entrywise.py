@@ -26,10 +26,14 @@ def _shrink(x: Tensor, threshold: Tensor) -> Tensor:
 
 
 class L1(Penalty):
-    """weight · ‖x‖₁, with one weight a sample.
+    """The ℓ1 norm: weight · ‖x‖₁.
 
-    >>> L1(1.0).prox(torch.tensor([-3.0, 0.5]))
-    tensor([-2., 0.])
+    Args:
+        weight: at least 0. A number, or `(*batch,)`.
+
+    Examples:
+        >>> L1(1.0).prox(torch.tensor([-3.0, 0.5]))
+        tensor([-2., 0.])
     """
 
     separable = takes_complex = True
@@ -49,10 +53,14 @@ class L1(Penalty):
 
 
 class WeightedL1(Penalty):
-    """Σ weightsᵢ |xᵢ|, with weights `(*batch, n)`. A weight of 0 frees an entry; inf holds it at 0.
+    """The weighted ℓ1 norm: Σ weightsᵢ |xᵢ|.
 
-    >>> WeightedL1([0.0, 1.0]).prox(torch.tensor([3.0, 3.0]))
-    tensor([3., 2.])
+    Args:
+        weights: `(*batch, n)`, at least 0. A weight of 0 frees an entry, and inf holds it at 0.
+
+    Examples:
+        >>> WeightedL1([0.0, 1.0]).prox(torch.tensor([3.0, 3.0]))
+        tensor([3., 2.])
     """
 
     separable = takes_complex = True
@@ -70,10 +78,15 @@ class WeightedL1(Penalty):
 
 
 class ElasticNet(Penalty):
-    """l1 · ‖x‖₁ + l2 · ‖x‖² / 2, with one pair of weights a sample.
+    """The elastic net: l1 · ‖x‖₁ + l2 · ‖x‖² / 2.
 
-    >>> ElasticNet(1.0, 1.0).prox(torch.tensor([3.0, 0.5]))
-    tensor([1., 0.])
+    Args:
+        l1: at least 0. A number, or `(*batch,)`.
+        l2: the same.
+
+    Examples:
+        >>> ElasticNet(1.0, 1.0).prox(torch.tensor([3.0, 0.5]))
+        tensor([1., 0.])
     """
 
     separable = takes_complex = True

@@ -7,7 +7,18 @@ from torchvi.sets.flattened import matrix_shape
 
 
 class Flattened(Penalty):
-    """A penalty on matrices of `shape`, (rows, columns), each written row by row as a vector."""
+    """A penalty on matrices, with each written row by row as a vector of rows · columns entries.
+
+    Args:
+        matrix_penalty: a penalty that acts on the last two dimensions.
+        shape: (rows, columns).
+
+    Examples:
+        >>> import torch
+        >>> from torchvi.penalties import NuclearNorm
+        >>> Flattened(NuclearNorm(), (2, 2))(torch.tensor([3.0, 0.0, 0.0, -1.0]))
+        tensor(4.)
+    """
 
     def __init__(self, matrix_penalty: Penalty, shape: tuple[int, int]) -> None:
         super().__init__()

@@ -11,14 +11,15 @@ from torchvi.sets.spectral import finite_part, shrink_singular_values
 
 
 class GroupL1(Penalty):
-    """Σ_g weights[g] ‖x_g‖, the group lasso.
+    """The group LASSO's norm: Σ_g weights_g ‖x_g‖, where x_g holds the entries of group g.
 
     Args:
         sizes: how many consecutive entries each group has. All samples share them.
         weights: one number, or `(*batch, groups)`.
 
-    >>> GroupL1([2, 1], 2.5).prox(torch.tensor([3.0, 4.0, 1.0]))
-    tensor([1.5000, 2.0000, 0.0000])
+    Examples:
+        >>> GroupL1([2, 1], 2.5).prox(torch.tensor([3.0, 4.0, 1.0]))
+        tensor([1.5000, 2.0000, 0.0000])
     """
 
     weights: Tensor | float
@@ -44,7 +45,18 @@ class GroupL1(Penalty):
 
 
 class NuclearNorm(Penalty):
-    """weight times the sum of a matrix's singular values, with one weight a sample."""
+    """The nuclear norm: weight · Σ σᵢ(X), where σᵢ are the singular values.
+
+    It acts on `(*batch, rows, columns)`.
+
+    Args:
+        weight: at least 0. A number, or `(*batch,)`.
+
+    Examples:
+        >>> NuclearNorm(1.0).prox(torch.tensor([[3.0, 0.0], [0.0, 0.5]]))
+        tensor([[2., 0.],
+                [0., 0.]])
+    """
 
     dims = 2
 

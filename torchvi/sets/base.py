@@ -14,27 +14,66 @@ class Set(Pointwise):
     """A closed set. Calling it projects: P(x) = argmin ‖z − x‖ over z in the set.
 
     A new set keeps its arguments with `hold`, and implements `project`.
+
+    Examples:
+        >>> class Cube(Set):
+        ...     def __init__(self, radius):
+        ...         super().__init__()
+        ...         self.hold("radius", radius, dims=0)
+        ...
+        ...     def project(self, x):
+        ...         radius = self.read("radius", x)
+        ...         return x.clamp(-radius, radius)
+        >>> Cube(1.0)(torch.tensor([3.0, -0.5]))
+        tensor([ 1.0000, -0.5000])
     """
 
     convex: ClassVar[bool] = True
     """False where solvers lose their guarantees."""
 
     def project(self, x: Tensor) -> Tensor:
-        """The projection itself, of a float32 or float64 tensor whose shape is known to fit."""
+        """The projection, which a new set implements. To use a set, call it: that checks x first.
+
+        Args:
+            x: float32 or float64 points, whose shape is known to fit.
+
+        Returns:
+            The nearest points. The batch dimensions of x and of the set's data broadcast.
+        """
         raise NotImplementedError(f"{type(self).__name__} must implement project(x).")
 
     def forward(self, x: Array) -> Tensor:
-        """The nearest point of the set, for each sample of `x`."""
+        """Project each sample onto the set.
+
+        Args:
+            x: the points, `(*batch, n)`, or `(*batch, rows, columns)` for a set of matrices.
+
+        Returns:
+            The nearest points. The batch dimensions of x and of the set's data broadcast.
+        """
         return self._on_point(x, self.project)
 
     def distance(self, x: Array) -> Tensor:
-        """The Euclidean distance from each sample to the set, `(*batch,)`."""
+        """The Euclidean distance ‖x − P(x)‖ from each sample to the set.
+
+        Args:
+            x: the points, `(*batch, n)`, or `(*batch, rows, columns)` for a set of matrices.
+
+        Returns:
+            The distances, `(*batch,)`.
+        """
         return self._on_point(x, lambda point: self._length(point - self.project(point)))
 
     def contains(self, x: Array, *, rtol: float | None = None, atol: float = 0.0) -> Tensor:
-        """Whether each sample is within `atol + rtol · ‖x‖` of the set, `(*batch,)`.
+        """Whether each sample is within `atol + rtol · ‖x‖` of the set.
 
-        The default `rtol` forgives rounding: the square root of the dtype's epsilon.
+        Args:
+            x: the points, `(*batch, n)`, or `(*batch, rows, columns)` for a set of matrices.
+            rtol: the relative tolerance. By default, the square root of the dtype's epsilon.
+            atol: the absolute tolerance.
+
+        Returns:
+            Booleans, `(*batch,)`.
         """
 
         def test(point: Tensor) -> Tensor:
@@ -98,7 +137,12 @@ def as_set(
 
 
 class Reals(Set):
-    """All of ℝⁿ: no constraint."""
+    """All of ℝⁿ: no constraint.
+
+    Examples:
+        >>> Reals()(torch.tensor([-1.0, 2.0]))
+        tensor([-1.,  2.])
+    """
 
     takes_complex = True
 

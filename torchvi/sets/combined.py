@@ -44,12 +44,16 @@ class _Layout(NamedTuple):
 class Product(Combination):
     """The product C₁ × C₂ × …: consecutive pieces of a vector, each in its own set.
 
-    `sizes` lists the pieces' lengths. It is needed unless every set's data show its size. Like
-    sets with pieces of one length are projected onto together, as one tensor.
+    Sets of one class, with pieces of one length, are projected onto together as one tensor.
 
-    >>> from torchvi.sets import Ball, NonNegative
-    >>> Product([NonNegative(), Ball(1.0)], [1, 2])(torch.tensor([-1.0, 3.0, 4.0]))
-    tensor([0.0000, 0.6000, 0.8000])
+    Args:
+        sets: the sets of vectors, in the order of their pieces.
+        sizes: the length of each piece. It is needed unless every set's data show its size.
+
+    Examples:
+        >>> from torchvi.sets import Ball, NonNegative
+        >>> Product([NonNegative(), Ball(1.0)], [1, 2])(torch.tensor([-1.0, 3.0, 4.0]))
+        tensor([0.0000, 0.6000, 0.8000])
     """
 
     _layout: _Layout | None = None
@@ -124,13 +128,17 @@ def _reordered(x: Tensor, order: Tensor | None) -> Tensor:
 
 
 class Intersection(Combination):
-    """The intersection of convex sets. The projection is the nearest point, not just any.
+    """The intersection C₁ ∩ C₂ ∩ … of convex sets.
 
-    It runs Dykstra's method in its accelerated form. The result lies exactly in the last set.
+    The projection finds the nearest point, by Dykstra's method in its accelerated form.
 
-    >>> from torchvi.sets import Ball, NonNegative
-    >>> Intersection([Ball(1.0), NonNegative()])(torch.tensor([-1.0, 3.0, 4.0]))
-    tensor([0.0000, 0.6000, 0.8000])
+    Args:
+        sets: convex sets of vectors of one length. The result lies exactly in the last.
+
+    Examples:
+        >>> from torchvi.sets import Ball, NonNegative
+        >>> Intersection([Ball(1.0), NonNegative()])(torch.tensor([-1.0, 3.0, 4.0]))
+        tensor([0.0000, 0.6000, 0.8000])
     """
 
     def __init__(self, sets: Sequence[Set]) -> None:

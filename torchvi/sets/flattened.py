@@ -25,9 +25,19 @@ def matrix_shape(
 
 
 class Flattened(Set):
-    """A set of matrices of `shape`, (rows, columns), with each written row by row as a vector.
+    """A set of matrices, with each written row by row as a vector of rows · columns entries.
 
-    Problems have vectors for unknowns, and take a set of matrices in this form.
+    The unknowns of a problem are vectors, so it takes a set of matrices in this form.
+
+    Args:
+        matrix_set: a set that acts on the last two dimensions.
+        shape: (rows, columns).
+
+    Examples:
+        >>> import torch
+        >>> from torchvi.sets import PositiveSemidefiniteCone
+        >>> Flattened(PositiveSemidefiniteCone(), (2, 2))(torch.tensor([2.0, 0.0, 0.0, -1.0]))
+        tensor([2., 0., 0., 0.])
     """
 
     def __init__(self, matrix_set: Set, shape: tuple[int, int]) -> None:

@@ -88,14 +88,15 @@ class Pairs(Groups):
 
 
 class Simplices(Set):
-    """Simplices side by side: x ≥ 0, and the entries of group g sum to totals[g].
+    """A product of simplices: x ≥ 0, and the entries of group g sum to `totals[g]`.
 
     Args:
         sizes: how many consecutive entries each group has. All samples share them.
         totals: one number, or `(*batch, groups)`.
 
-    >>> Simplices([2, 1], [1.0, 3.0])(torch.tensor([1.0, 0.5, 0.0]))
-    tensor([0.7500, 0.2500, 3.0000])
+    Examples:
+        >>> Simplices([2, 1], [1.0, 3.0])(torch.tensor([1.0, 0.5, 0.0]))
+        tensor([0.7500, 0.2500, 3.0000])
     """
 
     totals: Tensor | float
@@ -133,10 +134,15 @@ class Simplices(Set):
 
 
 class GroupBall(Set):
-    """The ℓ1,2 ball {x : Σ_g ‖x_g‖ ≤ radius}, over consecutive groups of the given sizes.
+    """The ℓ1,2 ball {x : Σ_g ‖x_g‖ ≤ radius}, where x_g holds the entries of group g.
 
-    >>> GroupBall([2, 1], 2.5)(torch.tensor([3.0, 4.0, 1.0]))
-    tensor([1.5000, 2.0000, 0.0000])
+    Args:
+        sizes: how many consecutive entries each group has. All samples share them.
+        radius: at least 0. A number, or `(*batch,)`.
+
+    Examples:
+        >>> GroupBall([2, 1], 2.5)(torch.tensor([3.0, 4.0, 1.0]))
+        tensor([1.5000, 2.0000, 0.0000])
     """
 
     def __init__(self, sizes: Array, radius: Value) -> None:

@@ -52,9 +52,14 @@ class OneConstraint(Set):
 class HalfSpace(OneConstraint):
     """The half-space {x : ⟨normal, x⟩ ≤ offset}.
 
-    >>> import torch
-    >>> HalfSpace([1.0, 1.0], 1.0)(torch.tensor([2.0, 1.0]))
-    tensor([1., 0.])
+    Args:
+        normal: `(*batch, n)`. It may be zero where the offset is at least 0.
+        offset: a number, or `(*batch,)`.
+
+    Examples:
+        >>> import torch
+        >>> HalfSpace([1.0, 1.0], 1.0)(torch.tensor([2.0, 1.0]))
+        tensor([1., 0.])
     """
 
     def __init__(self, normal: Array, offset: Value) -> None:
@@ -66,7 +71,17 @@ class HalfSpace(OneConstraint):
 
 
 class Hyperplane(OneConstraint):
-    """The hyperplane {x : ⟨normal, x⟩ = offset}."""
+    """The hyperplane {x : ⟨normal, x⟩ = offset}.
+
+    Args:
+        normal: `(*batch, n)`. It may be zero where the offset is 0.
+        offset: a number, or `(*batch,)`.
+
+    Examples:
+        >>> import torch
+        >>> Hyperplane([1.0, 1.0], 1.0)(torch.zeros(2))
+        tensor([0.5000, 0.5000])
+    """
 
     def __init__(self, normal: Array, offset: Value) -> None:
         super().__init__(normal, offset)

@@ -13,10 +13,17 @@ from torchvi.sets.simple import Box
 
 
 class BoxHyperplane(Set):
-    """The set {x : lower ≤ x ≤ upper, ⟨normal, x⟩ = offset}. Bounds are as for `Box`.
+    """The set {x : lower ≤ x ≤ upper, ⟨normal, x⟩ = offset}.
 
-    >>> BoxHyperplane(0, 1, [1.0, -1.0], 0.5)(torch.tensor([2.0, 2.0]))
-    tensor([1.0000, 0.5000])
+    Args:
+        lower: a number, `(*batch, n)`, or None for no bound.
+        upper: the same.
+        normal: `(*batch, n)`.
+        offset: a number, or `(*batch,)`.
+
+    Examples:
+        >>> BoxHyperplane(0, 1, [1.0, -1.0], 0.5)(torch.tensor([2.0, 2.0]))
+        tensor([1.0000, 0.5000])
     """
 
     def __init__(
@@ -56,8 +63,12 @@ class CappedSimplex(Set):
 
     A score of −inf is masked: it gets 0, unless the others cannot make up the total.
 
-    >>> CappedSimplex(2)(torch.tensor([5.0, 1.0, 0.5, -1.0]))
-    tensor([1.0000, 0.7500, 0.2500, 0.0000])
+    Args:
+        total: between 0 and n. A number, or `(*batch,)`.
+
+    Examples:
+        >>> CappedSimplex(2)(torch.tensor([5.0, 1.0, 0.5, -1.0]))
+        tensor([1.0000, 0.7500, 0.2500, 0.0000])
     """
 
     total: Tensor | float

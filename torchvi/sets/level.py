@@ -22,18 +22,20 @@ from torchvi.sets.level_search import nearest
 class LevelSet(Set):
     """The set {x : c(x) ≤ 0} of a convex function c.
 
-    Relaxed methods only `cut`, at the cost of one subgradient. Calling the set finds the nearest
-    point by a sequence of cuts, as in (3.8). That routine alone gains digits ever more slowly, so
-    the cuts are helped by curvature where c is smooth, and by each other where it has kinks.
+    A cut is the half-space {z : c(x) + ⟨ξ, z − x⟩ ≤ 0}, for a subgradient ξ at x. Relaxed methods
+    project onto one cut a step. Calling the set finds the nearest point from a sequence of cuts, as
+    in (3.8) of Dong, Ke, He and Qin. To converge faster than that loop, it takes quasi-Newton steps
+    where c is smooth, and keeps every active cut where c has kinks.
 
     Args:
         c: from `(*batch, n)` to `(*batch,)`.
         subgradient: from `(*batch, n)` to the same shape. By default autograd finds it. The
             projection's gradient differentiates it.
 
-    >>> disc = LevelSet(lambda x: (x * x).sum(-1) - 1)
-    >>> disc(torch.tensor([3.0, 4.0]))
-    tensor([0.6000, 0.8000])
+    Examples:
+        >>> disc = LevelSet(lambda x: (x * x).sum(-1) - 1)
+        >>> disc(torch.tensor([3.0, 4.0]))
+        tensor([0.6000, 0.8000])
     """
 
     def __init__(

@@ -10,7 +10,15 @@ from torchvi.sets.scaling import rescaled
 
 
 class Point(Set):
-    """The set {value}."""
+    """The set {value}.
+
+    Args:
+        value: a number, or `(*batch, n)`. It may be complex.
+
+    Examples:
+        >>> Point([1.0, 2.0])(torch.zeros(2))
+        tensor([1., 2.])
+    """
 
     takes_complex = True
 
@@ -23,17 +31,27 @@ class Point(Set):
 
 
 class NonNegative(Set):
-    """The orthant {x : x ≥ 0}."""
+    """The orthant {x : x ≥ 0}.
+
+    Examples:
+        >>> NonNegative()(torch.tensor([-1.0, 2.0]))
+        tensor([0., 2.])
+    """
 
     def project(self, x: Tensor) -> Tensor:
         return x.clamp(min=0)
 
 
 class Box(Set):
-    """The box {x : lower ≤ x ≤ upper}. Bounds may be infinite, and None means no bound.
+    """The box {x : lower ≤ x ≤ upper}. Bounds may be infinite.
 
-    >>> Box(0, 1)(torch.tensor([-1.0, 0.5, 2.0]))
-    tensor([0.0000, 0.5000, 1.0000])
+    Args:
+        lower: a number, `(*batch, n)`, or None for no bound.
+        upper: the same.
+
+    Examples:
+        >>> Box(0, 1)(torch.tensor([-1.0, 0.5, 2.0]))
+        tensor([0.0000, 0.5000, 1.0000])
     """
 
     lower: Tensor | float
@@ -71,8 +89,13 @@ class Box(Set):
 class Ball(Set):
     """The Euclidean ball {x : ‖x − center‖ ≤ radius}.
 
-    >>> Ball(1.0)(torch.tensor([3.0, 4.0]))
-    tensor([0.6000, 0.8000])
+    Args:
+        radius: at least 0. A number, or `(*batch,)`.
+        center: a number, or `(*batch, n)`. By default, the origin. It may be complex.
+
+    Examples:
+        >>> Ball(1.0)(torch.tensor([3.0, 4.0]))
+        tensor([0.6000, 0.8000])
     """
 
     takes_complex = True
@@ -91,10 +114,11 @@ class Ball(Set):
 
 
 class SecondOrderCone(Set):
-    """The cone {(t, z) : ‖z‖ ≤ t}: the first entry bounds the rest.
+    """The cone {(t, z) : ‖z‖ ≤ t}, where t is the first entry and z the rest.
 
-    >>> SecondOrderCone()(torch.tensor([1.0, 3.0, 4.0]))
-    tensor([3.0000, 1.8000, 2.4000])
+    Examples:
+        >>> SecondOrderCone()(torch.tensor([1.0, 3.0, 4.0]))
+        tensor([3.0000, 1.8000, 2.4000])
     """
 
     def project(self, x: Tensor) -> Tensor:
@@ -108,8 +132,12 @@ class KSparse(Set):
 
     Among entries of equal magnitude, the first are kept.
 
-    >>> KSparse(2)(torch.tensor([1.0, -3.0, 0.5, 1.0]))
-    tensor([ 1., -3.,  0.,  0.])
+    Args:
+        k: how many entries may be nonzero.
+
+    Examples:
+        >>> KSparse(2)(torch.tensor([1.0, -3.0, 0.5, 1.0]))
+        tensor([ 1., -3.,  0.,  0.])
     """
 
     convex = False

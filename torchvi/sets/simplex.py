@@ -22,8 +22,12 @@ class Simplex(Set):
 
     A score of −inf is masked: it gets 0.
 
-    >>> Simplex()(torch.tensor([1.0, 0.5, -torch.inf]))
-    tensor([0.7500, 0.2500, 0.0000])
+    Args:
+        total: at least 0. A number, or `(*batch,)`.
+
+    Examples:
+        >>> Simplex()(torch.tensor([1.0, 0.5, -torch.inf]))
+        tensor([0.7500, 0.2500, 0.0000])
     """
 
     def __init__(self, total: Value = 1.0) -> None:
@@ -38,10 +42,14 @@ class Simplex(Set):
 
 
 class L1Ball(Set):
-    """The ball {x : ‖x‖₁ ≤ radius}.
+    """The ball {x : ‖x‖₁ ≤ radius}. A complex entry counts by its modulus.
 
-    >>> L1Ball(2.0)(torch.tensor([-3.0, 2.0, 0.5]))
-    tensor([-1.5000,  0.5000,  0.0000])
+    Args:
+        radius: at least 0. A number, or `(*batch,)`.
+
+    Examples:
+        >>> L1Ball(2.0)(torch.tensor([-3.0, 2.0, 0.5]))
+        tensor([-1.5000,  0.5000,  0.0000])
     """
 
     takes_complex = True

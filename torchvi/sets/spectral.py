@@ -19,11 +19,14 @@ _GRADED = 1000
 
 
 class PositiveSemidefiniteCone(Set):
-    """The symmetric matrices without a negative eigenvalue. The input need not be symmetric.
+    """The cone {X : X = Xᵀ, X ⪰ 0}: symmetric matrices without a negative eigenvalue.
 
-    >>> PositiveSemidefiniteCone()(torch.tensor([[0.0, 2.0], [2.0, 0.0]]))
-    tensor([[1.0000, 1.0000],
-            [1.0000, 1.0000]])
+    It acts on `(*batch, n, n)`. The input need not be symmetric.
+
+    Examples:
+        >>> PositiveSemidefiniteCone()(torch.tensor([[0.0, 2.0], [2.0, 0.0]]))
+        tensor([[1.0000, 1.0000],
+                [1.0000, 1.0000]])
     """
 
     dims = 2
@@ -47,7 +50,18 @@ class PositiveSemidefiniteCone(Set):
 
 
 class NuclearBall(Set):
-    """The matrices whose singular values sum to at most `radius`."""
+    """The ball {X : Σ σᵢ(X) ≤ radius}, where σᵢ are the singular values.
+
+    It acts on `(*batch, rows, columns)`.
+
+    Args:
+        radius: at least 0. A number, or `(*batch,)`.
+
+    Examples:
+        >>> NuclearBall(2.0)(torch.tensor([[3.0, 0.0], [0.0, 2.0]]))
+        tensor([[1.5000, 0.0000],
+                [0.0000, 0.5000]])
+    """
 
     dims = 2
 

@@ -15,12 +15,18 @@ _MODULE_FIELDS = frozenset(vars(Part()))
 
 
 class Stack(Part):
-    """Like sets that are projected onto at once, for any list of sets that a problem takes.
+    """Many sets of one class, held as one. A problem takes it in place of a list of sets.
 
     Args:
         members: one set whose *last batch dimension* counts the members. A stack of t balls is
             `Stack(Ball(radii, centers))`, with radii `(*batch, t)` and centers `(*batch, t, n)`.
         count: t, needed only where the set's tensors do not show it, as for a `LevelSet`.
+
+    Examples:
+        >>> from torchvi.sets import Ball
+        >>> Stack(Ball([1.0, 2.0]))(torch.tensor([[3.0, 4.0], [3.0, 4.0]]))
+        tensor([[0.6000, 0.8000],
+                [1.2000, 1.6000]])
     """
 
     _takes_dims = 1
@@ -40,7 +46,14 @@ class Stack(Part):
             raise ValueError(f"count is {count}, but members' tensors hold {shown[0]} sets.")
 
     def forward(self, x: Tensor) -> Tensor:
-        """Project row i of `x`, `(*batch, t, n)`, onto member i."""
+        """Project row i of `x` onto member i.
+
+        Args:
+            x: a point for each of the t members, `(*batch, t, n)`.
+
+        Returns:
+            The nearest points, `(*batch, t, n)`.
+        """
         return self.members.project(x)
 
 

@@ -23,9 +23,14 @@ class TransportPolytope(Set):
 
     With sums of 1 they are the doubly stochastic matrices. A score of −inf is masked: it gets 0.
 
-    >>> TransportPolytope([1.0, 1.0], [1.0, 1.0])(torch.tensor([[1.0, 0.0], [0.0, 0.0]]))
-    tensor([[0.7500, 0.2500],
-            [0.2500, 0.7500]])
+    Args:
+        row_sums: `(*batch, rows)`, at least 0.
+        column_sums: `(*batch, columns)`, at least 0, with the same total.
+
+    Examples:
+        >>> TransportPolytope([1.0, 1.0], [1.0, 1.0])(torch.tensor([[1.0, 0.0], [0.0, 0.0]]))
+        tensor([[0.7500, 0.2500],
+                [0.2500, 0.7500]])
     """
 
     dims = 2

@@ -52,6 +52,9 @@ def equilibrium(
 ) -> Equilibrium:
     """Find the flows at which no driver has a cheaper route: Wardrop's user equilibrium.
 
+    The link flows v satisfy ⟨c(v), w − v⟩ ≥ 0 for all link flows w that carry the demand within the
+    limits, where c gives the links' costs with tolls.
+
     Flows, costs, charges and trips are differentiable in every tensor that they depend on. The
     batch dimensions of all arguments, and of the network's tensors, broadcast to the scenarios.
 
@@ -72,13 +75,17 @@ def equilibrium(
         max_steps: the most steps that a scenario may take.
         on_failure: what to do if a scenario fails, forward or backward.
 
-    >>> two_roads = Network(
-    ...     [0, 0], [1, 1], [[0, 3], [0, 0]], free_flow_time=[1, 2], b=[1, 0.5], power=1
-    ... )
-    >>> equilibrium(two_roads).link_flow
-    tensor([2.0000, 1.0000], dtype=torch.float64)
-    >>> equilibrium(two_roads, limits=[1, torch.inf]).charge
-    tensor([2.0000, 0.0000], dtype=torch.float64)
+    Returns:
+        An `Equilibrium`, with the flows, costs, charges, trips and status of each scenario.
+
+    Examples:
+        >>> two_roads = Network(
+        ...     [0, 0], [1, 1], [[0, 3], [0, 0]], free_flow_time=[1, 2], b=[1, 0.5], power=1
+        ... )
+        >>> equilibrium(two_roads).link_flow
+        tensor([2.0000, 1.0000], dtype=torch.float64)
+        >>> equilibrium(two_roads, limits=[1, torch.inf]).charge
+        tensor([2.0000, 0.0000], dtype=torch.float64)
     """
     _require_arguments(network, gap, max_steps, on_failure)
     table = as_demand(network.demand if demand is None else demand, network.zones)

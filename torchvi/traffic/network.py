@@ -16,13 +16,13 @@ _LEAST_UNUSED_CAPACITY, _LARGEST_UNUSED_POWER = 1e-9, 16
 
 
 class Network(Part):
-    """Directed links, on which a flow v costs
+    """A road network: directed links, their costs, and the trips between zones.
 
-        free_flow_time · (1 + b (v / capacity)^power) + fixed_cost,
+    A flow v on a link costs free_flow_time · (1 + b (v / capacity)^power) + fixed_cost.
 
-    and the trips between zones. Nodes count from 0, and the zones are the first nodes. Links may
-    be parallel, and may cost nothing. Each cost parameter is one number or `(*batch, links)`.
-    One that has no effect on a link, as `capacity` has none where `b` is 0, may be any placeholder.
+    Nodes count from 0, and the zones are the first nodes. Links may be parallel, and may cost
+    nothing. Each cost parameter is one number or `(*batch, links)`. Where a parameter has no
+    effect, as `capacity` has none where `b` is 0, it may be any placeholder.
 
     Args:
         tail: the node at which each link starts, `(links,)`.
@@ -35,8 +35,9 @@ class Network(Part):
         fixed_cost: what else a link costs, in units of time. It may be negative.
         first_thru_node: no route passes through a node below this one.
 
-    >>> Network([0, 0], [1, 1], [[0, 3], [0, 0]], free_flow_time=[1, 2], b=[1, 0.5], power=1)
-    Network(links=2, zones=2)
+    Examples:
+        >>> Network([0, 0], [1, 1], [[0, 3], [0, 0]], free_flow_time=[1, 2], b=[1, 0.5], power=1)
+        Network(links=2, zones=2)
     """
 
     tail: Tensor

@@ -29,6 +29,13 @@ class Equilibrium:
     """The equilibria of a batch of scenarios, in float64 and in the network's order of links.
 
     Pass it as `init` to warm-start another solve on the same links.
+
+    Examples:
+        >>> from torchvi import traffic
+        >>> roads = traffic.Network([0, 0], [1, 1], [[0, 3], [0, 0]], b=[2, 1], power=1)
+        >>> result = traffic.equilibrium(roads)
+        >>> result.link_flow.round(), result.converged
+        (tensor([1., 2.], dtype=torch.float64), tensor(True))
     """
 
     link_flow: Tensor

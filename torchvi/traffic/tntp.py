@@ -27,7 +27,7 @@ MAX_NODES = MAX_LINKS = 10_000_000
 def read_tntp(
     net: PathLike, trips: PathLike, toll_factor: float = 0, distance_factor: float = 0
 ) -> Network:
-    """Read a network and its demand, in float64. Node k of the files becomes node k − 1.
+    r"""Read a network and its demand, in float64. Node k of the files becomes node k − 1.
 
     If the files' numbers have gaps, so that some exceed the count of nodes or zones, the nodes are
     numbered afresh, zones first. The network's `node_numbers` then lists the files' own.
@@ -37,6 +37,22 @@ def read_tntp(
         trips: the file of demand.
         toll_factor: the time that one unit of a link's toll is worth.
         distance_factor: the time that one unit of its length is worth.
+
+    Returns:
+        The `Network`, whose `fixed_cost` is toll_factor · toll + distance_factor · length.
+
+    Raises:
+        ValueError: a file is faulty. The message has its name, the line and the cause.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> sizes = "<NUMBER OF ZONES> 2\n<NUMBER OF NODES> 2\n<NUMBER OF LINKS> 1\n"
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     net, trips = pathlib.Path(folder, "net.tntp"), pathlib.Path(folder, "trips.tntp")
+        ...     _ = net.write_text(sizes + "<END OF METADATA>\n1 2 100 1 5 0.15 4 0 0 1 ;")
+        ...     _ = trips.write_text("<NUMBER OF ZONES> 2\n<END OF METADATA>\nOrigin 1\n2 : 30;")
+        ...     read_tntp(net, trips)
+        Network(links=1, zones=2)
     """
     with reading(net) as file:
         nodes = file.size("NUMBER OF NODES", MAX_NODES)
@@ -78,9 +94,24 @@ def read_tntp(
 
 
 def read_flows(path: PathLike, network: Network) -> Tensor:
-    """Read a file of link flows, `(links,)`, into the network's order of links.
+    r"""Read a file of link flows.
 
     Rows may come in any order, but those of parallel links keep theirs.
+
+    Args:
+        path: a file with the columns from, to and volume.
+        network: the network that the flows belong to.
+
+    Returns:
+        The flows in the network's order of links, `(links,)`, in float64.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "flow.tntp")
+        ...     _ = path.write_text("From To Volume\n2 1 5\n1 2 30")
+        ...     read_flows(path, Network([0, 1], [1, 0], [[0, 30], [5, 0]]))
+        tensor([30.,  5.], dtype=torch.float64)
     """
     waiting: dict[tuple[int, int], deque[int]] = defaultdict(deque)
     for link, ends in enumerate(_ends(network)):
@@ -100,7 +131,23 @@ def read_flows(path: PathLike, network: Network) -> Tensor:
 
 
 def read_nodes(path: PathLike, network: Network) -> Tensor:
-    """Read the x and y of each node, `(nodes, 2)`. Nodes that no link touches may be NaN."""
+    r"""Read the coordinates of the nodes.
+
+    Args:
+        path: a file with the columns node, x and y.
+        network: the network that the nodes belong to.
+
+    Returns:
+        The x and y of each node, `(nodes, 2)`. Nodes that no link touches may be NaN.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "node.tntp")
+        ...     _ = path.write_text("Node X Y\n1 0 0\n2 3 4")
+        ...     read_nodes(path, Network([0], [1], [[0, 30], [0, 0]])).tolist()
+        [[0.0, 0.0], [3.0, 4.0]]
+    """
     needed = {node for ends in _ends(network) for node in ends}
     places: dict[int, list[float]] = {}
     most = MAX_NODE_NUMBER if network.node_numbers else MAX_NODES
@@ -116,7 +163,23 @@ def read_nodes(path: PathLike, network: Network) -> Tensor:
 
 
 def write_flows(path: PathLike, network: Network, result: Equilibrium) -> None:
-    """Write the flows and costs of one scenario, with every digit, in the order of the links."""
+    """Write the flows and costs of one scenario, with every digit, in the order of the links.
+
+    Args:
+        path: the file to write.
+        network: the network that was solved.
+        result: its equilibrium, for one scenario.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> from torchvi import traffic
+        >>> roads = traffic.Network([0, 0], [1, 1], [[0, 3], [0, 0]], b=[2, 1], power=1)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "flow.tntp")
+        ...     write_flows(path, roads, traffic.equilibrium(roads))
+        ...     read_flows(path, roads).round()
+        tensor([1., 2.], dtype=torch.float64)
+    """
     if result.link_flow.shape != (network.links,):
         raise ValueError(
             f"result has flows of shape {tuple(result.link_flow.shape)}, but a file holds one "
