@@ -37,7 +37,7 @@ def project(start: int, stop: int, x: Array, totals: Array, signed: bool, out: A
             for j in range(n):
                 out[i, j] = np.nan
             continue
-        # Measured from the largest entry, the threshold keeps its digits whatever the offset.
+        # Subtracting the largest entry keeps the threshold accurate when all entries are large.
         for j in range(n):
             values[j] -= top
         threshold = _threshold(values, total, max(-total, -top) if signed else -total)

@@ -66,8 +66,10 @@ class NuclearNorm(Penalty):
         self._require_at_least("weight", 0)
 
     def value(self, x: Tensor) -> Tensor:
-        x, spoilt = finite_part(x)
-        return weighted_sum(self.read("weight", x), torch.linalg.svdvals(x)) + spoilt.squeeze(-1)
+        x, nan_or_zero = finite_part(x)
+        return weighted_sum(self.read("weight", x), torch.linalg.svdvals(x)) + nan_or_zero.squeeze(
+            -1
+        )
 
     def prox(self, x: Tensor, step: Tensor | float = 1.0) -> Tensor:
         return shrink_singular_values(x, times_step(self.read("weight", x), step), is_radius=False)

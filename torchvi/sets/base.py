@@ -86,19 +86,19 @@ class Set(Pointwise):
             return self._on_point(x, test)
 
     def cut(self, at: Tensor, x: Tensor) -> Tensor:
-        """Project `x` onto the outer approximation of the set built at the point `at`.
+        """Project `x` onto a larger set that approximates this one near the point `at`.
 
         Relaxed methods call this. A set that is cheap to project onto is its own approximation.
         """
         return self.project(x)
 
-    def pinned(self, x: Tensor, pull: Tensor, slack: Tensor) -> Tensor:
-        """Which entries of `x` would meet a bound of their own within `slack` along −`pull`.
+    def pinned(self, x: Tensor, gradient: Tensor, slack: Tensor) -> Tensor:
+        """Which entries of `x` are within `slack` of a bound that −`gradient` points at.
 
-        The stopping test leaves their forces out of its scale. A wrong claim only makes it
-        stricter, so by default every set is taken to have the commonest bound, x ≥ 0.
+        The stopping test leaves those entries of the gradient out of its scale. A wrong answer only
+        makes the test stricter, so the default assumes the commonest bound, x ≥ 0.
         """
-        return (x.abs() <= slack) & (pull > 0)
+        return (x.abs() <= slack) & (gradient > 0)
 
     def _length(self, x: Tensor) -> Tensor:
         x = x.flatten(-self.dims)

@@ -99,8 +99,8 @@ class Bundle:
 
     def drift(self) -> Tensor:
         """How far rounding has taken `point` from the projection onto the cuts."""
-        pull = _times(self.normals.mT, self.multipliers)
-        return norm(self._split(self.x - self.point - pull)[1]) + norm(self._slack())
+        combination = _times(self.normals.mT, self.multipliers)
+        return norm(self._split(self.x - self.point - combination)[1]) + norm(self._slack())
 
     def _slack(self) -> Tensor:
         return _times(self.normals, self.point) - self.offsets

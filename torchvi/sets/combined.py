@@ -86,8 +86,8 @@ class Product(Combination):
     def cut(self, at: Tensor, x: Tensor) -> Tensor:
         return self._each("cut", [at, x])
 
-    def pinned(self, x: Tensor, pull: Tensor, slack: Tensor) -> Tensor:
-        return self._each("pinned", [x, pull], slack)
+    def pinned(self, x: Tensor, gradient: Tensor, slack: Tensor) -> Tensor:
+        return self._each("pinned", [x, gradient], slack)
 
     def _each(self, method: str, vectors: list[Tensor], *numbers: Tensor) -> Tensor:
         """Call a method of each group, on its pieces of `vectors` and on `numbers` whole."""
@@ -163,5 +163,5 @@ class Intersection(Combination):
             return members[-1].project(x)
         return onto_intersection(members, x)
 
-    def pinned(self, x: Tensor, pull: Tensor, slack: Tensor) -> Tensor:
-        return self.members[-1].pinned(x, pull, slack)
+    def pinned(self, x: Tensor, gradient: Tensor, slack: Tensor) -> Tensor:
+        return self.members[-1].pinned(x, gradient, slack)

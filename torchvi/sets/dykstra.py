@@ -40,24 +40,26 @@ def onto_intersection(sets: list[Set], x: Tensor) -> Tensor:
     """The point nearest to x in all of two or more convex sets."""
     ratio, dual = search.far_ratio(x.dtype), _Dual(sets, x)
     with torch.no_grad():
-        y, point, gap, blur = _maximise(dual, _PATIENCE, norm(x))
+        y, point, gap, abs_error = _maximise(dual, _PATIENCE, norm(x))
         error = divide(gap, norm(x) + norm(point), gap.sign())
         far = ~(norm(x) - ratio * norm(point) <= 0)
     retries = concrete(x) and bool(far.any())
     if retries:
-        point, blur = _in_best_order(dual, y, point, blur, far)
+        point, abs_error = _in_best_order(dual, y, point, abs_error, far)
     else:
         point = dual.differentiable_point(y)
-    if retries or not concrete(x):  # A huge x must not excuse an error in a small set.
+    if retries or not concrete(x):  # For a huge x, measure the error against the set.
         with torch.no_grad():
-            error = torch.where(far, divide(blur, norm(point) + ratio * _extent(sets, x)), error)
-    lost = search.report_unfinished(
+            error = torch.where(
+                far, divide(abs_error, norm(point) + ratio * _extent(sets, x)), error
+            )
+    unusable = search.report_unfinished(
         error,
         "Intersection",
         "Check that the sets overlap, and do not merely touch. If x is far larger than the set, "
         "scale it down or use float64.",
     )
-    return torch.where(lost, torch.nan, point)
+    return torch.where(unusable, torch.nan, point)
 
 
 def _maximise(dual: _Dual, patience: int, scale: Tensor | None) -> tuple[Tensor, ...]:
@@ -86,7 +88,7 @@ def _maximise(dual: _Dual, patience: int, scale: Tensor | None) -> tuple[Tensor,
 
 
 def _in_best_order(
-    first: _Dual, y: Tensor, point: Tensor, blur: Tensor, far: Tensor
+    first: _Dual, y: Tensor, point: Tensor, abs_error: Tensor, far: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The point and its absolute error, after trying each set as the last for the `far` samples.
 
@@ -96,13 +98,16 @@ def _in_best_order(
     tries, best = [(sets, y)], torch.zeros_like(far, dtype=torch.long)
     with torch.no_grad():
         for i in reversed(range(len(sets))):
-            far = far & ~(blur < search.acceptable(x.dtype) * norm(point).nan_to_num(0, 0))
-            if not (far & (blur != 0)).any():
+            far = far & ~(abs_error < search.acceptable(x.dtype) * norm(point).nan_to_num(0, 0))
+            if not (far & (abs_error != 0)).any():
                 break
             order = [*sets[:i], *sets[i + 1 :], sets[i]]
             y, other, _, error = _maximise(_Dual(order, x), _RETRY_PATIENCE, None)
-            better = far & error.isfinite() & ~(error >= blur)
-            point, blur = torch.where(better, other, point), torch.where(better, error, blur)
+            better = far & error.isfinite() & ~(error >= abs_error)
+            point, abs_error = (
+                torch.where(better, other, point),
+                torch.where(better, error, abs_error),
+            )
             best = best.masked_fill(better, len(tries))
             tries.append((order, y))
         point = sets[-1].project(point)
@@ -111,11 +116,11 @@ def _in_best_order(
         if (chosen := best == i).any():  # The other samples start at their answer.
             dual = _Dual(order, torch.where(chosen, x, point))
             result = torch.where(chosen, dual.differentiable_point(y.where(chosen, 0.0)), result)
-    return with_derivative(point, result), blur
+    return with_derivative(point, result), abs_error
 
 
 def _extent(sets: list[Set], x: Tensor) -> Tensor:
-    """The size of the smallest set, as points that are as far out as x show it."""
+    """Estimate the size of the smallest set, by projecting two points of the norm of x."""
     length = norm(x).clamp(max=torch.finfo(x.dtype).max ** 0.4)
     probe = length * probe_vector(x.shape[-1], x)
     sizes = [norm(member.project(probe)) + norm(member.project(-probe)) for member in sets]

@@ -126,8 +126,8 @@ class Simplices(Set):
         point = torch.relu(shifted - groups.spread(threshold))
         if not needs_derivative(x, totals):
             return point
-        # One more Newton step moves nothing, and carries the threshold's derivative.
-        below = threshold.clamp(max=-torch.finfo(x.dtype).tiny)  # A total of 0 keeps its peaks.
+        # One more Newton step leaves the value as it is, and gives the threshold's derivative.
+        below = threshold.clamp(max=-torch.finfo(x.dtype).tiny)  # For a total of 0: the maxima.
         support = (values > groups.spread(below)).to(x.dtype)
         step = divide(groups.sum(point) - totals, groups.sum(support))
         return with_derivative(point, point - support * groups.spread(step))

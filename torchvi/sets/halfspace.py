@@ -39,7 +39,7 @@ class OneConstraint(Set):
         excess = dot(normal, x) - offset
         stays = (excess <= 0) & only_from_above
         x = x - excess.masked_fill(stays, 0.0) * direction
-        # A second step wins back the digits that a distant x has cost the first.
+        # A second step removes the rounding error that the first has for a distant x.
         return x - (dot(normal, x) - offset).masked_fill(stays, 0.0) * direction
 
     def _refuse_zero_normal(self, unmet: Tensor | bool, needs: str) -> None:

@@ -50,8 +50,8 @@ class BoxHyperplane(Set):
     def project(self, x: Tensor) -> Tensor:
         return onto_knapsack(x, *self._read(x))
 
-    def pinned(self, x: Tensor, pull: Tensor, slack: Tensor) -> Tensor:
-        return self.box.pinned(x, pull, slack)
+    def pinned(self, x: Tensor, gradient: Tensor, slack: Tensor) -> Tensor:
+        return self.box.pinned(x, gradient, slack)
 
     def _read(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         box, plane = self.box.read, self.plane.read
@@ -91,8 +91,8 @@ class CappedSimplex(Set):
         ones = x.new_ones(x.shape[-1])
         return onto_knapsack(x, x.new_zeros(1), ones, ones, self.read("total", x))
 
-    def pinned(self, x: Tensor, pull: Tensor, slack: Tensor) -> Tensor:
-        return torch.where(pull > 0, x, 1 - x) <= slack
+    def pinned(self, x: Tensor, gradient: Tensor, slack: Tensor) -> Tensor:
+        return torch.where(gradient > 0, x, 1 - x) <= slack
 
 
 def onto_knapsack(
@@ -100,8 +100,8 @@ def onto_knapsack(
 ) -> Tensor:
     """clamp(x − t · normal), for the t that meets the hyperplane.
 
-    Entry i passes through zero at t = xᵢ / normalᵢ. Only differences of those times are formed, so
-    entries far outside the box cost the result no digits.
+    Read t as a time and normalᵢ as a speed: entry i passes through zero at t = xᵢ / normalᵢ. Only
+    differences of those times are formed, so huge entries of x add no rounding error.
     """
     given = x, lower, upper, normal, offset
     x, normal, _ = torch.broadcast_tensors(x, normal, (lower + upper + offset).detach())
@@ -112,7 +112,8 @@ def onto_knapsack(
     high = torch.where(speed == 0, x > upper, high)
     free = normal * ~(low | high)
 
-    # Start where the fastest free entry is zero. From there the free ones move as onto a plane.
+    # Take the t at which the free entry with the largest normal is zero. From there, the free
+    # entries are projected onto the hyperplane.
     pivot = free.detach().abs().argmax(-1, keepdim=True)
     time = times.gather(-1, pivot)
     start = torch.where(speed.abs() < 1, x.detach() - time * speed, (times - time) * speed)
@@ -121,8 +122,8 @@ def onto_knapsack(
         line = perturbation(x) - x.gather(-1, pivot).nan_to_num(0) * shares
         is_pivot = (torch.arange(x.shape[-1], device=x.device) == pivot) & (speed != 0)
         start = with_derivative(start, line.masked_fill(is_pivot, 0.0))
-    spoilt = 0 * x.clamp(lower, upper).detach()  # NaN where an entry is infinite, and unbounded.
-    point = torch.where(low, lower, torch.where(high, upper, start)) + spoilt
+    nan_or_zero = 0 * x.clamp(lower, upper).detach()  # NaN for an unbounded, infinite entry.
+    point = torch.where(low, lower, torch.where(high, upper, start)) + nan_or_zero
     point = point - step_across(free, dot(normal, point) - offset)
     return with_derivative(point.clamp(lower, upper), point)
 
@@ -139,12 +140,12 @@ def _at_bounds(
     times: Tensor, speed: Tensor, lower: Tensor, upper: Tensor, normal: Tensor, offset: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The entries at each bound on the hyperplane, by bisection on the times when they meet one."""
-    kinks, remainders, order = _sorted_kinks(times, -lower / speed, -upper / speed)
-    count = kinks.shape[-1]
+    breakpoints, remainders, order = _sorted_breakpoints(times, -lower / speed, -upper / speed)
+    count = breakpoints.shape[-1]
     passed = torch.zeros_like(order[..., :1])
     for power in reversed(range(count.bit_length())):
         index = (passed + 2**power - 1).clamp(max=count - 1)
-        trial, remainder = kinks.gather(-1, index), remainders.gather(-1, index)
+        trial, remainder = breakpoints.gather(-1, index), remainders.gather(-1, index)
         level = dot(normal, ((times - trial - remainder) * speed).clamp(lower, upper))
         passed = passed + torch.where(trial.isfinite(), level >= offset, trial < 0) * 2**power
     ranked = torch.arange(count, device=times.device) < passed
@@ -152,20 +153,20 @@ def _at_bounds(
     return past_lower == (speed > 0), past_upper != (speed > 0)
 
 
-def _sorted_kinks(times: Tensor, to_lower: Tensor, to_upper: Tensor) -> tuple[Tensor, ...]:
+def _sorted_breakpoints(times: Tensor, to_lower: Tensor, to_upper: Tensor) -> tuple[Tensor, ...]:
     """times + to_lower and times + to_upper in order, their rounding errors, and that order.
 
-    Without those errors (Knuth's two-sum), both kinks of a huge entry would be one number.
+    Without those errors (Knuth's two-sum), both breakpoints of a huge entry would be one number.
     """
     times, delays = torch.cat([times, times], -1), torch.cat([to_lower, to_upper], -1)
-    kinks = times + delays
-    taken = kinks - times
-    remainders = ((times - (kinks - taken)) + (delays - taken)).nan_to_num(0, 0, 0)
-    kinks = kinks.nan_to_num(torch.inf, torch.inf, -torch.inf)
-    rounding = 16 * torch.finfo(kinks.dtype).eps * delays.abs()
-    if on_host(kinks) and not (remainders.abs() > rounding).any():
-        order = kinks.argsort(dim=-1)
+    breakpoints = times + delays
+    taken = breakpoints - times
+    remainders = ((times - (breakpoints - taken)) + (delays - taken)).nan_to_num(0, 0, 0)
+    breakpoints = breakpoints.nan_to_num(torch.inf, torch.inf, -torch.inf)
+    rounding = 16 * torch.finfo(breakpoints.dtype).eps * delays.abs()
+    if on_host(breakpoints) and not (remainders.abs() > rounding).any():
+        order = breakpoints.argsort(dim=-1)
     else:
         order = remainders.argsort(dim=-1)
-        order = order.gather(-1, kinks.gather(-1, order).argsort(dim=-1, stable=True))
-    return kinks.gather(-1, order), remainders.gather(-1, order), order
+        order = order.gather(-1, breakpoints.gather(-1, order).argsort(dim=-1, stable=True))
+    return breakpoints.gather(-1, order), remainders.gather(-1, order), order

@@ -61,7 +61,7 @@ class LevelSet(Set):
             return x
         with torch.no_grad():
             found, kinked = nearest(self.c, self.subgradient_at, x)
-        lost = search.report_unfinished(
+        unusable = search.report_unfinished(
             found.error,
             "LevelSet",
             "Check that c is convex, and negative somewhere. If it has kinks in many dimensions, "
@@ -71,8 +71,8 @@ class LevelSet(Set):
         if torch.is_grad_enabled() and needs_derivative(x, value):
             point = with_gradient(self.c, self.subgradient_at, x, found, kinked)
         if concrete(x):  # Too few cuts still give the projection onto a larger set.
-            lost = lost & ~(kinked & found.error.isfinite())
-        return torch.where(lost, torch.nan, point)
+            unusable = unusable & ~(kinked & found.error.isfinite())
+        return torch.where(unusable, torch.nan, point)
 
 
 def outer_approximation(

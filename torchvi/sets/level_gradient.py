@@ -9,7 +9,7 @@ from torchvi._core.errors import name_samples, warn
 from torchvi._core.tensors import concrete
 from torchvi._core.vectors import divide, dot, norm, positive_or, probe_vector, times
 from torchvi.sets import search
-from torchvi.sets.level_search import MOST_CUTS, Map, Projection, evaluated_on
+from torchvi.sets.level_search import MOST_CUTS, Map, NearestPoint, evaluated_on
 
 # Directions in a row that must cross no kink before a face counts as known.
 _MISSES = 3
@@ -20,13 +20,15 @@ _FAR = 100
 class _ActiveCuts(NamedTuple):
     """Cuts whose normals span all subgradients at a point, along the first dimension."""
 
-    places: Tensor
+    cut_points: Tensor
     used: Tensor
     inverse: Tensor  # The pseudo-inverse of their unit normals, `(*batch, n, cuts)`.
     doubtful: Tensor
 
 
-def with_gradient(c: Map, subgradient: Map, x: Tensor, found: Projection, kinked: Tensor) -> Tensor:
+def with_gradient(
+    c: Map, subgradient: Map, x: Tensor, found: NearestPoint, kinked: Tensor
+) -> Tensor:
     """The point found, with its implicit derivative. Backward warns where that is in doubt."""
     with torch.no_grad():
         there = search.float64_device(x.device) if concrete(x) else x.device
@@ -38,7 +40,7 @@ def with_gradient(c: Map, subgradient: Map, x: Tensor, found: Projection, kinked
     def residuals(p: Tensor) -> tuple[Tensor, Tensor]:
         """How far x − p is from a sum of the cuts' normals, and the cuts from being tight."""
         # An idle cut stays out of autograd, since c need not have a derivative there.
-        moved = torch.where(cuts.used, cuts.places + (p - found.point), cuts.places)
+        moved = torch.where(cuts.used, cuts.cut_points + (p - found.point), cuts.cut_points)
         subgradients = subgradient(moved)
         factor = torch.where(cuts.used, divide(1.0, norm(subgradients.detach())), 0.0)
         normals = factor * subgradients
@@ -46,7 +48,7 @@ def with_gradient(c: Map, subgradient: Map, x: Tensor, found: Projection, kinked
         # The multipliers move too. Only the second derivative of the result depends on that.
         moves = times(cuts.inverse.mT, balance).movedim(-1, 0).unsqueeze(-1)
         balance = balance - (moves * normals).sum(0)
-        excess = factor * c(moved) + dot(normals, found.point - cuts.places)
+        excess = factor * c(moved) + dot(normals, found.point - cuts.cut_points)
         across = dot(normals.detach().nan_to_num(0, 0, 0), balance)
         return balance - combined(across), combined(excess)
 
@@ -59,8 +61,8 @@ def with_gradient(c: Map, subgradient: Map, x: Tensor, found: Projection, kinked
     if not concrete(x) or (norm(x) > _FAR * norm(found.point)).any():
         with torch.no_grad():
             along, pull_back = torch.func.vjp(lambda p: residuals(p)[0], found.point.detach())[:2]
-            turned = pull_back(probe_vector(x.shape[-1], x).expand_as(along))[0].detach()
-            steepness = positive_or(turned.abs().amax(-1, keepdim=True), 1.0).clamp(min=1)
+            column = pull_back(probe_vector(x.shape[-1], x).expand_as(along))[0].detach()
+            steepness = positive_or(column.abs().amax(-1, keepdim=True), 1.0).clamp(min=1)
 
     def condition(p: Tensor) -> Tensor:
         along, across = residuals(p)
@@ -83,7 +85,7 @@ def _report(doubtful: Tensor) -> None:
     )
 
 
-def _find_active_cuts(subgradient: Map, x: Tensor, found: Projection) -> _ActiveCuts:
+def _find_active_cuts(subgradient: Map, x: Tensor, found: NearestPoint) -> _ActiveCuts:
     """Look for kinks along directions that the normals so far leave free, until none is left.
 
     The search's own cuts will not do. They can be too few, nearly dependent, or taken where c has
@@ -98,14 +100,14 @@ def _find_active_cuts(subgradient: Map, x: Tensor, found: Projection) -> _Active
         )
 
     # Probes must reach past the rounding of the point, of its cuts, and of x in the bundle.
-    reach = (
+    distance = (
         search.acceptable(x.dtype) * norm(point)
-        + 8 * search.rounding(x.dtype) * norm(found.places.where(tight, 0.0)).amax(0)
+        + 8 * search.rounding(x.dtype) * norm(found.cut_points.where(tight, 0.0)).amax(0)
         + search.acceptable(torch.float64) * norm(x)
     )
     # On a kink itself c has no second derivative, so even the first cut is taken beside it.
-    place, beside, crossed = _probe(subgradient, point, probe_vector(n, x), reach)
-    places, used = [place.where(crossed, point)], [outside]
+    cut_point, beside, crossed = _probe(subgradient, point, probe_vector(n, x), distance)
+    cut_points, used = [cut_point.where(crossed, point)], [outside]
     normals = [beside.where(crossed, normal) * outside]
     basis = _unit(normals[0].double()).unsqueeze(-2)
     misses = torch.where(outside, 0, _MISSES)
@@ -113,35 +115,37 @@ def _find_active_cuts(subgradient: Map, x: Tensor, found: Projection) -> _Active
         if not (running := misses < _MISSES).any():
             break
         free = _unit(_free_part(basis, probe_vector(count + n, basis)[count:])).to(x.dtype)
-        place, normal, crossed = _probe(subgradient, point, free, reach)
+        cut_point, normal, crossed = _probe(subgradient, point, free, distance)
         new = _free_part(basis, normal.double())
         crossed = crossed & running & (norm(new) > torch.finfo(x.dtype).eps ** 0.5)
         misses = torch.where(crossed, 0, misses + 1)
         if crossed.any():
             basis = torch.cat([basis, (_unit(new) * crossed).unsqueeze(-2)], -2)
-            places.append(place.where(crossed, places[0]))
+            cut_points.append(cut_point.where(crossed, cut_points[0]))
             used.append(crossed)
             normals.append(normal * crossed)
 
     # Cuts of one smooth piece differ by about the root of rounding. More shows a missed kink.
-    left_out = norm(_free_part(basis, _unit(subgradient(found.places)).double()))
+    left_out = norm(_free_part(basis, _unit(subgradient(found.cut_points)).double()))
     missed = (tight & (left_out > torch.finfo(x.dtype).eps ** 0.3)).any(0)
     inverse = torch.linalg.pinv(torch.stack(normals, -2).double()).to(x.dtype)
-    return _ActiveCuts(torch.stack(places), torch.stack(used), inverse, missed | (misses < _MISSES))
+    return _ActiveCuts(
+        torch.stack(cut_points), torch.stack(used), inverse, missed | (misses < _MISSES)
+    )
 
 
 def _probe(
-    subgradient: Map, point: Tensor, direction: Tensor, reach: Tensor
+    subgradient: Map, point: Tensor, direction: Tensor, distance: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The steeper side of `point` along ±`direction`, its normal, and whether a kink is between."""
-    places = torch.stack([point + t * reach * direction for t in (1, -1, 4, -4)])
-    subgradients = subgradient(places)
+    cut_points = torch.stack([point + t * distance * direction for t in (1, -1, 4, -4)])
+    subgradients = subgradient(cut_points)
     ahead, behind, far_ahead, far_behind = dot(subgradients, direction)
     # Over four times the distance a smooth gradient turns four times as much, and a kink no more.
     crossed = far_ahead - far_behind < 2 * (ahead - behind)
     steeper = ahead > -behind
     return (
-        places[0].where(steeper, places[1]),
+        cut_points[0].where(steeper, cut_points[1]),
         _unit(subgradients[0].where(steeper, subgradients[1])),
         crossed,
     )

@@ -1,6 +1,6 @@
-"""What projections that search share: their loop, their error check and their derivative.
+"""What the iterative projections share: their loop, their error check and their derivative.
 
-A search runs without gradient, and measures its error relative to the size of its data.
+A search, which is that iteration, runs without gradient. Its error is relative to its data.
 """
 
 from collections.abc import Callable
@@ -67,19 +67,22 @@ def iterate(
     steps. An acceptable error is given only as many steps again as it took to reach.
     """
     state, best, least = step(state)
-    mark, since = least, torch.zeros_like(least)
+    last_halved, halved_at = least, torch.zeros_like(least)
     readable = _is_readable(best)
     for count in range(max_steps if readable else steps_for(best, max_steps)):
-        polishing = since.clamp(_POLISHING_STEPS, patience)
+        polishing = halved_at.clamp(_POLISHING_STEPS, patience)
         allowed = torch.where(least > acceptable(best.dtype), patience, polishing)
-        running = (least > rounding(best.dtype)) & (count < since + allowed)
+        running = (least > rounding(best.dtype)) & (count < halved_at + allowed)
         if readable and (best.is_cpu or count % 10 == 0) and not _any(running):
             break
         state, answer, error = step(state)
-        better, halved = running & (error < least), running & (error < mark / 2)
+        better, halved = running & (error < least), running & (error < last_halved / 2)
         best, least = torch.where(better, answer, best), torch.where(better, error, least)
-        mark, since = torch.where(halved, error, mark), torch.where(halved, count, since)
-        since = torch.where(error.isnan(), -torch.inf, since)
+        last_halved, halved_at = (
+            torch.where(halved, error, last_halved),
+            torch.where(halved, count, halved_at),
+        )
+        halved_at = torch.where(error.isnan(), -torch.inf, halved_at)
     return state, best, least
 
 
@@ -96,10 +99,10 @@ def _any(flags: Tensor) -> bool:
 
 
 def report_unfinished(error: Tensor, name: str, advice: str) -> Tensor:
-    """Warn of the samples whose error, `(*batch, 1)`, is too large. Return the lost ones.
+    """Warn of the samples whose error, `(*batch, 1)`, is too large. Return the unusable.
 
-    Those lack half their digits or more, and should get NaN. A NaN error comes from NaN data,
-    which speaks for itself.
+    Those lack half their digits or more, and should get NaN. A NaN error comes from NaN data, and
+    gets no warning.
     """
     if concrete(error) and (failed := error.squeeze(-1) > acceptable(error.dtype)).any():
         warn(

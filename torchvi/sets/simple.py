@@ -82,8 +82,10 @@ class Box(Set):
         # Unlike clamp, these share the gradient out at ties and keep a NaN in a bound.
         return x.maximum(self.read("lower", x)).minimum(self.read("upper", x))
 
-    def pinned(self, x: Tensor, pull: Tensor, slack: Tensor) -> Tensor:
-        return torch.where(pull > 0, x - self.read("lower", x), self.read("upper", x) - x) <= slack
+    def pinned(self, x: Tensor, gradient: Tensor, slack: Tensor) -> Tensor:
+        return (
+            torch.where(gradient > 0, x - self.read("lower", x), self.read("upper", x) - x) <= slack
+        )
 
 
 class Ball(Set):

@@ -85,7 +85,7 @@ def _nearest(x: Tensor, total: Tensor, signed: bool) -> Tensor:
     if on_host(x) and x.numel() >= _FEWEST_FOR_KERNEL and _suits_kernel(x, total):
         return _nearest_by_kernel(x, total, signed)
     sizes = x.abs() if signed else x
-    # Measured from the largest entry, the threshold keeps its digits whatever the offset.
+    # Subtracting the largest entry keeps the threshold accurate when all entries are large.
     shifted = sizes - sizes.amax(-1, keepdim=True)
     point = (shifted - find_threshold(shifted, total)).relu_()
     if not signed:

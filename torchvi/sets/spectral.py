@@ -39,14 +39,14 @@ class PositiveSemidefiniteCone(Set):
         if x.shape[-1] == 0:
             return x
         dtype, x = x.dtype, _widened_if_graded(x)
-        x, spoilt = finite_part(_with_bounded_diagonal(x / 2 + x.mT / 2))
+        x, nan_or_zero = finite_part(_with_bounded_diagonal(x / 2 + x.mT / 2))
         values, vectors = torch.linalg.eigh(x.detach())
         core = vectors * values.relu().unsqueeze(-2)
         if needs_derivative(x):
             change = vectors.mT @ perturbation(x) @ vectors
             core = core + vectors @ _expand_positive_part(values, values > 0, change)[0]
         point = core @ vectors.mT
-        return (point / 2 + point.mT / 2 + spoilt).to(dtype)
+        return (point / 2 + point.mT / 2 + nan_or_zero).to(dtype)
 
 
 class NuclearBall(Set):
@@ -92,7 +92,7 @@ def shrink_singular_values(x: Tensor, level: Tensor, *, is_radius: bool) -> Tens
         return shrink_singular_values(x.mT, level, is_radius=is_radius).mT
     if x.shape[-1] == 0:
         return x + level.unsqueeze(-1)
-    dtype, (x, spoilt) = x.dtype, finite_part(_widened_if_graded(x))
+    dtype, (x, nan_or_zero) = x.dtype, finite_part(_widened_if_graded(x))
     level = level.to(x.dtype)
     left, values, right = torch.linalg.svd(x.detach(), full_matrices=False)
     fixed = level.detach()
@@ -101,7 +101,7 @@ def shrink_singular_values(x: Tensor, level: Tensor, *, is_radius: bool) -> Tens
     if needs_derivative(x, level):
         change = perturbation(x) @ right.mT
         core = core + _expand_shrinkage(left, values, kept, change, level, is_radius)
-    return (core @ right + spoilt).to(dtype)
+    return (core @ right + nan_or_zero).to(dtype)
 
 
 def _expand_positive_part(

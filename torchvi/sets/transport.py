@@ -71,21 +71,21 @@ class TransportPolytope(Set):
             return point
         # Near x, the projection is the one onto the matrices with these sums and this support.
         moved = support * perturbation(x)
-        inverse = torch.linalg.pinv(search.in_float64(_curvature(support)), hermitian=True).to(x)
-        prices = times(inverse, _sums(moved) - perturbation(join([rows, columns])))
-        return point + (moved - support * _spread(prices, x.shape[-2]))
+        inverse = torch.linalg.pinv(search.in_float64(_dual_hessian(support)), hermitian=True).to(x)
+        duals = times(inverse, _sums(moved) - perturbation(join([rows, columns])))
+        return point + (moved - support * _spread(duals, x.shape[-2]))
 
 
 def _sums(plan: Tensor) -> Tensor:
     return torch.cat([plan.sum(-1), plan.sum(-2)], -1)
 
 
-def _spread(prices: Tensor, m: int) -> Tensor:
-    """uᵢ + vⱼ, from the prices of the m rows followed by those of the columns."""
-    return prices[..., :m, None] + prices[..., None, m:]
+def _spread(duals: Tensor, m: int) -> Tensor:
+    """uᵢ + vⱼ, from the dual variables of the m rows followed by those of the columns."""
+    return duals[..., :m, None] + duals[..., None, m:]
 
 
-def _curvature(support: Tensor) -> Tensor:
+def _dual_hessian(support: Tensor) -> Tensor:
     top = torch.cat([support.sum(-1).diag_embed(), support], -1)
     return torch.cat([top, torch.cat([support.mT, support.sum(-2).diag_embed()], -1)], -2)
 
@@ -112,9 +112,9 @@ def _with_narrowed_gaps(x: Tensor, mass: Tensor, dtype: torch.dtype) -> Tensor:
     return x * (-cuts).exp2().scatter(-1, order, (-cuts).exp2()).unflatten(-1, x.shape[-2:])
 
 
-def _boost(sizes: Tensor, horizon: Tensor, mass: Tensor) -> Tensor:
-    """The factor by which the set must grow to be near the scores of `sizes` up to `horizon`."""
-    largest = torch.where(sizes <= horizon, sizes, 0.0).amax(-1, keepdim=True)
+def _mass_factor(sizes: Tensor, cutoff: Tensor, mass: Tensor) -> Tensor:
+    """The factor by which the set must grow to be near the scores that are not masked."""
+    largest = torch.where(sizes <= cutoff, sizes, 0.0).amax(-1, keepdim=True)
     return divide(largest, mass).clamp(min=1)
 
 
@@ -126,55 +126,57 @@ def transport_plan(x: Tensor, rows: Tensor, columns: Tensor) -> tuple[Tensor, Te
     mass = rows.sum(-1, keepdim=True)
     columns = columns * divide(mass, columns.sum(-1, keepdim=True))
     wanted, x = join([rows, columns]), _with_narrowed_gaps(x, mass, dtype)
-    # Steps act on x − uᵢ − vⱼ itself, so large prices cost the plan no digits.
+    # Steps act on x − uᵢ − vⱼ itself, so large dual variables add no rounding error to the plan.
     x = x - find_threshold(x, rows.unsqueeze(-1)).nan_to_num(torch.nan, 0, 0)
     x = x - find_threshold(x.mT, columns.unsqueeze(-1)).mT
-    # Far from the set, this is nearly a linear program. A much larger set is near: start there.
-    sizes, horizon = x.nan_to_num(0, 0, 0).abs().flatten(-2), _MASKED * mass
-    boost = _boost(sizes, horizon, mass)
-    reach, travelled = boost * mass / (m + n), torch.zeros_like(boost)
+    # For a distant x this is nearly a linear program, on which Newton's method is slow. So start
+    # with larger sums, whose set is near x, and shrink them by continuation.
+    sizes, cutoff = x.nan_to_num(0, 0, 0).abs().flatten(-2), _MASKED * mass
+    mass_factor = _mass_factor(sizes, cutoff, mass)
+    trust_radius, distance = mass_factor * mass / (m + n), torch.zeros_like(mass_factor)
     eye = torch.eye(m + n, dtype=x.dtype, device=x.device)
     for _ in range(200 + 20 * (m + n)):
-        if (beyond := travelled > 100 * horizon).any():  # The masked scores are needed after all.
-            following = torch.where(sizes > horizon, sizes, torch.inf).amin(-1, keepdim=True)
-            horizon = torch.where(beyond, _MASKED * following, horizon)
-            beyond &= following.isfinite()
-            boost = torch.where(beyond, _boost(sizes, horizon, mass), boost)
-            reach = torch.where(beyond, boost * mass / (m + n), reach)
+        if (needs_masked := distance > 100 * cutoff).any():
+            following = torch.where(sizes > cutoff, sizes, torch.inf).amin(-1, keepdim=True)
+            cutoff = torch.where(needs_masked, _MASKED * following, cutoff)
+            needs_masked &= following.isfinite()
+            mass_factor = torch.where(needs_masked, _mass_factor(sizes, cutoff, mass), mass_factor)
+            trust_radius = torch.where(needs_masked, mass_factor * mass / (m + n), trust_radius)
         plan = x.relu()
         sums = _sums(plan)
-        near = norm(sums - boost * wanted) < boost * mass / (m + n) / 10
-        boost = torch.where(near, (boost / 8).clamp(min=1), boost)
-        excess = sums - boost * wanted
-        running = norm(excess) > search.rounding(dtype) * boost * mass
+        near = norm(sums - mass_factor * wanted) < mass_factor * mass / (m + n) / 10
+        mass_factor = torch.where(near, (mass_factor / 8).clamp(min=1), mass_factor)
+        excess = sums - mass_factor * wanted
+        running = norm(excess) > search.rounding(dtype) * mass_factor * mass
         if not running.any():
             break
-        damping = divide(norm(excess), reach).nan_to_num(1).clamp(1e-12, 1e12)
-        system = _curvature(plan.sign().nan_to_num(0)) + damping.unsqueeze(-1) * eye
+        damping = divide(norm(excess), trust_radius).nan_to_num(1).clamp(1e-12, 1e12)
+        system = _dual_hessian(plan.sign().nan_to_num(0)) + damping.unsqueeze(-1) * eye
         # Not LU: for a batch of large matrices, MKL's can hang after torch.set_num_threads.
         factor, failed = torch.linalg.cholesky_ex(system)
         step = torch.cholesky_solve(excess.unsqueeze(-1), factor).squeeze(-1)
         step = torch.where(failed.unsqueeze(-1) > 0, torch.nan, step)
         trial = x - _spread(step, m)
         # The dual objective falls by ⟨excess, step⟩ − bend, in a form in which nothing cancels.
-        bend = (trial.relu() - plan) ** 2 / 2 + plan * (-trial).relu().nan_to_num(posinf=0)
-        ratio = bend.sum((-2, -1)).unsqueeze(-1) / dot(excess, step)
+        remainder = (trial.relu() - plan) ** 2 / 2 + plan * (-trial).relu().nan_to_num(posinf=0)
+        ratio = remainder.sum((-2, -1)).unsqueeze(-1) / dot(excess, step)
         accepted = running & (ratio < 0.95)
         x = torch.where(accepted.unsqueeze(-1), trial, x)
-        travelled = travelled + torch.where(accepted, step.abs().amax(-1, keepdim=True), 0.0)
-        reach = reach * torch.where(ratio < 0.55, 2.0, torch.where(ratio < 0.95, 1.0, 0.25))
+        distance = distance + torch.where(accepted, step.abs().amax(-1, keepdim=True), 0.0)
+        growth = torch.where(ratio < 0.55, 2.0, torch.where(ratio < 0.95, 1.0, 0.25))
+        trust_radius = trust_radius * growth
     excess = _sums(plan) - wanted
-    lost = search.report_unfinished(
+    unusable = search.report_unfinished(
         (norm(excess) / mass.clamp(min=torch.finfo(dtype).tiny)).to(dtype),
         "TransportPolytope",
         "Check that the entries which are not -inf can carry the sums.",
     )
-    if (blurred := ~lost & (torch.finfo(x.dtype).eps * travelled > 1e-2 * mass)).any():
+    if (inexact := ~unusable & (torch.finfo(x.dtype).eps * distance > 1e-2 * mass)).any():
         warn(
             "The projection onto the TransportPolytope may be inexact for "
-            f"{name_samples(blurred.squeeze(-1))}: it needs scores so large that they round the "
+            f"{name_samples(inexact.squeeze(-1))}: it needs scores so large that they round the "
             "small ones away. Scale the scores down, or mask with -inf."
         )
     support = plan > 4 * norm(excess).unsqueeze(-1) + 1e-14 * mass.unsqueeze(-1)
-    plan = torch.where(lost.unsqueeze(-1), torch.nan, plan)
+    plan = torch.where(unusable.unsqueeze(-1), torch.nan, plan)
     return plan.to(dtype).contiguous(), support.to(dtype).contiguous()

@@ -98,7 +98,7 @@ class RouteChoice(VI):
         return Residual(dot(point.x, cost + groups.spread(groups.max(-cost))), self.scale)
 
 
-class State(NamedTuple):
+class SwitchingState(NamedTuple):
     x: Tensor
     flow: Tensor
     y: Tensor
@@ -110,7 +110,7 @@ class State(NamedTuple):
     step: Tensor
 
 
-class RouteSwitching(Solver[RouteChoice, State]):
+class RouteSwitching(Solver[RouteChoice, SwitchingState]):
     """Accelerated projection with a line search, for costs that are a convex function's gradient.
 
     The method is Beck and Teboulle's ("A fast iterative shrinkage-thresholding algorithm for
@@ -126,11 +126,11 @@ class RouteSwitching(Solver[RouteChoice, State]):
     def __init__(self, **options: Unpack[Options]) -> None:
         super().__init__({}, options)
 
-    def start(self, problem: RouteChoice, point: Iterate, p: Parameters) -> State:
+    def start(self, problem: RouteChoice, point: Iterate, p: Parameters) -> SwitchingState:
         flow, one = problem.f.link_flow(point.x), torch.ones_like(point.x[..., :1])
-        return State(point.x, flow, point.x, flow, problem.f.costs(flow), one, 2 * one)
+        return SwitchingState(point.x, flow, point.x, flow, problem.f.costs(flow), one, 2 * one)
 
-    def step(self, problem: RouteChoice, state: State, p: Parameters) -> State:
+    def step(self, problem: RouteChoice, state: SwitchingState, p: Parameters) -> SwitchingState:
         f, gradient = problem.f, problem.f.route_cost(state.cost_y)
 
         def attempt(step: Tensor) -> tuple[tuple[Tensor, Tensor, Tensor], Tensor]:
@@ -148,4 +148,4 @@ class RouteSwitching(Solver[RouteChoice, State]):
         safe = cost_y.sum(-1, keepdim=True).isfinite()
         pairs = (y, x), (flow_y, flow), (cost_y, cost)
         y, flow_y, cost_y = (torch.where(safe, far, near) for far, near in pairs)
-        return State(x, flow, y, flow_y, cost_y, age, step)
+        return SwitchingState(x, flow, y, flow_y, cost_y, age, step)

@@ -21,7 +21,7 @@ Rows: TypeAlias = Any
 """A SciPy matrix in compressed rows, with a column for each link."""
 
 
-class Graph:
+class RoadGraph:
     """A network's links, arranged to find the shortest routes of some `pairs`, in ascending order.
 
     A node that no route may pass through is split in two: links end at one half, and start at the
@@ -73,7 +73,7 @@ class Graph:
 class ShortestPaths(NamedTuple):
     """A tree of shortest paths from each origin."""
 
-    graph: Graph
+    graph: RoadGraph
     cost: Floats
     least: Floats
     """The cost of each pair's shortest route."""

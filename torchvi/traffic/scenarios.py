@@ -7,7 +7,7 @@ from torch import Tensor
 from torchvi._core.batching import batch_shape, mask_samples
 from torchvi.operators.sparse import Sparse
 from torchvi.traffic.costs import Costs
-from torchvi.traffic.graph import Floats, Graph, Indices, Mask, Rows
+from torchvi.traffic.graph import Floats, Indices, Mask, RoadGraph, Rows
 from torchvi.traffic.network import Network
 
 
@@ -41,7 +41,7 @@ class Scenarios:
         self.limits = self.array(limits.masked_fill(bad.unsqueeze(-1), torch.inf))
 
         table = self.array(costs.demand.masked_fill(bad.unsqueeze(-1), 0.0))
-        self.graph = Graph(network, between_zones(table.sum(0) > 0, network.zones))
+        self.graph = RoadGraph(network, between_zones(table.sum(0) > 0, network.zones))
         self.demand = table[:, self.graph.pairs]
 
     def array(self, tensor: Tensor) -> Floats:

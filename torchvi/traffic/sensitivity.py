@@ -29,7 +29,7 @@ from torchvi.engine.solution import Status
 from torchvi.operators.sparse import Sparse
 from torchvi.traffic.costs import Costs, slopes
 from torchvi.traffic.generation import Assignment
-from torchvi.traffic.graph import Floats, Graph, Rows, ShortestPaths
+from torchvi.traffic.graph import Floats, RoadGraph, Rows, ShortestPaths
 from torchvi.traffic.routes import row_hashes
 from torchvi.traffic.scenarios import Scenarios, between_zones
 
@@ -54,7 +54,9 @@ def with_implicit_gradient(
     limit = torch.nn.functional.pad(limits, (0, costs.size - costs.links), value=torch.inf)
     binds, graph = (charge > 0) | (limit == 0), scenarios.graph
     if costs.demand.requires_grad:  # A pair with no demand has a derivative too.
-        graph = Graph(scenarios.network, between_zones(np.ones(graph.zones**2, bool), graph.zones))
+        graph = RoadGraph(
+            scenarios.network, between_zones(np.ones(graph.zones**2, bool), graph.zones)
+        )
     with torch.no_grad():
         slope = slopes(costs, flow, _SECANT_SHARE * costs.secant_step(flow))
         seen = costs(flow) + charge
@@ -138,7 +140,7 @@ class _ReducedSpace:
 
 def _directions(
     scenarios: Scenarios,
-    graph: Graph,
+    graph: RoadGraph,
     found: Assignment,
     cost: Floats,
     curvature: Floats,

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchvi._core.atomic import whole_file
 from torchvi._core.text import UnreadableError
 from torchvi.engine.solution import Status
-from torchvi.traffic.graph import Graph
+from torchvi.traffic.graph import RoadGraph
 from torchvi.traffic.network import Network
 from torchvi.traffic.result import Equilibrium
 from torchvi.traffic.scenarios import between_zones
@@ -276,7 +276,7 @@ def _count_closed(numbers: list[int], first_thru: int) -> int:
 
 
 def _require_routes(network: Network, trips: Trips, numbers: Sequence[int]) -> None:
-    graph = Graph(
+    graph = RoadGraph(
         network, between_zones(network.demand.numpy(force=True).ravel() > 0, network.zones)
     )
     if len(lost := graph.pairs[~graph.reachable()]):
