@@ -53,22 +53,25 @@ class Contract:
         )
 
     def test_second_and_forward_derivatives_match_finite_differences(self, case):
-        if case.opaque or case.name in ("Affine-products", "Intersection", "Polyhedron"):
-            pytest.skip("it has a first derivative only")
         given = [tensor.requires_grad_() for tensor in (case.points((3,)), *case.data((3,)))]
 
         def run(*given):
             return self.run(case, *given).sin()
 
         options = {"atol": 1e-7, "rtol": 1e-4, "fast_mode": True}
-        assert torch.autograd.gradgradcheck(run, given, **options)
+        is_implicit = case.opaque or case.name in ("Affine-products", "Intersection")
+        try:
+            assert torch.autograd.gradgradcheck(run, given, **options)
+        except RuntimeError as error:
+            if not (is_implicit and "cannot be differentiated again" in str(error)):
+                raise
+        if is_implicit:
+            return
         assert torch.autograd.gradcheck(
             run, given, check_forward_ad=True, check_backward_ad=False, **options
         )
 
     def test_forward_over_reverse_agrees_with_finite_differences(self, case):
-        if case.name == "Polyhedron":
-            pytest.skip("it has a first derivative only")
         if case.name == "LevelSet-kinked":
             pytest.skip("collecting cuts needs plain tensors")
         given = [case.points((2,)), *case.data((2,))]

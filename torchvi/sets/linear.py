@@ -12,6 +12,7 @@ from torchvi.operators.dense import Dense
 from torchvi.sets import search
 from torchvi.sets.base import Set
 from torchvi.sets.bundle import Bundle
+from torchvi.sets.derivatives import needs_derivative, perturbation
 
 
 class Constraints(Set):
@@ -125,12 +126,17 @@ class Polyhedron(Constraints):
         b = factor * self.read("b", x)
         given = search.aligned((x, 1), (rows, 2), (b, 1))
         point, multipliers, tight, inverse = active_set(*given)
-        if not search.needs_slope(x, rows, b):
+        if not needs_derivative(x, rows, b):
             return point
-        # The optimality conditions, linearised with the tight constraints as equations.
-        moved = x - times(rows.mT, multipliers)
-        excess = times(rows, point) + times(rows.detach(), moved) - b.nan_to_num(0, 0, 0)
-        return search.with_slope(point, moved - times(inverse.mT, excess.gather(-1, tight)))
+        # Newton's steps on the optimality conditions, with the tight constraints as equations.
+        # They add zero, and each makes the derivatives of one more order right.
+        for _ in range(2):
+            move = perturbation(x - point - times(rows.mT, multipliers))
+            excess = perturbation(times(rows, point) - b.nan_to_num(0, 0, 0))
+            back = times(inverse.mT, (excess + times(rows.detach(), move)).gather(-1, tight))
+            point = point + (move - back)
+            multipliers = multipliers.scatter_add(-1, tight, times(inverse, back))
+        return point
 
     def _refuse_empty(self, like: Tensor) -> None:
         b, zero = self.read("b", like), (self.A.to_dense(like) == 0).all(-1)

@@ -14,15 +14,13 @@ from torchvi._core.errors import name_samples, warn
 from torchvi._core.implicit import attach
 from torchvi._core.tensors import concrete, has_float64
 from torchvi._core.vectors import times
-from torchvi.sets.derivatives import needs_derivative, with_derivative
+from torchvi.sets.derivatives import with_derivative
 
 State = TypeVar("State")
 Search = Callable[..., tuple[Tensor, ...]]
 
 _TRACED_STEPS = 60
 _POLISHING_STEPS = 5
-
-needs_slope, with_slope = needs_derivative, with_derivative
 
 
 def rounding(dtype: torch.dtype) -> float:
