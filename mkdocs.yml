@@ -2,6 +2,10 @@ site_name: torchvi
 site_description: Batched, differentiable variational inequalities for PyTorch
 nav:
   - Start: index.md
+  - Tutorials:
+      - tutorials/layer.md
+      - tutorials/signals.md
+      - tutorials/lightning.md
   - Guide:
       - Pose a problem:
           - lasso.md
@@ -36,6 +40,7 @@ nav:
       - reference/io.md
   - Background:
       - papers.md
+      - experiments.md
       - performance.md
       - limits.md
 plugins:
@@ -48,7 +53,8 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_source: false
-            show_symbol_type_toc: true
+            show_labels: false
+            line_length: 80
             separate_signature: true
             merge_init_into_class: true
             members_order: source
@@ -67,6 +73,7 @@ plugins:
 hooks:
   - docs/tools/mathematics.py
   - docs/tools/gallery.py
+  - docs/tools/reference.py
   - docs/tools/offline_search.py
 exclude_docs: /tools/
 watch: [examples, torchvi]
@@ -100,7 +107,7 @@ markdown_extensions:
   - pymdownx.arithmatex: { generic: true }
   - pymdownx.highlight
   - pymdownx.superfences
-  - toc: { permalink: true }
+  - toc: { permalink: true, toc_depth: 3 }
 validation:
   omitted_files: warn
   absolute_links: warn

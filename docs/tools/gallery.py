@@ -45,14 +45,16 @@ def examples() -> list[Example]:
 
 
 def page(example: Example) -> str:
-    parts = [f"# {example.title}", f"![{example.title}](../images/{example.name}.png)"]
-    parts.append(example.description)
+    parts = ["---\nhide: [toc]\n---", f"# {example.title}", example.description]
     if f"-m examples.{example.name}" not in example.description:
         parts.append(f"```sh\npython -m examples.{example.name}\n```")
     parts += [
-        f'```python title="{path}"\n{text.strip()}\n```' for path, text in example.code.items()
+        f"![{example.title}](../images/{example.name}.png)",
+        "<div data-search-exclude markdown>",
     ]
-    return "\n\n".join(parts)
+    for path, text in example.code.items():
+        parts.append(f'```python title="{path}"\n{text.strip()}\n```')
+    return "\n\n".join([*parts, "</div>"])
 
 
 def card(example: Example) -> str:

@@ -14,7 +14,12 @@ from mkdocs.structure.files import File
 log = logging.getLogger("mkdocs.hooks.mathematics")
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 # Browsers space these as binary operators, where TeX sets them tight.
-TIGHT = re.compile(r"<mo[^>]*>(&#x02016;|&#x0007C;|&#x0002F;|&#x022A4;|&#x02207;|&#x02202;)</mo>")
+TIGHT = re.compile(
+    r"<mo[^>]*>(&#x02016;|&#x0007C;|&#x0002F;|&#x0002E;|&#x02026;|&#x022A4;|&#x02207;|&#x02202;)</mo>"
+)
+# The converter gives the keyboard's hat and tilde, which are too large to be accents.
+ACCENTS = {"&#x0005E;": "&#x002C6;", "&#x0007E;": "&#x002DC;"}
+ACCENT = re.compile(rf"<mo[^>]*>({'|'.join(ACCENTS)})</mo></mover>")
 
 
 def typeset(latex: str, block: bool) -> str:
@@ -24,6 +29,10 @@ def typeset(latex: str, block: bool) -> str:
     mathml = convert(source, display="block" if block else "inline")
     if unknown := re.findall(r">(\\[A-Za-z]+|&)<", mathml):
         log.warning("Cannot typeset %s in: %s", ", ".join(unknown), latex)
+    mathml = ACCENT.sub(
+        lambda match: f'<mo stretchy="false">{ACCENTS[match[1]]}</mo></mover>', mathml
+    )
+    mathml = re.sub(r"<mover>(?=<mi>[^<]*</mi><mo)", '<mover accent="true">', mathml)
     return TIGHT.sub(r'<mo lspace="0" rspace="0" stretchy="false">\1</mo>', mathml)
 
 

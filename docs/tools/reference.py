@@ -1,0 +1,77 @@
+"""Fills in the reference, and links each public name in the manual's prose to its entry.
+
+The marker `<!-- reference: MODULE -->` becomes a table of that module's public names, and then an
+entry for each, which mkdocstrings makes from the docstring.
+"""
+
+import re
+from pathlib import Path
+
+from markdown.extensions.toc import slugify
+
+PAPERS = Path(__file__).parents[1] / "papers.md"
+MARKER = re.compile(r"<!-- reference: ([\w.]+) -->")
+MODULES = "problems|solvers|sets|penalties|operators|layers|training|traffic|io"
+# Code inside a link, a heading or a block is matched first, and left alone.
+NAME = re.compile(
+    r"<(a|autoref|pre|h\d)\b.*?</\1>"
+    rf"|<code>(?=tv\.|(?:{MODULES})\.)(?:tv\.)?(?P<name>[\w.]+)(?:\([^<]*)?</code>",
+    re.DOTALL,
+)
+
+
+def sources() -> dict[str, str]:
+    """For each solver of the five papers, its citation and a link to its iteration."""
+    found = {}
+    for paper in PAPERS.read_text(encoding="utf-8").split("\n## ")[1:]:
+        introduction, *methods = paper.split("\n### ")
+        citation = " ".join(introduction.split("\n\n")[1].split())
+        for method in methods:
+            link = f"../papers.md#{slugify(method.splitlines()[0], '-')}"
+            for name in re.findall(r"`solvers\.(\w+)`", method):
+                found.setdefault(name, f"**As given in** {citation} See [its iteration]({link}).")
+    return found
+
+
+def members(module):
+    """The public functions, then the base classes, and then the other classes."""
+    found = [module[str(name)] for name in module.exports]
+    found = [member for member in found if not member.is_module and not _elsewhere(module, member)]
+    bases = {base.name for member in found if member.is_class for base in member.mro()}
+    return sorted(found, key=lambda m: (m.is_class, m.name not in bases, m.name.lower()))
+
+
+def _elsewhere(module, member) -> bool:
+    return module.path == "torchvi" and member.name in module["layers"].exports
+
+
+def entries(module) -> str:
+    rows, parts, cited = ["| Name | What it is |", "|---|---|"], [], sources()
+    for member in members(module):
+        path = f"{module.path}.{member.name}"
+        summary = " ".join(member.docstring.value.split("\n\n")[0].split())
+        sentence = re.split(r"(?<=\.) (?=[A-Z`])", summary)[0].replace("|", "&#124;")
+        rows.append(f"| [`{member.name}`](#{path}) | {sentence} |")
+        # A record shows all its fields, and any other class the members that mkdocs.yml names.
+        names = {str(base) for base in member.bases} if member.is_class else set()
+        is_record = "dataclass" in member.labels or names & {"IntEnum", "NamedTuple"}
+        parts.append(f"::: {path}" + ("\n    options: {filters: ['!^_']}" if is_record else ""))
+        if module.name == "solvers" and member.name in cited:
+            parts.append(cited[member.name])
+    return "\n\n".join([module.docstring.value, "\n".join(rows), *parts])
+
+
+def on_page_markdown(markdown, config, **_):
+    handler = config.plugins["mkdocstrings"].get_handler("python")
+    options = handler.get_options({})
+    return MARKER.sub(lambda match: entries(handler.collect(match[1], options)), markdown)
+
+
+def on_page_content(content, **_):
+    def link(match):
+        if match["name"] is None:
+            return match[0]
+        name = "layers.Unrolled" if match["name"] == "Unrolled" else match["name"]
+        return f'<autoref identifier="torchvi.{name}" optional>{match[0]}</autoref>'
+
+    return NAME.sub(link, content)
