@@ -23,7 +23,8 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 examples: $(VENV)/.train
-	set -e; for file in examples/[a-z]*.py; do $(BIN)/python -m examples.$$(basename $$file .py); done
+	set -e; for file in examples/[a-z]*.py; do name=$$(basename $$file .py); \
+	  rm -f outputs/$$name.png; $(BIN)/python -m examples.$$name; test -s outputs/$$name.png; done
 	$(BIN)/python -m examples.demo --quick
 
 docs: $(VENV)/.dev
