@@ -18,6 +18,14 @@ class Block(Term):
         f: a monotone function or module of this block alone. None means zero.
         domain: the set that it lies in. None means all of ℝⁿ.
         penalty: a convex function of it with a proximal map. None means zero.
+
+    Examples:
+        Minimise ½‖x‖² over x ≥ 0 with x₁ − x₂ = 1:
+
+        >>> import torchvi as tv
+        >>> block = Block([[1.0, -1.0]], f=lambda x: x, domain=tv.sets.NonNegative())
+        >>> tv.solve(tv.problems.StructuredVI([block], b=1.0)).x.round(decimals=3)
+        tensor([1., 0.])
     """
 
     size: int

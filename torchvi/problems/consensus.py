@@ -31,12 +31,13 @@ class ResourceAllocation(Problem):
 
     If no set fixes n, the solver needs a starting point.
 
-    >>> import torch
-    >>> from torchvi import sets, solvers
-    >>> users = [lambda x: x[..., 0].log1p(), lambda x: 2 * x[..., 1].log1p()]
-    >>> problem = ResourceAllocation(users, [sets.NonNegative(), sets.HalfSpace([1, 1], 4)])
-    >>> solvers.ProjSM()(problem).x.round(decimals=2)
-    tensor([1., 3.])
+    Examples:
+        >>> import torch
+        >>> from torchvi import sets, solvers
+        >>> users = [lambda x: x[..., 0].log1p(), lambda x: 2 * x[..., 1].log1p()]
+        >>> problem = ResourceAllocation(users, [sets.NonNegative(), sets.HalfSpace([1, 1], 4)])
+        >>> solvers.ProjSM()(problem).x.round(decimals=2)
+        tensor([1., 3.])
     """
 
     def __init__(

@@ -19,6 +19,16 @@ class ConstrainedVI(Problem):
         f: a monotone function or module from `(*batch, n)` to the same shape.
         domain: the set C. None means all of ℝⁿ.
         constraint: the set Ω.
+
+    Examples:
+        Every x with x₁ = 1 solves this VI, and the constraint chooses x₂:
+
+        >>> import torch
+        >>> import torchvi as tv
+        >>> f = tv.operators.Affine(torch.diag(torch.tensor([1.0, 0.0])), [-1.0, 0.0])
+        >>> problem = ConstrainedVI(f, None, tv.sets.Hyperplane([1.0, 1.0], 3.0))
+        >>> tv.solve(problem).x.round(decimals=2)
+        tensor([1., 2.])
     """
 
     unique = False

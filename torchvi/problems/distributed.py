@@ -28,6 +28,16 @@ class DistributedVI(StructuredVI):
         blocks: this rank's blocks, at least one.
         b: the whole right side, the same on every rank.
         group: the process group. None means the default one.
+
+    Examples:
+        In a script that `torchrun` starts, each rank takes an equal share of b:
+
+        >>> import torch.distributed
+        >>> import torchvi as tv
+        >>> def share(b):
+        ...     torch.distributed.init_process_group("gloo")
+        ...     mine = tv.problems.Block([[1.0]], f=lambda x: x)
+        ...     return tv.solvers.ProjSM()(DistributedVI([mine], b)).x
     """
 
     distributed = True

@@ -20,10 +20,11 @@ class MinimumNorm(Problem):
         feasibility_problem: a split, multiple-set or convex feasibility problem, or a split
             equality.
 
-    >>> from torchvi import problems, sets, solvers
-    >>> line = problems.SplitFeasibility([[1.0, 1.0]], sets.Reals(), sets.Box(2, 3))
-    >>> solvers.ProjSM()(MinimumNorm(line)).x.round(decimals=3)
-    tensor([1., 1.])
+    Examples:
+        >>> from torchvi import problems, sets, solvers
+        >>> line = problems.SplitFeasibility([[1.0, 1.0]], sets.Reals(), sets.Box(2, 3))
+        >>> solvers.ProjSM()(MinimumNorm(line)).x.round(decimals=3)
+        tensor([1., 1.])
     """
 
     def __init__(self, feasibility_problem: Feasibility) -> None:

@@ -38,10 +38,12 @@ class MultipleSetSplitFeasibility(Weighted, Feasibility):
             The default is aᵢ = 1/t and bⱼ = 1/(t‖A‖²), which suits A at any scale.
         domain: a set that the iterates are projected onto. None means all of ℝⁿ.
 
-    >>> from torchvi import sets
-    >>> problem = MultipleSetSplitFeasibility([[2.0]], [sets.Box(0, 1)], [sets.Box(2, 3)], [1, 1])
-    >>> problem.proximity([[0.0], [1.0]])
-    tensor([2., 0.])
+    Examples:
+        >>> from torchvi import sets
+        >>> C, Q = [sets.Box(0, 1)], [sets.Box(2, 3)]
+        >>> problem = MultipleSetSplitFeasibility([[2.0]], C, Q, weights=[1, 1])
+        >>> problem.proximity([[0.0], [1.0]])
+        tensor([2., 0.])
     """
 
     def __init__(
@@ -105,13 +107,17 @@ class MultipleSetSplitFeasibility(Weighted, Feasibility):
 
 
 class ConvexFeasibility(MultipleSetSplitFeasibility):
-    """Find a point in every one of `sets`, a list of sets and `sets.Stack`s.
+    """Find a point in every one of `sets`.
 
     If no set fixes the size of x, the solver needs a starting point.
 
-    >>> from torchvi import sets, solvers
-    >>> solvers.ProjSM()(ConvexFeasibility([sets.Box(0, 1), sets.Point([1.0])])).converged
-    tensor(True)
+    Args:
+        sets: a list of sets in ℝⁿ. A `sets.Stack` stands for all of its members.
+
+    Examples:
+        >>> from torchvi import sets, solvers
+        >>> solvers.ProjSM()(ConvexFeasibility([sets.Box(0, 1), sets.Point([1.0])])).converged
+        tensor(True)
     """
 
     def __init__(self, sets: Members) -> None:

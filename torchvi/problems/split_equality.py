@@ -29,6 +29,13 @@ class GeneralizedSplitEquality(StructuredVI, Feasibility):
         matrices: the Aᵢ, which all have l rows. For a stack of t sets, `(*batch, t, l, n)`.
         sets: a set, or a `sets.Stack`, for each of them.
         b: the right side, `(*batch, l)` or a number.
+
+    Examples:
+        >>> import torchvi as tv
+        >>> boxes = [tv.sets.Box(0, 1), tv.sets.Box(0, 2)]
+        >>> problem = GeneralizedSplitEquality([[[1.0]], [[2.0]]], boxes, b=5.0)
+        >>> tv.solve(problem).x.round(decimals=2)
+        tensor([1., 2.])
     """
 
     def __init__(self, matrices: Sequence[Matrix], sets: Members, b: Value = 0.0) -> None:
@@ -71,10 +78,11 @@ class SplitEquality(GeneralizedSplitEquality):
         C: a set in ℝⁿ.
         Q: a set in ℝᵐ.
 
-    >>> from torchvi import sets, solvers
-    >>> problem = SplitEquality([[1.0]], [[2.0]], sets.Box(0, 2), sets.Box(1, 3))
-    >>> solvers.ProjSM()(problem).x.round(decimals=3)
-    tensor([2., 1.])
+    Examples:
+        >>> from torchvi import sets, solvers
+        >>> problem = SplitEquality([[1.0]], [[2.0]], sets.Box(0, 2), sets.Box(1, 3))
+        >>> solvers.ProjSM()(problem).x.round(decimals=3)
+        tensor([2., 1.])
     """
 
     def __init__(self, A: Matrix, B: Matrix, C: Set, Q: Set) -> None:

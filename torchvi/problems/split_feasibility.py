@@ -48,6 +48,12 @@ class SplitFeasibility(Feasibility):
         A: a matrix or operator, of shape (m, n).
         C: a set in ℝⁿ.
         Q: a set in ℝᵐ.
+
+    Examples:
+        >>> import torchvi as tv
+        >>> problem = SplitFeasibility([[1.0, 2.0]], tv.sets.Box(0, 1), tv.sets.Box(3, 4))
+        >>> tv.solve(problem).x.round(decimals=2)
+        tensor([1., 1.])
     """
 
     size: int

@@ -49,6 +49,15 @@ class MultipleSetSplitVI(Weighted):
         Q: a list of sets in ℝᵐ.
         weights: the positive αᵢ and then the βⱼ of Algorithm 5.4, `(*batch, t)` for t VIs in all.
             The default is αᵢ = 1/t and βⱼ = 1/(t‖A‖²).
+
+    Examples:
+        Here x must lie in two intervals, and 2x must be a zero of g:
+
+        >>> import torchvi as tv
+        >>> C = [tv.sets.Box(0, 2), tv.sets.Box(1, 3)]
+        >>> problem = MultipleSetSplitVI([[2.0]], [None, None], C, [lambda y: y - 3], [None])
+        >>> tv.solve(problem).x.round(decimals=2)
+        tensor([1.5000])
     """
 
     unique = False
@@ -121,6 +130,14 @@ class SplitVI(MultipleSetSplitVI):
         C: a set in ℝⁿ. None means all of it.
         g: a monotone function or module on ℝᵐ. None means zero.
         Q: a set in ℝᵐ. None means all of it.
+
+    Examples:
+        Every x in the box solves the first VI, and the second asks for x₁ + x₂ = 2:
+
+        >>> import torchvi as tv
+        >>> problem = SplitVI([[1.0, 1.0]], None, tv.sets.Box(0, 1), lambda y: y - 2, None)
+        >>> tv.solve(problem).x.round(decimals=2)
+        tensor([1., 1.])
     """
 
     def __init__(
@@ -139,7 +156,23 @@ class SplitVI(MultipleSetSplitVI):
 class SplitMinimization(SplitVI):
     """Find x that minimises F over C, with Ax minimising G over Q: problem (6.11)–(6.12).
 
-    F and G are smooth convex functions to `(*batch,)`, whose gradients autograd finds.
+    Autograd finds the gradients of F and G.
+
+    Args:
+        A: a matrix or operator, of shape (m, n).
+        F: a smooth convex function from `(*batch, n)` to `(*batch,)`.
+        C: a set in ℝⁿ. None means all of it.
+        G: a smooth convex function from `(*batch, m)` to `(*batch,)`.
+        Q: a set in ℝᵐ. None means all of it.
+
+    Examples:
+        >>> import torchvi as tv
+        >>> def F(x):
+        ...     return (x[..., 0] - 1) ** 2
+        >>> def G(y):
+        ...     return (y[..., 0] - 3) ** 2
+        >>> tv.solve(SplitMinimization([[1.0, 1.0]], F, None, G, None)).x.round(decimals=2)
+        tensor([1., 2.])
     """
 
     def __init__(
@@ -154,7 +187,21 @@ class SplitMinimization(SplitVI):
 
 
 class SplitZeros(SplitVI):
-    """Find x with f(x) = 0 and g(Ax) = 0, for monotone f and g: problem (6.13)."""
+    """Find x with f(x) = 0 and g(Ax) = 0, for monotone f and g: problem (6.13).
+
+    Args:
+        A: a matrix or operator, of shape (m, n).
+        f: a monotone function or module from `(*batch, n)` to the same shape.
+        g: a monotone function or module from `(*batch, m)` to the same shape.
+
+    Examples:
+        f is zero on x ≤ 1, and g asks for x₁ + x₂ = 2:
+
+        >>> import torchvi as tv
+        >>> problem = SplitZeros([[1.0, 1.0]], lambda x: (x - 1).relu(), lambda y: y - 2)
+        >>> tv.solve(problem).x.round(decimals=2)
+        tensor([1., 1.])
+    """
 
     def __init__(self, A: Matrix, f: MapLike, g: MapLike) -> None:
         super().__init__(A, f, None, g, None)
@@ -169,6 +216,13 @@ class CommonVIPoint(MultipleSetSplitVI):
         sets: a list of sets. None means all of ℝⁿ.
 
     If nothing fixes n, the solver needs a starting point.
+
+    Examples:
+        >>> import torch
+        >>> import torchvi as tv
+        >>> problem = CommonVIPoint([lambda x: x - 2, None], [tv.sets.Box(0, 1), tv.sets.Box(1, 3)])
+        >>> tv.solve(problem, init=torch.zeros(1)).x.round(decimals=2)
+        tensor([1.])
     """
 
     def __init__(self, f: Sequence[MapLike | None], sets: Members) -> None:

@@ -26,10 +26,11 @@ class StackedBlocks(Block):
         domain: a set whose last batch dimension, if it has one, counts the blocks.
         penalty: a penalty of that kind.
 
-    >>> from torchvi import problems, solvers
-    >>> shares = StackedBlocks(torch.ones(4, 1, 1), f=lambda x: x)
-    >>> solvers.ProjSM()(problems.StructuredVI([shares], 2.0)).blocks[0].mT.round(decimals=3)
-    tensor([[0.5000, 0.5000, 0.5000, 0.5000]])
+    Examples:
+        >>> from torchvi import problems, solvers
+        >>> shares = StackedBlocks(torch.ones(4, 1, 1), f=lambda x: x)
+        >>> solvers.ProjSM()(problems.StructuredVI([shares], 2.0)).blocks[0].mT.round(decimals=3)
+        tensor([[0.5000, 0.5000, 0.5000, 0.5000]])
     """
 
     def __init__(
