@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import torchvi as tv
+from tests.emulated import Operations
 from torchvi import Status, operators, penalties, sets
 from torchvi.problems import VI, Block, SplitFeasibility, StructuredVI
 
@@ -150,3 +151,18 @@ def test_rows_in_different_units_are_solved_and_refuted(kind, numbers):
     assert solution.status.tolist() == [tv.Status.CONVERGED, tv.Status.INFEASIBLE]
     torch.testing.assert_close(solution.x[0], torch.tensor([0.25, 0.75]), rtol=0, atol=1e-3)
     assert solution.steps.max() < 200
+
+
+@pytest.mark.parametrize(("kind", "most"), [("plain", 60), ("structured", 65), ("feasibility", 35)])
+def test_a_step_dispatches_few_operations(kind, most):
+    """Each is a kernel launch on an accelerator. Set-up and stopping tests are counted too."""
+    A, c = torch.randn(20, 50), torch.randn(16, 50)
+    b, f = torch.rand(16, 50) @ A.T, operators.Affine(A.T @ A / 20 + torch.eye(50), c)
+    problem = {
+        "plain": VI(f, sets.NonNegative()),
+        "structured": StructuredVI([Block(A, lambda x: x - c, sets.NonNegative())], b),
+        "feasibility": SplitFeasibility(A, sets.Box(0, 1), sets.Point(b)),
+    }[kind]
+    with Operations() as seen:
+        solution = tv.solve(problem, rtol=1e-5)
+    assert seen.total <= most * solution.steps.max()

@@ -5,9 +5,14 @@ multiplies a `(*batch, n)` vector as it would on paper.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import torch
 from torch import Tensor
+
+from torchvi._core.tensors import concrete
+
+_LONGEST_CACHED = 2**16
 
 from torchvi._core.products import times as times
 
@@ -30,12 +35,15 @@ def norm(u: Tensor) -> Tensor:
 def divide(top: Tensor | float, bottom: Tensor, otherwise: Tensor | float = 0.0) -> Tensor:
     """top / bottom, or `otherwise` where bottom vanishes. The gradient is finite there too."""
     vanishes = bottom.abs() < torch.finfo(bottom.dtype).tiny
-    return torch.where(vanishes, otherwise, top / torch.where(vanishes, 1.0, bottom))
+    quotient = top / bottom.masked_fill(vanishes, 1.0)
+    if isinstance(otherwise, Tensor):
+        return torch.where(vanishes, otherwise, quotient)
+    return quotient.masked_fill(vanishes, otherwise)
 
 
 def positive_or(value: Tensor, fallback: Tensor | float) -> Tensor:
     """`value` where it is positive and finite, and `fallback` elsewhere."""
-    return torch.where((value > 0) & value.isfinite(), value, fallback)
+    return torch.where((value > 0) & (value < torch.inf), value, fallback)
 
 
 def power_of_two(value: Tensor) -> Tensor:
@@ -59,9 +67,21 @@ def probe_vector(size: int, like: Tensor) -> Tensor:
     """A fixed unit vector with no pattern, to probe with where a random one would do.
 
     It leaves the global generator alone. Its entries are a quadratic sequence modulo a prime,
-    shifted so that neither an entry nor their mean is zero.
+    shifted so that neither an entry nor their mean is zero. Callers share it, and must not change it.
     """
+    if concrete(like) and size <= _LONGEST_CACHED:
+        return _cached_probe(size, like.dtype, like.device)
+    return _probe(size, like.dtype, like.device)
+
+
+def _probe(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     prime = 1_000_003
-    k = torch.arange(1, size + 1, device=like.device) % prime
-    entries = ((k * k * 381_966 + k * 414_213) % prime).to(like.dtype) / prime - 0.45
+    k = torch.arange(1, size + 1, device=device) % prime
+    entries = ((k * k * 381_966 + k * 414_213) % prime).to(dtype) / prime - 0.45
     return divide(entries, norm(entries))
+
+
+@lru_cache(maxsize=32)
+def _cached_probe(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):  # So that autograd can save it later.
+        return _probe(size, dtype, device)

@@ -6,14 +6,14 @@ from torchvi._core.tensors import Array, uncompiled
 from torchvi.auto.lasso import choose_lasso
 from torchvi.auto.qp import choose_qp
 from torchvi.engine.initial_state import given_point
-from torchvi.engine.options import Controls, Options
+from torchvi.engine.options import Options
 from torchvi.engine.solution import Solution
 from torchvi.engine.solver import Solver
-from torchvi.operators.maps import Map
 from torchvi.problems.base import Problem
 from torchvi.problems.lasso.problem import Lasso
 from torchvi.problems.qp.problem import QP
-from torchvi.solvers import ProjectedGradient, ProjSM, SubgradientExtragradient
+from torchvi.problems.vi import VI
+from torchvi.solvers import ProjSM, SubgradientExtragradient
 from torchvi.solvers.balanced_gradient import BalancedGradient
 from torchvi.solvers.hybrid import Hybrid
 from torchvi.solvers.primal_dual import PrimalDual
@@ -56,11 +56,10 @@ def choose(problem: Problem, options: Options) -> Solver[Any, Any]:
         return choose_lasso(problem, options)
     if type(problem) is QP:
         return choose_qp(problem, options)
-    form = ProjectedGradient.form_of(problem)
-    # Momentum steps outside the domain, where only a map with a global constant is sure to exist.
-    if form and form.problem.f.is_gradient and type(form.problem.f).lipschitz is not Map.lipschitz:
-        return BalancedGradient(accelerate=True, **options)
+    if BalancedGradient.form_of(problem):
+        return BalancedGradient(**options)
     # Where solutions are many, or steps are differentiated, the answer depends on the method.
-    if problem.unique and Controls.of(options).mode(True) == "implicit" and Hybrid.form_of(problem):
+    implicit = problem.unique and options.get("backward") in (None, "implicit")
+    if implicit and (isinstance(problem, VI) or Hybrid.form_of(problem)):
         return Hybrid(**options)
     return next((kind for kind in _GENERAL if kind.form_of(problem)), PrimalDual)(**options)

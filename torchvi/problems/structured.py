@@ -191,10 +191,14 @@ class StructuredVI(Problem):
 
     def infeasible(self, point: Iterate, earlier: Iterate) -> Tensor:
         shortfall = -self.violation(self.images(point.x))
+        # A certificate is costly, and cannot be found until the violation has levelled off.
+        level = 2 * norm(shortfall) > norm(self.violation(self.images(earlier.x)))
+        if not level.any():
+            return level
         b = self.read("b", shortfall).expand_as(shortfall)
         data = [block.A for block in self.blocks], self.blocks, self.parts(point.x), b
         drift = point.multiplier - earlier.multiplier
-        return is_primal_infeasible(*data, shortfall) | is_primal_infeasible(*data, drift)
+        return level & (is_primal_infeasible(*data, shortfall) | is_primal_infeasible(*data, drift))
 
     def unbounded(self, point: Iterate, earlier: Iterate) -> Tensor:
         found, ray = is_dual_infeasible(

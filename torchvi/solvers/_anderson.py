@@ -5,9 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchvi._core.vectors import divide, norm
+from torchvi._core.tensors import has_float64
+from torchvi._core.vectors import norm
 
-_RIDGE = 1e-8
+# The ridge of the least-squares problem, by the dtype that it is solved in.
+_RIDGE = {torch.float64: 1e-8, torch.float32: 1e-5}
 # How many rounds are remembered: as many as fit into so many numbers a sample, within limits.
 _NUMBERS, _FEWEST, _MOST = 2**20, 5, 20
 
@@ -17,53 +19,56 @@ class Anderson(NamedTuple):
 
     images: Tensor
     """T(u), `(*batch, memory, n)`."""
-    moves: Tensor
+    residuals: Tensor
     """T(u) − u in the method's own metric, `(*batch, memory, k)`."""
     rounds: Tensor
     """How many of those rounds belong to the present map."""
-    leapt: Tensor
+    extrapolated: Tensor
     """Whether the last round started from an extrapolated point."""
 
     @classmethod
-    def begin(cls, point: Tensor, move: Tensor) -> "Anderson":
+    def begin(cls, point: Tensor, residual: Tensor) -> "Anderson":
         memory = min(max(_NUMBERS // max(point.shape[-1], 1), _FEWEST), _MOST)
-        images, moves = (t.new_zeros(*t.shape[:-1], memory, t.shape[-1]) for t in (point, move))
+        images, residuals = (
+            t.new_zeros(*t.shape[:-1], memory, t.shape[-1]) for t in (point, residual)
+        )
         rounds = torch.zeros_like(point[..., :1])
-        return cls(images, moves, rounds, rounds > 0)
+        return cls(images, residuals, rounds, rounds > 0)
 
     def forget(self, changed: Tensor) -> "Anderson":
         """Start afresh for the samples whose map has changed."""
-        return self._replace(rounds=torch.where(changed, 0.0, self.rounds))
+        return self._replace(rounds=self.rounds.masked_fill(changed, 0.0))
 
-    def next(self, image: Tensor, move: Tensor) -> tuple[Tensor, "Anderson"]:
+    def next(self, image: Tensor, residual: Tensor) -> tuple[Tensor, "Anderson"]:
         """Record a round, and return the point to start the next one from.
 
-        If a leap did not shorten the move, its round is thrown away, and the iteration goes on
-        from where it stood before the leap.
+        If an extrapolation did not shorten the residual, its round is thrown away, and the
+        iteration goes on from the point before it.
         """
-        failed = self.leapt & ~(norm(move) < norm(self.moves[..., -1, :]))
+        failed = self.extrapolated & ~(norm(residual) < norm(self.residuals[..., -1, :]))
         image = torch.where(failed, self.images[..., -1, :], image)
-        move = torch.where(failed, self.moves[..., -1, :], move)
-        rounds = torch.where(failed, 1.0, self.rounds + 1)
-        images, moves = (
+        residual = torch.where(failed, self.residuals[..., -1, :], residual)
+        rounds = (self.rounds + 1).masked_fill(failed, 1.0)
+        images, residuals = (
             torch.cat([old[..., 1:, :], new.unsqueeze(-2)], -2)
-            for old, new in ((self.images, image), (self.moves, move))
+            for old, new in ((self.images, image), (self.residuals, residual))
         )
-        weights = _weights(moves, rounds)
-        leap = (weights.unsqueeze(-2) @ (images[..., :-1, :] - image.unsqueeze(-2))).squeeze(-2)
-        leapt = (rounds > 1) & norm(leap).isfinite()
-        return torch.where(leapt, image + leap, image), Anderson(images, moves, rounds, leapt)
+        weights = _weights(residuals, rounds).unsqueeze(-2)
+        change = (weights @ (images[..., :-1, :] - image.unsqueeze(-2))).squeeze(-2)
+        used = (rounds > 1) & (norm(change) < torch.inf)
+        return torch.where(used, image + change, image), Anderson(images, residuals, rounds, used)
 
 
-def _weights(moves: Tensor, rounds: Tensor) -> Tensor:
-    """The weights of the older rounds in the affine combination whose move is shortest."""
-    newest = moves[..., -1:, :]
-    age = torch.arange(moves.shape[-2] - 1, 0, -1, device=moves.device)
-    differences = torch.where((age < rounds).unsqueeze(-1), moves[..., :-1, :] - newest, 0.0)
-    unit = norm(newest)
-    differences, newest = divide(differences, unit).double(), divide(newest, unit).double()
-    gram = differences @ differences.mT
-    # The ridge bounds the weights where the moves barely differ, as on an infeasible problem.
-    ridge = _RIDGE * (1 + gram.diagonal(dim1=-2, dim2=-1))
-    weights = torch.linalg.solve_ex(gram + ridge.diag_embed(), -differences @ newest.mT)[0]
-    return weights.squeeze(-1).to(moves.dtype)
+def _weights(residuals: Tensor, rounds: Tensor) -> Tensor:
+    """The weights of the older rounds in the affine combination whose residual is shortest."""
+    dtype = torch.float64 if has_float64(residuals.device) else torch.float32
+    newest = residuals[..., -1:, :]
+    age = torch.arange(residuals.shape[-2] - 1, 0, -1, device=residuals.device)
+    differences = (residuals[..., :-1, :] - newest).masked_fill((age >= rounds).unsqueeze(-1), 0.0)
+    unit = norm(newest).clamp(min=torch.finfo(newest.dtype).tiny)
+    differences, newest = (differences / unit).to(dtype), (newest / unit).to(dtype)
+    gram, ridge = differences @ differences.mT, _RIDGE[dtype]
+    # The ridge bounds the weights where the residuals barely differ, as on an infeasible problem.
+    gram.diagonal(dim1=-2, dim2=-1).mul_(1 + ridge).add_(ridge)
+    weights = torch.linalg.solve_ex(gram, differences @ newest.mT)[0]
+    return -weights.squeeze(-1).to(residuals.dtype)

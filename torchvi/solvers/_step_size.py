@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchvi._core.tensors import Value
 from torchvi._core.vectors import divide, dot, norm, positive_or
-from torchvi.engine.options import Options
+from torchvi.engine.options import Controls, Options
 from torchvi.engine.parameters import Parameters, Range
 from torchvi.engine.solver import Solver
 from torchvi.problems.base import Form, Problem
@@ -21,6 +21,8 @@ _SHRINK, _GROW = 0.5, 1.25
 # A guess at L can be exact, and rounding would then decide the line search's first verdict.
 _CAUTION = 0.93
 _LEARNED_REACH = 100.0
+# A step is short if it is within this factor of rtol · ‖x‖. After so many steps, any is tested.
+_NEAR, _ALWAYS_TEST = 1.0, 100
 
 
 class Operand(Protocol):
@@ -167,6 +169,13 @@ def take_step(
     """`forward_backward` with the step that is given, learned or chosen."""
     move = forward_backward(operand, p, settled(p, step_size, rule), rule, x, value, start)
     return move if p.chosen("step") else move._replace(step_size=step_size)
+
+
+def may_have_converged(x: Tensor, before: Tensor, steps: int, options: Controls) -> bool:
+    """Whether some sample's last step, from `before` to x, was short enough to be worth a test."""
+    if options.atol > 0 or steps % _ALWAYS_TEST == 0:
+        return True
+    return not (norm(x - before) > _NEAR * options.relative(x.dtype) * norm(x)).all()
 
 
 class ForwardBackwardMethod(Solver[VI, S]):

@@ -1,20 +1,68 @@
-"""The projected gradient method on a split feasibility problem whose rows have like lengths."""
+"""The method behind `solve` for feasibility problems: FISTA on the proximity function."""
+
+from typing import NamedTuple, Unpack
+
+import torch
+from torch import Tensor
 
 from torchvi._core.tensors import widened
+from torchvi._core.vectors import dot
 from torchvi.engine.initial_state import given_dtype
-from torchvi.problems.base import Form, Problem
+from torchvi.engine.options import Options
+from torchvi.engine.parameters import Parameters
+from torchvi.engine.solver import Solver
+from torchvi.operators.maps import Map
+from torchvi.problems.base import Form, Iterate, Problem
 from torchvi.problems.split_feasibility import SplitFeasibility
 from torchvi.problems.vi import VI
-from torchvi.solvers.projected_gradient import ProjectedGradient
+from torchvi.solvers._step_size import COCOERCIVE, first_step_size, may_have_converged
 
 
-class BalancedGradient(ProjectedGradient):
-    """`ProjectedGradient`, after scaling the rows of a problem that has a split form."""
+class State(NamedTuple):
+    x: Tensor
+    before: Tensor
+    """Where the last step started: the x before it, carried on by its momentum."""
+    ahead: Tensor
+    """Where the next step starts."""
+    step: Tensor
+    age: Tensor
+    """3 more than the number of steps since the last restart."""
+
+
+class BalancedGradient(Solver[VI, State]):
+    """Accelerated projected steps of size 1/L, restarted whenever the momentum points uphill.
+
+    It first gives the rows of a split feasibility problem like lengths.
+    """
 
     public = False
+    takes = (VI,)
+
+    def __init__(self, **options: Unpack[Options]) -> None:
+        super().__init__({}, options)
+
+    @classmethod
+    def suits(cls, problem: VI) -> bool:
+        # Momentum leaves the domain, where only a map with a global constant is sure to exist.
+        return problem.f.is_gradient and type(problem.f).lipschitz is not Map.lipschitz
 
     def pose(self, problem: Problem) -> Form[VI]:
         if (split := problem.posed_as(SplitFeasibility)) is None:
             return super().pose(problem)
         balanced = split.problem.balanced(widened(given_dtype(problem, None)))
         return split.then(super().pose(balanced))
+
+    def start(self, problem: VI, point: Iterate, p: Parameters) -> State:
+        x = point.x
+        step = first_step_size(problem, x, problem.field(x), COCOERCIVE).step
+        return State(x, x, x, step, torch.full_like(step, 2.0))
+
+    def step(self, problem: VI, state: State, p: Parameters) -> State:
+        ahead, step = state.ahead, state.step
+        x = problem.prox(ahead.addcmul(step, problem.field(ahead), value=-1), step)
+        move = x - state.x
+        age = (state.age + 1).masked_fill(dot(ahead - x, move) > 0, 3.0)
+        return State(x, ahead, x.addcmul((age - 3) / age, move), step, age)
+
+    def worth_testing(self, problem: VI, state: State, steps: int) -> bool:
+        return may_have_converged(state.x, state.before, steps, self.options)

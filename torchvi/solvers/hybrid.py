@@ -50,11 +50,6 @@ class Hybrid(Solver[StructuredVI, State]):
         self.first_order = primal_dual.PrimalDual(**options)
         self.second_order = newton.Newton(**options)
 
-    @classmethod
-    def suits(cls, problem: StructuredVI) -> bool:
-        convex = all(block.domain.convex for block in problem.blocks)
-        return convex and storage_for(problem) != "matrix-free"
-
     def start(self, problem: StructuredVI, point: Iterate, p: Parameters) -> State:
         budget = _first_order_steps(problem, point.x.shape[:-1].numel())
         state = State(None, None, False, 0, budget)
@@ -87,6 +82,10 @@ class Hybrid(Solver[StructuredVI, State]):
         method, own = self._current(state)
         return method.steps_between_tests(own)
 
+    def worth_testing(self, problem: StructuredVI, state: State, steps: int) -> bool:
+        method, own = self._current(state)
+        return method.worth_testing(problem, own, steps - state.began)
+
     def _current(self, state: State) -> tuple[Solver[StructuredVI, Any], Any]:
         if state.on_newton:
             return self.second_order, state.second_order
@@ -113,7 +112,10 @@ def _own_parameters(method: Solver[Any, Any], p: Parameters, began: int) -> Para
 def _first_order_steps(problem: StructuredVI, samples: int) -> float:
     """About how many first-order steps cost as much as a solve by Newton's method."""
     size, blocks = problem.size + problem.multipliers, problem.blocks
-    if storage_for(problem) == "sparse":
+    storage = storage_for(problem)
+    if storage == "matrix-free" or not all(block.domain.convex for block in blocks):
+        return math.inf
+    if storage == "sparse":
         multiplications, entries = factorisation_cost(problem)
         if multiplications > _MULTIPLICATIONS:
             return math.inf

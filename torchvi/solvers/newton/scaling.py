@@ -10,12 +10,14 @@ from torchvi.solvers.newton.system import Linearisation
 def natural_steps(model: Linearisation) -> Tensor:
     """t, `(*batch, size + multipliers)`: one number for each block, and one for each row.
 
+    For a plain VI it is `(*batch, 1)`.
+
     A block gets 1 / (Lᵢ + β‖Aᵢ‖²), where Lᵢ is the slope of its f and β makes the two terms
     comparable. A row gets the reciprocal of its diagonal entry in A diag(t) Aᵀ.
     """
     problem, x, slopes = model.problem, model.x, model.slopes()
     if len(slopes) == 1 and not problem.multipliers and on_host(x) and (slopes[0] > 0).all():
-        return slopes[0].reciprocal().expand_as(x)
+        return slopes[0].reciprocal().expand(*x.shape[:-1], 1)
     gradient, violation = model.value.split([problem.size, problem.multipliers], -1)
     rows, gains, stiffnesses = [], [], []
     for (block, part), value, slope in zip(
@@ -36,6 +38,8 @@ def natural_steps(model: Linearisation) -> Tensor:
     totals = (t.sum(-1, keepdim=True) for t in (stiffness, gain * (stiffness > 0)))
     beta = positive_or(divide(*totals), 1.0)
     steps = positive_or(stiffness + beta * gain, 1.0).reciprocal().split(1, -1)
+    if len(steps) == 1 and not problem.multipliers:
+        return steps[0].expand(*x.shape[:-1], 1)
     shares = [step * squares for step, squares in zip(steps, rows, strict=True)]
     dual = positive_or(sum(shares[1:], shares[0]), 1 / beta).reciprocal()
     primal = [t.expand(*x.shape[:-1], n) for t, n in zip(steps, problem.sizes, strict=True)]

@@ -53,7 +53,9 @@ def is_affine(term: Term) -> bool:
 
 def saddle_map(problem: StructuredVI, u: Tensor, fields: Sequence[Tensor] = ()) -> Tensor:
     """H(u). `fields` are the blocks' fᵢ(xᵢ), if they are already known."""
-    x = u[..., : problem.size] if problem.multipliers else u
+    if not problem.multipliers and len(problem.sizes) == 1:
+        return fields[0] if fields else next(iter(problem.blocks)).field(u)
+    x = u[..., : problem.size]
     fields = fields or [block.field(part) for block, part in problem.each(x)]
     return (
         _coupled(problem, u, fields, problem.read("b", u)) if problem.multipliers else join(fields)
@@ -103,7 +105,7 @@ class Linearisation:
 
     def solve(self, D: list[Derivative], step: Tensor, shift: Tensor, r: Tensor) -> Tensor:
         """K⁻¹r. It is not finite for a sample whose K is singular."""
-        explicit = [M for M in D if isinstance(M, Tensor)]
+        step, explicit = step.expand_as(r), [M for M in D if isinstance(M, Tensor)]
         if self.storage == "dense":
             return _solve_dense(self._matrix(explicit, step, shift), r)
 
@@ -172,7 +174,7 @@ class Linearisation:
 
 
 def _frobenius(J: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(J, dim=(-2, -1)).unsqueeze(-1)
+    return norm(norm(J).squeeze(-1))
 
 
 def _solve_dense(K: Tensor, r: Tensor) -> Tensor:
