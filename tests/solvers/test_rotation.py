@@ -1,10 +1,13 @@
 """Line searches on skew maps, for which ⟨Δx, Δf⟩ = 0 whatever the step."""
 
+from functools import partial
+
 import pytest
 import torch
 from scipy.optimize import linprog
 from torch.testing import assert_close
 
+import torchvi as tv
 from torchvi import problems, sets, solvers
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -18,6 +21,11 @@ SEARCHING = {
     "Extragradient": solvers.Extragradient,
     "ForwardBackwardForward": solvers.ForwardBackwardForward,
     "ForwardReflectedBackward": solvers.ForwardReflectedBackward,
+    "ADMM": solvers.ADMM,
+    "PSALM": solvers.PSALM,
+    "Newton": solvers.Newton,
+    "tv.solve": lambda **options: partial(tv.solve, **options),
+    "tv.solve-first-order": lambda **options: partial(tv.solve, backward="unrolled", **options),
     "GoldenRatio": solvers.GoldenRatio,
     "Popov": solvers.Popov,
     "SubgradientExtragradient": solvers.SubgradientExtragradient,
@@ -54,3 +62,14 @@ def test_random_games_of_any_scale_reach_their_values(name):
     x, y = SEARCHING[name](rtol=1e-5, max_steps=1000)(game(scales * payoffs)).x.split([3, 4], -1)
     expected = torch.tensor([value(payoff) for payoff in payoffs])
     assert_close(torch.einsum("bi,bij,bj->b", x, payoffs, y), expected, rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", SEARCHING)
+def test_random_rotations_of_any_scale_reach_their_centres(name):
+    """f(x) = S(x − centre), where S is skew and turns two planes at different rates."""
+    turn, Q = torch.tensor([[0.0, 1], [-1, 0]]), torch.linalg.qr(torch.randn(6, 4, 4))[0]
+    S = torch.logspace(-4, 4, 6)[:, None, None] * Q @ torch.block_diag(turn, 1.5 * turn) @ Q.mT
+    centre = torch.randn(6, 4)
+    problem = problems.VI(lambda x: torch.einsum("bij,bj->bi", S, x - centre), sets.Box(-5, 5))
+    found = SEARCHING[name](rtol=1e-4, max_steps=1000)(problem, torch.ones(4)).x
+    assert_close(found, centre, rtol=0, atol=2e-3)

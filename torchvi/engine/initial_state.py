@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchvi._core.batching import batch_shape, dtype_like
 from torchvi._core.tensors import HALF, Array, widened
-from torchvi._core.vectors import square
+from torchvi._core.vectors import norm, positive_or, square
 from torchvi.engine.options import Controls
 from torchvi.engine.parameters import Settings
 from torchvi.engine.solution import Solution, Status
@@ -66,9 +66,17 @@ def given_point(problem: Problem, init: Array | Solution | None) -> Iterate:
 
 
 def initialise(
-    problem: Problem, init: Array | Solution | None, settings: Settings, options: Controls
+    problem: Problem,
+    init: Array | Solution | None,
+    settings: Settings,
+    options: Controls,
+    unrolled: bool = False,
 ) -> InitialState:
-    """Check `init` or choose one, find the batch shape, and test the start."""
+    """Check `init` or choose one, find the batch shape, and test the start.
+
+    A start at which f is not finite is moved into the domain. That reads values on the host, so an
+    `unrolled` run keeps its start.
+    """
     point = given_point(problem, init)
     reference_scale = problem.project(torch.zeros_like(point.x))
     if init is None:
@@ -83,6 +91,12 @@ def initialise(
                 problem, reference_scale, zeros, point.x.detach(), candidates, options
             )
         status, residual = check_convergence(problem, point, reference_scale, options)
+        tested = problem, point, status, reference_scale, options
+        inside = None if unrolled else _finite_start(*tested, projected=init is None)
+    if inside is not None:
+        point = point._replace(x=torch.where(*inside, point.x))
+        with torch.no_grad():
+            status, residual = check_convergence(problem, point, reference_scale, options)
     # A user's function may close over batched tensors, so only its values tell the whole batch.
     batch = batch_shape(settings, ("the problem", status.shape))
     x, multiplier, reference_scale = (
@@ -94,3 +108,35 @@ def initialise(
         reference_scale,
         Termination(status.expand(batch), residual.expand(batch)),
     )
+
+
+def _finite_start(
+    problem: Problem,
+    point: Iterate,
+    status: Tensor,
+    reference_scale: Tensor,
+    options: Controls,
+    projected: bool,
+) -> tuple[Tensor, Tensor] | None:
+    """Which samples need another start, and a point of the domain for each. None if none does.
+
+    A map such as log x is finite only inside its domain. It must be finite at the start and at the
+    projection of the start, where some methods begin.
+    """
+
+    def fails_at(x: Tensor) -> Tensor:
+        test = check_convergence(problem, point._replace(x=x), reference_scale, options)
+        return test.status.unsqueeze(-1) == _DIVERGED
+
+    x, failed = point.x, status.unsqueeze(-1) == _DIVERGED
+    nearest = x if projected else problem.project(x)
+    outside = problem.total(square(x - nearest)) > 1e-6 * problem.total(square(x))
+    failed_nearest = fails_at(nearest) if outside.any() else failed
+    failed = (failed | failed_nearest) & (problem.total(square(x)) < torch.inf)
+    if not failed.any():
+        return None
+    # The mean of points on opposite sides of the domain is away from its boundary.
+    reach = positive_or(norm(nearest), 1.0)
+    sides = (problem.project(z) for z in (nearest + reach, nearest - reach, torch.zeros_like(x)))
+    inner = torch.where(failed_nearest, problem.project(sum(sides, nearest) / 4), nearest)
+    return failed, inner

@@ -110,7 +110,9 @@ class Unrolled(nn.Module):
         return {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
 
     def _begin(self, problem: Problem, init: Array | Solution | None) -> tuple[Run, InitialState]:
-        initial = initialise(problem, init, self.solver.settings, self.solver.options)
+        initial = initialise(
+            problem, init, self.solver.settings, self.solver.options, unrolled=True
+        )
         point, bad = initial.point, initial.bad
         if not on_host(bad) or bad.any():
             problem, point = mask_samples(problem, bad), initial.without(bad)
