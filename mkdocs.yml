@@ -54,6 +54,7 @@ plugins:
             show_root_full_path: false
             show_source: false
             show_labels: false
+            show_bases: false
             line_length: 80
             separate_signature: true
             merge_init_into_class: true

@@ -13,27 +13,33 @@ from mkdocs.structure.files import File
 
 log = logging.getLogger("mkdocs.hooks.mathematics")
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
-# Browsers space these as binary operators, where TeX sets them tight.
-TIGHT = re.compile(
-    r"<mo[^>]*>(&#x02016;|&#x0007C;|&#x0002F;|&#x0002E;|&#x02026;|&#x022A4;|&#x02207;|&#x02202;)</mo>"
-)
-# The converter gives the keyboard's hat and tilde, which are too large to be accents.
-ACCENTS = {"&#x0005E;": "&#x002C6;", "&#x0007E;": "&#x002DC;"}
-ACCENT = re.compile(rf"<mo[^>]*>({'|'.join(ACCENTS)})</mo></mover>")
+# Patterns in the converter's output, and what makes a browser set them as TeX would.
+ADJUSTMENTS = {
+    # ‖ | / . … ⊤ ∇ ∂ are not binary operators, and take no space.
+    r"<mo[^>]*>(&#x0(?:2016|007C|002F|002E|2026|22A4|2207|2202);)</mo>": (
+        r'<mo lspace="0" rspace="0" stretchy="false">\1</mo>'
+    ),
+    # Nor is a minus after = ( , ≤ or ≥.
+    r"(&#x0(?:003D|0028|002C|2264|2265);</mo>)<mo>(?=&#x02212;)": r'\1<mo form="prefix">',
+    # The keyboard's hat and tilde are too large to be accents.
+    r"<mo[^>]*>&#x0005E;</mo></mover>": '<mo stretchy="false">&#x002C6;</mo></mover>',
+    r"<mo[^>]*>&#x0007E;</mo></mover>": '<mo stretchy="false">&#x002DC;</mo></mover>',
+    r"<mover>(?=<mi>[^<]*</mi><mo)": '<mover accent="true">',
+}
 
 
 def typeset(latex: str, block: bool) -> str:
     """MathML for one formula. An unknown command is a warning, which fails a strict build."""
     # GitHub knows `aligned`, and the converter knows it as `align*`.
     source = latex.replace("{aligned}", "{align*}")
+    if block:
+        source = re.sub(r"\\(min|max)_", r"\\\1\\limits_", source)
     mathml = convert(source, display="block" if block else "inline")
     if unknown := re.findall(r">(\\[A-Za-z]+|&)<", mathml):
         log.warning("Cannot typeset %s in: %s", ", ".join(unknown), latex)
-    mathml = ACCENT.sub(
-        lambda match: f'<mo stretchy="false">{ACCENTS[match[1]]}</mo></mover>', mathml
-    )
-    mathml = re.sub(r"<mover>(?=<mi>[^<]*</mi><mo)", '<mover accent="true">', mathml)
-    return TIGHT.sub(r'<mo lspace="0" rspace="0" stretchy="false">\1</mo>', mathml)
+    for pattern, replacement in ADJUSTMENTS.items():
+        mathml = re.sub(pattern, replacement, mathml)
+    return mathml
 
 
 def on_page_content(content, **_):

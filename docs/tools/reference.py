@@ -58,7 +58,7 @@ def entries(module) -> str:
         parts.append(f"::: {path}" + ("\n    options: {filters: ['!^_']}" if is_record else ""))
         if module.name == "solvers" and member.name in cited:
             parts.append(cited[member.name])
-    return "\n\n".join([module.docstring.value, "\n".join(rows), *parts])
+    return "\n\n".join(["\n".join(rows), *parts])
 
 
 def on_page_markdown(markdown, config, **_):
