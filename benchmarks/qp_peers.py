@@ -66,6 +66,8 @@ def with_moreau(data, method):
         P, q, G, h, A, b = (t.double() for t in standard(data))
         pairs = zip((P, stacked([A, G], 2)), places, strict=True)
         values = [M.flatten(-2)[..., place] for M, place in pairs]
+        if any(t.ndim > 1 for t in values):  # Its backward pass wants both batched, or neither.
+            values = [t.expand(samples, -1).contiguous() for t in values]
         return solver.solve(*values, q, stacked([b, h], 1).expand(samples, -1).contiguous()).x
 
     return layer

@@ -88,7 +88,7 @@ class Contract:
     @pytest.mark.parametrize("sizes", [(-1, -1, -1), (0, 1, 0), (-0.5, 1, -0.25)], ids=str)
     def test_huge_entries_cost_the_others_no_digits(self, case, sizes):
         """Far along a ray, results are affine in the distance. Extrapolate them from nearer by."""
-        if case.name in ("Intersection", "Polyhedron"):
+        if case.name == "Intersection":
             pytest.skip("it may give up, with a warning: see test_huge_entries.py")
         x, data = case.points((2,), torch.float32), case.data((2,), torch.float32)
         places = [1, 2, 5] if len(case.shape) == 1 else [0, 4]

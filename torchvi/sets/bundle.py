@@ -30,14 +30,17 @@ class Bundle:
         self.used = torch.zeros_like(self.offsets, dtype=torch.bool)
         self.empty = torch.zeros_like(self.used)
 
-    def add(self, normal: Tensor, excess: Tensor, tag: Tensor) -> None:
+    def add(
+        self, normal: Tensor, excess: Tensor, tag: Tensor, offset: Tensor | None = None
+    ) -> None:
         """Take in the cut of unit `normal` that `point` exceeds by `excess`, where that is > 0.
 
-        A cut that contradicts the others sets `empty`.
+        A cut that contradicts the others sets `empty`. Give its `offset` if that is known, since
+        a huge point would round it away.
         """
         if self.used.shape[-1] < normal.shape[-1] and self.used.all(-1).any():
             self.resize(min(self.used.shape[-1] + _MORE_SLOTS, normal.shape[-1]))
-        offset = dot(normal, self.point) - excess
+        offset = dot(normal, self.point) - excess if offset is None else offset
         pending, weight = excess > 0, torch.zeros_like(excess)
         normal = torch.where(pending, normal, 0.0)
         slots = torch.arange(self.used.shape[-1], device=normal.device)
@@ -66,7 +69,7 @@ class Bundle:
             for matrix, new in ((self.inverse, row), (self.normals, normal), (self.tags, tag)):
                 kept = torch.where(pending, new * enters, _row(matrix, chosen))
                 matrix.scatter_(-2, _index(matrix, chosen), kept.unsqueeze(-2))
-            self.offsets = torch.where(slot, offset * enters, self.offsets)
+            self.offsets = torch.where(slot, offset.where(enters, 0.0), self.offsets)
             self.multipliers = torch.where(slot, weight * enters, self.multipliers)
             self.used = torch.where(slot, enters, self.used)
             pending = pending & ~enters

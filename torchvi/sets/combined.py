@@ -12,6 +12,7 @@ from torchvi._core.tensors import require_count
 from torchvi._core.vectors import join
 from torchvi.sets.base import Set, as_set
 from torchvi.sets.dykstra import onto_intersection
+from torchvi.sets.linear_intersection import onto_linear_sets
 from torchvi.sets.stack import kind_of, stacked
 
 
@@ -161,7 +162,8 @@ class Intersection(Combination):
         members = self.members
         if len(members) == 1 or x.shape[-1] == 0:
             return members[-1].project(x)
-        return onto_intersection(members, x)
+        point = onto_linear_sets(members, x)
+        return onto_intersection(members, x) if point is None else point
 
     def pinned(self, x: Tensor, gradient: Tensor, slack: Tensor) -> Tensor:
         return self.members[-1].pinned(x, gradient, slack)

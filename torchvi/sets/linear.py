@@ -11,8 +11,7 @@ from torchvi.operators.convert import Matrix, as_operator
 from torchvi.operators.dense import Dense
 from torchvi.sets import search
 from torchvi.sets.base import Set
-from torchvi.sets.bundle import Bundle
-from torchvi.sets.derivatives import needs_derivative, perturbation
+from torchvi.sets.polyhedral import onto_inequalities
 
 
 class Constraints(Set):
@@ -55,8 +54,13 @@ class Affine(Constraints):
 
     A dense A is factored once. Any other is only applied, by conjugate gradients.
 
-    >>> Affine([[0.0, 0.0], [1.0, 0.0]], [0.0, -1.0])(torch.tensor([0.0, 2.0]))
-    tensor([-1.,  2.])
+    Args:
+        A: `(*batch, m, n)`, dense, sparse or an operator.
+        b: `(*batch, m)` or a number.
+
+    Examples:
+        >>> Affine([[0.0, 0.0], [1.0, 0.0]], [0.0, -1.0])(torch.tensor([0.0, 2.0]))
+        tensor([-1.,  2.])
     """
 
     def project(self, x: Tensor) -> Tensor:
@@ -115,28 +119,20 @@ class Affine(Constraints):
 class Polyhedron(Constraints):
     """The polyhedron {x : Ax ≤ b}, by an active-set method on A as a dense matrix.
 
-    >>> Polyhedron([[1.0, 1.0], [-1.0, 0.0]], [1.0, 0.0])(torch.tensor([-1.0, 3.0]))
-    tensor([0., 1.])
+    Args:
+        A: `(*batch, m, n)`. Rows may be zero, or repeat.
+        b: `(*batch, m)` or a number. An entry may be +inf.
+
+    Examples:
+        >>> Polyhedron([[1.0, 1.0], [-1.0, 0.0]], [1.0, 0.0])(torch.tensor([-1.0, 3.0]))
+        tensor([0., 1.])
     """
 
     def project(self, x: Tensor) -> Tensor:
         if 0 in self.A.shape:
             return x
         rows, factor = self.A.derived(("unit rows", x.dtype, x.device), lambda: self._unit_rows(x))
-        b = factor * self.read("b", x)
-        given = search.aligned((x, 1), (rows, 2), (b, 1))
-        point, multipliers, tight, inverse = active_set(*given)
-        if not needs_derivative(x, rows, b):
-            return point
-        # Newton's steps on the optimality conditions, with the tight constraints as equations.
-        # They add zero, and each makes the derivatives of one more order right.
-        for _ in range(2):
-            move = perturbation(x - point - times(rows.mT, multipliers))
-            excess = perturbation(times(rows, point) - b.nan_to_num(0, 0, 0))
-            back = times(inverse.mT, (excess + times(rows.detach(), move)).gather(-1, tight))
-            point = point + (move - back)
-            multipliers = multipliers.scatter_add(-1, tight, times(inverse, back))
-        return point
+        return onto_inequalities(x, rows, factor * self.read("b", x))
 
     def _refuse_empty(self, like: Tensor) -> None:
         b, zero = self.read("b", like), (self.A.to_dense(like) == 0).all(-1)
@@ -144,36 +140,3 @@ class Polyhedron(Constraints):
             ~((zero & (b < 0)) | (b == -torch.inf)),
             "Polyhedron is empty: b must be above -inf, and at least 0 where a row of A is zero.",
         )
-
-
-def _empty_results(x: Tensor, rows: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    batch = torch.broadcast_shapes(x.shape[:-1], rows.shape[:-2], b.shape[:-1])
-    m, n = rows.shape[-2:]
-    tight = x.new_zeros(*batch, min(m, n), dtype=torch.long)
-    return x.new_empty(*batch, n), x.new_zeros(*batch, m), tight, x.new_empty(*tight.shape, n)
-
-
-@search.as_operation(_empty_results)
-def active_set(x: Tensor, rows: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The projection, its multipliers, the tight rows and their transposed pseudo-inverse."""
-    point, multipliers, tight, _ = _empty_results(x, rows, b)
-    bundle = Bundle(x.expand_as(point), tight[..., :1])
-    rows, b = rows.double(), b.double()
-    each = rows.expand(*tight.shape[:-1], -1, -1)
-    for _ in range(20 + 10 * sum(rows.shape[-2:])):
-        excess, worst = (times(rows, bundle.point) - b).max(-1, keepdim=True)
-        scale = norm(bundle.x) + norm(bundle.point)
-        running = (excess > search.rounding(x.dtype) * scale) & ~bundle.empty
-        if not running.any():
-            break
-        normal = each.take_along_dim(worst.unsqueeze(-1), -2).squeeze(-2)
-        bundle.add(normal, torch.where(running, excess, 0.0), worst)
-    error = (excess.clamp(min=0) + bundle.drift()) / scale.clamp(min=torch.finfo(x.dtype).tiny)
-    lost = search.report_unfinished(
-        error.to(x.dtype), "Polyhedron", "Check that some x has Ax ≤ b."
-    )
-    point = torch.where(lost, torch.nan, bundle.point).to(x.dtype).contiguous()
-    bundle.resize(tight.shape[-1])
-    tight = bundle.tags.squeeze(-1)
-    multipliers = multipliers.scatter_add(-1, tight, bundle.multipliers.to(x.dtype))
-    return point, multipliers, tight, bundle.inverse.to(x.dtype)

@@ -125,7 +125,8 @@ def solve(
                 steps += abs(changes)
                 if changes <= 0:
                     break
-            remove_noise(f, x, c, reach, count % 2 == 0)
+            boldly = count % 2 == 0
+            remove_noise(f, x, c, max(reach, last_reach) if boldly and count else reach, boldly)
             slope = evaluate(f, v.q, x, c.y, r)
             optimal, out.residual[0] = is_optimal(f, v.q, x, c, r, slope, t)
             stalls += steps == first_step and not reach < last_reach / 2
@@ -151,7 +152,7 @@ def _load(f: Factors, v: Vectors, c: Constraints, w: WorkingSet, r: Residuals) -
             upper = math.inf if upper >= _INFINITE else upper
         valid &= (lower <= upper) & (lower < math.inf) & (upper > -math.inf)
         c.lower[i], c.upper[i], c.price[i] = lower, upper, v.price[0] if i < f.rows else math.inf
-        c.y[i], c.before[i], c.states[i], r.values[i], r.value_terms[i] = 0, 0, OUTSIDE, 0, 0
+        c.y[i], c.change[i], c.states[i], r.values[i], r.value_terms[i] = 0, 0, OUTSIDE, 0, 0
         w.lengths[i] = w.lengths[i] if w.shared else -1.0
     for j in range(f.rank[0]):
         c.states[f.basis[j]] = BASIS
@@ -193,8 +194,8 @@ def _update_x(
     """
     dx, reach, w.counts[1] = r.dual, 0.0, 0
     for i in range(f.constraints):
-        if c.y[i] != c.before[i]:
-            add_row(f, i, c.before[i] - c.y[i], dx)
+        if c.change[i] != 0:
+            add_row(f, i, -c.change[i], dx)
     solve_equalities(f, dx, dy)
     for j in range(f.n):
         reach = max(reach, abs(dx[j]) / f.units[j])
@@ -204,7 +205,7 @@ def _update_x(
             c.y[i], dy[i] = c.y[i] + dy[i], 0.0
         else:
             r.values[i] = row_value(f, i, x)
-        c.before[i] = c.y[i]
+        c.change[i] = 0.0
     return reach
 
 

@@ -18,7 +18,14 @@ from torchvi._kernels.qp.active_set import UNFINISHED, Answers, Vectors, Workspa
 from torchvi._kernels.qp.factors import Factors, factor
 from torchvi._kernels.qp.residuals import Residuals
 from torchvi._kernels.qp.stopping import Tolerances
-from torchvi._kernels.qp.working_set import LOWER, OUTSIDE, UPPER, Constraints, WorkingSet
+from torchvi._kernels.qp.working_set import (
+    LOWER,
+    OUTSIDE,
+    REDUNDANT,
+    UPPER,
+    Constraints,
+    WorkingSet,
+)
 
 Array: TypeAlias = NDArray[Any]
 
@@ -56,6 +63,10 @@ class Sensitivity(NamedTuple):
 class Solved(NamedTuple):
     factors: Factors
     answers: Answers
+
+    def tight(self) -> Array:
+        """Which constraints are in the working set or the basis. They are independent."""
+        return (self.answers.states != OUTSIDE) & (self.answers.states != REDUNDANT)
 
     def sensitivity(self, batch: torch.Size, by_x: Tensor, by_multiplier: Tensor) -> Sensitivity:
         """Solve the adjoint system for the gradients of a loss in x and in the rows' −y."""
@@ -155,6 +166,7 @@ def _factored(
         P=reals(triangle),
         L=reals(triangle),
         starts=integers(n + 1),
+        shift=reals(1),
         units=reals(n),
         norms=reals(constraints),
         Q=reals(min(hard, n + 1) * n),
@@ -188,7 +200,7 @@ def _answers(
         members=np.empty((count, keep * room), np.int64),
         R=np.empty((count, keep * room * (room + 1) // 2)),
     )
-    shared = len(f.rank) == 1 and count > 1 and f.constraints <= _MOST_SHARED
+    shared = len(f.rank) == 1 and count > 1 and f.constraints <= min(_MOST_SHARED, 8 * count * f.n)
     by_thread: dict[int, Workspace] = {}
 
     def work(start: int, stop: int) -> None:
@@ -202,7 +214,7 @@ def _answers(
 
 
 def _workspace(f: Factors, room: int, shared: bool) -> Workspace:
-    lower, upper, price, y, before, scores, dy = np.empty((7, 1, f.constraints))
+    lower, upper, price, y, change, scores, dy = np.empty((7, 1, f.constraints))
     states, left = np.empty((2, 1, f.constraints), np.int64)
     excess, direction, spare = np.empty((3, 1, room))
     working = WorkingSet(
@@ -219,7 +231,7 @@ def _workspace(f: Factors, room: int, shared: bool) -> Workspace:
         lengths=np.full((1, f.constraints), -1.0),
         products=np.full((1, shared * f.constraints**2), np.nan),
     )
-    constraints = Constraints(lower, upper, price, y, before, states)
+    constraints = Constraints(lower, upper, price, y, change, states)
     return Workspace(constraints, working, _residuals(f), scores, dy)
 
 

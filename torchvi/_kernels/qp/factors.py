@@ -42,6 +42,8 @@ class Factors(NamedTuple):
     L: Vector
     starts: Vector
     """Where the rows of both begin."""
+    shift: Vector
+    """The share of P's diagonal that was added to it."""
     units: Vector
     """1 / √diagonal of P + shift."""
     norms: Vector
@@ -104,6 +106,7 @@ def _cholesky(f: Factors) -> bool:
     for i in range(f.n):
         typical += f.P[f.starts[i + 1] - 1] / f.n
     for shift in _SHIFTS:
+        f.shift[0] = shift
         for i in range(f.n):
             width = f.starts[i + 1] - 1 - f.starts[i]
             given, row = part(f.P, f.starts[i], width + 1), part(f.L, f.starts[i], width + 1)

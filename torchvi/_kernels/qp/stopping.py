@@ -17,6 +17,8 @@ from torchvi._kernels.qp.working_set import BASIS, LOWER, REDUNDANT, UPPER, Cons
 _MOST_CANCELLED = 1e9
 # An entry below this share of the others is tried as zero, which no relative test could reach.
 _NEGLIGIBLE = 1e-13
+# With a singular P, x may be so many times longer than the data explain.
+_FARTHEST = 1e6
 _ROUNDING = 1e-15
 
 
@@ -54,7 +56,7 @@ def remove_noise(f: Factors, x: Vector, c: Constraints, reach: float, boldly: bo
         x[j] = 0.0 if abs(x[j]) <= _NEGLIGIBLE * length * f.units[j] else x[j]
     for i in range(f.constraints):
         if c.y[i] != 0 and abs(c.y[i]) * f.norms[i] <= _NEGLIGIBLE * size:
-            c.y[i] = c.before[i] = c.y[i] if abs(c.y[i]) == c.price[i] else 0.0
+            c.y[i] = c.y[i] if abs(c.y[i]) == c.price[i] else 0.0
         if i >= f.rows and (c.states[i] == UPPER or c.states[i] == LOWER):
             x[i - f.rows] = c.upper[i] if c.states[i] == UPPER else c.lower[i]
 
@@ -65,6 +67,7 @@ def is_optimal(
 ) -> tuple[bool, float]:
     """Whether `r` shows a solution, and the largest residual, which is infinite after overflow."""
     met = largest(f.n, r.dual_terms, f.units) <= _MOST_CANCELLED * slope
+    met &= f.shift[0] == 0 or not _is_far_out(f, q, x, c)
     worst, total, share, excused = 0.0, 0.0, t.tight, False
     for last in range(2):
         for j in range(f.n):
@@ -85,6 +88,19 @@ def is_optimal(
         evaluate(f, q, x, c.y, r)
         share = t.loose
     return (met, worst) if total < math.inf else (False, math.inf)
+
+
+@subroutine
+def _is_far_out(f: Factors, q: Vector, x: Vector, c: Constraints) -> bool:
+    """Whether x is far longer than q and the active bounds explain. Then rounding hides errors."""
+    explained, length = largest(f.n, q, f.units), 0.0
+    for i in range(f.constraints):
+        if c.states[i] == LOWER or c.states[i] == UPPER or c.states[i] == BASIS:
+            bound = c.lower[i] if c.states[i] == LOWER else c.upper[i]
+            explained = max(explained, abs(bound) / f.norms[i])
+    for j in range(f.n):
+        length = max(length, abs(x[j]) / f.units[j])
+    return length > _FARTHEST * explained
 
 
 @subroutine

@@ -22,8 +22,8 @@ class Constraints(NamedTuple):
     price: Vector
     """The limit of each multiplier's size. It is infinite unless the row is soft."""
     y: Vector
-    before: Vector
-    """y when x was last brought up to date."""
+    change: Vector
+    """That of y since x was last brought up to date. In a large y itself it would be rounded."""
     states: Vector
 
 
@@ -65,7 +65,7 @@ def consider(f: Factors, c: Constraints, w: WorkingSet, i: int) -> float:
                 w.products[i * f.constraints + j] = product
         if k < size:
             w.R[f.packed[size] + k] = product
-        moved -= product * (c.y[j] - c.before[j])
+        moved -= product * c.change[j]
     return moved
 
 
@@ -116,10 +116,12 @@ def make_tight(w: WorkingSet, c: Constraints, packed: Vector, noise: float) -> i
             return -1
         for j in range(k):
             c.y[w.members[j]] += step * d[j]
+            c.change[w.members[j]] += step * d[j]
             w.excess[j] *= 1.0 if singular else 1 - step
         if leaving < 0:
             break
         i = w.left[w.counts[1]] = w.members[leaving]
+        c.change[i] += limit - c.y[i]
         c.y[i], c.states[i], w.counts[0], w.counts[1] = limit, OUTSIDE, k - 1, w.counts[1] + 1
         delete_row(k, w.R, packed, leaving, d, w.spare)
         for j in range(leaving, k - 1):
