@@ -125,6 +125,11 @@ def test_an_ambiguous_file_names_the_options_that_settle_it(read, text, readings
         assert read(text, option) == wanted
 
 
+def test_a_row_of_units_below_the_header_is_named_by_its_line(read):
+    with pytest.raises(ValueError, match="line 2"):
+        read("date,a,b\n,-,-\n2024-01-02,0.5,1\n2024-01-03,0.25,2\n")
+
+
 def test_options_combine(read):
     text = "Gain,2.5,3\n9,7.5,x,2\n" + BODY.format("1.5,", "2.5,")
     assert read(text, "skip=1,header=yes,labels=1") == VALUES

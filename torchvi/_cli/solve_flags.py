@@ -20,14 +20,14 @@ A path may end in a colon and options, joined by commas:
 The exit status is 0 if every sample converged, 3 if some did not, and 1 for faulty input."""
 
 
-class _Parser(argparse.ArgumentParser):
+class _SolveParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message}. See torchvi solve --help.")
 
 
 def parse(args: list[str]) -> argparse.Namespace:
     """The flags, by the names of `lasso`'s arguments. Those left out are None."""
-    parser = _Parser(
+    parser = _SolveParser(
         prog="torchvi solve",
         usage="%(prog)s --A FILE --y FILE --penalty|--radius|--noise LEVEL --output FILE [options]",
         description="Recover a sparse x from y = Ax + noise, for each row of y.",

@@ -51,7 +51,7 @@ def count_labels(header: list[str], rows: list[Row], columns: int | None) -> int
                 if len(set(cells)) == len(cells):
                     continue
                 is_doubtful = True
-            is_doubtful |= bool(_TIME.fullmatch(header[k]))
+            is_doubtful |= bool(_TIME.fullmatch(header[k])) and all(map(is_number, cells))
         if is_doubtful and (columns is None or is_short):  # Or else the length tells.
             raise UnreadableError(
                 f"column {k + 1} holds {_shown(cells)}, and may be row numbers or data. Add "

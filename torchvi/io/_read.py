@@ -40,7 +40,7 @@ def read_array(
     columns: int | None = None,
     key: str | None = None,
 ) -> Tensor:
-    """Read a finite array, real or complex. A vector, or one column, becomes one row.
+    r"""Read a finite array, real or complex. A vector, or one column, becomes one row.
 
     Text, double precision and integers too large for float32 give float64 or complex128. All else
     gives float32 or complex64. An image is `(H, W)` or, in colour, `(3, H, W)`, scaled to [0, 1].
@@ -56,10 +56,21 @@ def read_array(
             each image becomes a row.
         key: the array to take from a file that has it, unless `path` picks another.
 
+    Returns:
+        A tensor of two or more dimensions, with one sample a row.
+
     Raises:
         FileNotFoundError: there is no such file.
         ModuleNotFoundError: the format needs h5py or Pillow.
         ValueError: for any other fault, with its cause.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "y.csv")
+        ...     _ = path.write_text("name;a;b\nctrl;0,5;2")
+        ...     read_array(path)
+        tensor([[0.5000, 2.0000]], dtype=torch.float64)
     """
     with reading(path, name) as source:
         return torch.from_numpy(finite(as_rows(load(source, columns, key), columns)))

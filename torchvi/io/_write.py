@@ -39,12 +39,21 @@ _WRITERS: dict[str, Callable[[IO[bytes], NDArray[Any]], None]] = {
 
 
 def write_array(path: str | os.PathLike[str], tensor: Tensor) -> None:
-    """Write a tensor, whole or not at all, as .npy, .npz, .pt, .mat, .h5 or .csv, by the suffix.
+    """Write a tensor with every digit. The file is written whole or not at all.
 
-    In a .npz, .mat or .h5 file its name is x. No digit is lost.
+    Args:
+        path: a .npy, .npz, .pt, .mat, .h5 or .csv file. In .npz, .mat and .h5 the array is named x.
+        tensor: real or complex, on any device. For .csv it has at most two dimensions.
 
     Raises:
         ValueError: the suffix is another, or the file cannot be written.
+
+    Examples:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_array(f"{folder}/x.npy", torch.eye(2))
+        ...     np.load(f"{folder}/x.npy").tolist()
+        [[1.0, 0.0], [0.0, 1.0]]
     """
     file = writable(path)
     array = widened(tensor).numpy(force=True)
