@@ -1,14 +1,14 @@
 """MATLAB's .mat, as `save` writes it with `-v4`, `-v6` and `-v7`.
 
-It is parsed here because SciPy's readers trust the sizes and types in a file, so that a damaged
-one can end the process. The layout is that of MathWorks, "MAT-File Format".
+The last two are parsed here because SciPy's compiled reader trusts the sizes and types in a file,
+so that a damaged one can end the process. The layout is that of MathWorks, "MAT-File Format".
 """
 
 import io
 import math
 import struct
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -53,28 +53,15 @@ def mat_contents(path: Path) -> Contents:
         return hdf5_contents(path)
     require_bytes(path.stat().st_size)
     if 0 in header[:4]:  # Later versions start with text.
-        return dict(_version_4(memoryview(path.read_bytes())))
+        from scipy.io import loadmat
+
+        # From a file, SciPy would allocate as many bytes as a header claims.
+        variables = loadmat(io.BytesIO(path.read_bytes()))
+        return {name: partial(variables.get, name) for name in variables}
     if (order := {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}.get(header[-4:])) is None:
         raise UnreadableError("it is not a MAT-file. Save it again with save(..., '-v7').")
     elements = _elements(memoryview(path.read_bytes())[_HEADER:], order)
     return {name: partial(_load, element) for element in elements if (name := _name(element))}
-
-
-def _version_4(data: memoryview) -> Iterator[tuple[str, Callable[[], Stored]]]:
-    """Each variable is five integers, a name and values. Once these fit, SciPy may read it."""
-    from scipy.io import loadmat
-
-    def load(variable: memoryview) -> Stored:
-        (array,) = loadmat(io.BytesIO(variable)).values()
-        return array
-
-    while data:
-        order = "<" if int.from_bytes(data[:4], "little") < 1000 else ">"
-        kind, rows, columns, is_complex, name_size = struct.unpack_from(order + "5I", data)
-        start, itemsize = 20 + name_size, (8, 4, 4, 2, 2, 1)[kind // 10 % 10]
-        require_held(end := start + rows * columns * itemsize * (1 + is_complex), len(data))
-        yield bytes(data[20:start]).strip(b"\0").decode("latin-1"), partial(load, data[:end])
-        data = data[end:]
 
 
 def _elements(data: memoryview, order: str) -> Iterator[_Element]:
