@@ -215,6 +215,7 @@ def test_help_lists_the_options_of_the_task(capsys):
     assert set(re.findall(r"^  (--\S+)", brief, re.M)) <= set(full.split())
 
 
+@pytest.mark.slow
 def test_without_the_train_extra_solvers_work_and_the_command_says_what_to_install(environment):
     script = """
 import runpy, sys

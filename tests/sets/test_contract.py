@@ -66,6 +66,7 @@ TRACED = {
 
 @pytest.mark.parametrize("case", [case for case in CASES if case.name in TRACED], ids=str)
 @one_graph
+@pytest.mark.slow
 def test_compiles_into_one_graph(case, monkeypatch):
     monkeypatch.setattr("torchvi.sets.search._TRACED_STEPS", 3)
     torch.compiler.reset()

@@ -99,6 +99,7 @@ def test_pinned_entries_are_those_of_the_pieces():
 
 
 @one_graph
+@pytest.mark.slow
 def test_compiles_into_one_graph():
     product, x = mixed(), 3 * torch.randn(4, 15)
     assert_close(torch.compile(product, fullgraph=True, backend="eager")(x), product(x))

@@ -195,6 +195,7 @@ def test_an_infeasible_scenario_gets_no_gradient():
     assert_close(tolls.grad, torch.tensor([[0, 0], [-0.5, 0.5]]))
 
 
+@pytest.mark.slow
 def test_learned_tolls_remove_braess_paradox():
     pytest.importorskip("lightning")
     from examples.braess_tolls import braess, learn_tolls
