@@ -84,6 +84,8 @@ def test_the_work_of_a_step_has_no_loop_over_the_sets(solver):
         Q = [sets.Box(-torch.rand(2), 1.0) for _ in range(t)]
         return problems.MultipleSetSplitFeasibility(torch.randn(2, 3), C, Q)
 
+    for count in (200, 3):  # The first call at each size computes a probe vector.
+        calls(problem(count), solver)
     assert calls(problem(200), solver) == calls(problem(3), solver)
 
 

@@ -10,11 +10,10 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from torchvi._core.products import times as times
 from torchvi._core.tensors import concrete
 
 _LONGEST_CACHED = 2**16
-
-from torchvi._core.products import times as times
 
 
 def dot(u: Tensor, v: Tensor) -> Tensor:
@@ -67,7 +66,7 @@ def probe_vector(size: int, like: Tensor) -> Tensor:
     """A fixed unit vector with no pattern, to probe with where a random one would do.
 
     It leaves the global generator alone. Its entries are a quadratic sequence modulo a prime,
-    shifted so that neither an entry nor their mean is zero. Callers share it, and must not change it.
+    shifted so that neither an entry nor their mean is zero. Callers must not change it.
     """
     if concrete(like) and size <= _LONGEST_CACHED:
         return _cached_probe(size, like.dtype, like.device)

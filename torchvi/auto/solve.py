@@ -29,19 +29,28 @@ def solve(
     """Solve a batch of problems of any kind, with nothing to tune.
 
     It scales the constraints, picks a method and adapts it to each sample. f need only be
-    monotone and continuous, and is stepped on only inside its domain.
+    monotone and continuous, and the steps evaluate it only inside its domain.
 
     Args:
         problem: one from `torchvi.problems`.
-        init: a starting point, or an earlier `Solution`. It is needed if nothing else tells the
-            size of x.
+        init: a starting point `(*batch, n)`, or an earlier `Solution`. It is needed if nothing else
+            tells the size of x. If f is not finite there, the solve starts inside the domain.
+        **options: `rtol`, `atol`, `max_steps`, `on_failure`, `backward`, `checkpoint`, `history`
+            and `progress`. The manual's page on options and convergence explains them.
 
-    >>> import torch
-    >>> from torchvi import problems, sets
-    >>> cost = torch.tensor([1.0, 2.0])  # Two routes share a demand of 3.
-    >>> game = problems.VI(lambda flow: cost + flow, sets.Simplex(3.0))
-    >>> solve(game, torch.zeros(2)).x.round(decimals=3)
-    tensor([2., 1.])
+    Returns:
+        A `Solution`, with x of shape `(*batch, n)` and a status for each sample. Gradients flow
+        from x and the multiplier to the problem's tensors.
+
+    Examples:
+        Two routes share a demand of 3:
+
+        >>> import torch
+        >>> from torchvi import problems, sets
+        >>> cost = torch.tensor([1.0, 2.0])
+        >>> game = problems.VI(lambda flow: cost + flow, sets.Simplex(3.0))
+        >>> solve(game, torch.zeros(2)).x.round(decimals=3)
+        tensor([2., 1.])
     """
     if isinstance(problem, Problem) and problem.size is None:  # Its other forms need a size.
         problem = problem.sized(given_point(problem, init).x.shape[-1])

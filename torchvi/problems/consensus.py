@@ -1,4 +1,4 @@
-"""Problems on an intersection of sets, which a copy of x in each set takes apart."""
+"""Problems on an intersection of sets, posed with a copy of x in each set."""
 
 from collections.abc import Callable, Sequence
 
@@ -18,11 +18,14 @@ from torchvi.problems.term import length_of
 
 
 class ResourceAllocation(Problem):
-    """Maximise Σ θᵢ(x) over the intersection of the sets: (5.9) of He and Xu.
+    """Maximise Σ θᵢ(x) over the intersection of the sets.
+
+    This is (5.9) of He and Xu, "A projection-based splitting method for structured variational
+    inequalities" (2014).
 
     Each user i has a utility θᵢ and a set. Solvers give each user a copy of x, and evaluate θᵢ
     outside the sets too. `Solution.x` is the mean of the copies, and `Solution.multiplier` holds
-    the users' prices for disagreeing with it, one after another.
+    the multipliers of the constraints that each copy equal that mean, one after another.
 
     Args:
         utilities: concave functions from `(*batch, n)` to `(*batch,)`, or None for no utility.
@@ -60,11 +63,12 @@ class ResourceAllocation(Problem):
         form, x = self._consensus(point.x.shape[-1]), point.x
         near = form.lift(Iterate.primal(reference_scale)).x
         optimal = form.problem.measure(form.lift(point), near)
-        return Residual.of([optimal, farthest(self.sets, x, length_of(x, reference_scale))])
+        return Residual.of([optimal, largest_distance(self.sets, x, length_of(x, reference_scale))])
 
     def infeasible(self, point: Iterate, earlier: Iterate) -> Tensor:
         form = self._consensus(point.x.shape[-1])
-        return form.problem.infeasible(form.lift(point), form.lift(earlier))
+        # Equal copies never violate the constraint, so only the multiplier's drift is evidence.
+        return form.problem.infeasible(form.lift(point), form.lift(earlier._replace(x=point.x)))
 
     def forms(self) -> Forms:
         return {StructuredVI: lambda: self._consensus(self.size or 1)}
@@ -90,7 +94,7 @@ def consensus_form(family: SetFamily, size: int, f: Map | None = None) -> Form[S
     return Form(StructuredVI([block]), lift, recover)
 
 
-def farthest(family: SetFamily, x: Tensor, length: Tensor) -> Residual:
+def largest_distance(family: SetFamily, x: Tensor, length: Tensor) -> Residual:
     """The residual of x lying in every set of a family that is not empty."""
     rows = copies(x, family.count)
     return Residual(norm(rows - family.project(rows)).amax(-2), length)

@@ -11,7 +11,9 @@ from torchvi.sets.base import Set, as_set
 
 
 class ConstrainedVI(Problem):
-    """Find a solution of `VI(f, domain)` that also lies in `constraint`: problem (3.1).
+    """Find a solution of `VI(f, domain)` that also lies in `constraint`.
+
+    This is (3.1) of Censor, Gibali and Reich, "The split variational inequality problem" (2010).
 
     This is not the VI on the intersection: the constraint only chooses among the solutions.
 

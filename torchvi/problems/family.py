@@ -35,7 +35,7 @@ def copies(x: Tensor, count: int) -> Tensor:
 
 
 class SetFamily(Set):
-    """Projects row i onto set i. Like sets are stacked, so that they cost one call between them.
+    """Projects row i onto set i. Like sets are stacked, so that one call projects onto all.
 
     Args:
         members: the sets.
@@ -80,8 +80,8 @@ class SetFamily(Set):
     def cut(self, at: Tensor, x: Tensor) -> Tensor:
         return self._each("cut", at, x)
 
-    def pinned(self, x: Tensor, pull: Tensor, slack: Tensor) -> Tensor:
-        return self._each("pinned", x, pull, slack.expand(*x.shape[:-1], 1)).bool()
+    def pinned(self, x: Tensor, gradient: Tensor, slack: Tensor) -> Tensor:
+        return self._each("pinned", x, gradient, slack.expand(*x.shape[:-1], 1)).bool()
 
     def _each(self, method: str, *points: Tensor) -> Tensor:
         if not self.count:
@@ -166,7 +166,7 @@ class _ManyRows(_OneRow):
 
 
 def _size(member: object) -> int | None:
-    """The size that a set insists on. A box with one bound a sample fits any."""
+    """The size that a set requires. A box with one bound a sample fits any."""
     size = member.size if isinstance(member, Set) else None
     return None if isinstance(member, Box) and size == 1 else size
 
@@ -179,7 +179,7 @@ def _join_rows(parts: Sequence[Tensor]) -> Tensor:
 
 
 def _kind(item: Set | Stack) -> Hashable:
-    """What sets must share to be stacked, or None for one that a lasting copy cannot stand for."""
+    """What sets must share to be stacked, or None for one whose tensors must not be copied."""
     tensors = chain(item._parameters.values(), item._buffers.values())
     # An optimiser changes its tensors in place.
     trained = any(

@@ -14,6 +14,9 @@ from torchvi.problems.structured import StructuredVI
 class MinimumNorm(Problem):
     """Minimise ‖x‖ over the solutions of a feasibility problem.
 
+    For split feasibility, this is the problem of Section 6.1 of Censor, Gibali and Reich, "The
+    split variational inequality problem" (2010).
+
     It is posed as that problem's structured VI, with f(x) = x on the blocks that make up x.
 
     Args:
@@ -61,7 +64,7 @@ class MinimumNorm(Problem):
         form = self.problem.sized(size).structured()
         plain = form.problem
         blocks = [
-            Block(block.A, _Itself(), block.domain) if end <= size else block
+            Block(block.A, _IdentityMap(), block.domain) if end <= size else block
             for block, end in zip(plain.blocks, accumulate(plain.sizes), strict=True)
         ]
         costed = StructuredVI(blocks, plain.b)
@@ -69,7 +72,7 @@ class MinimumNorm(Problem):
         return form._replace(problem=costed)
 
 
-class _Itself(Map):
+class _IdentityMap(Map):
     """The gradient of ½‖x‖²."""
 
     is_gradient = True

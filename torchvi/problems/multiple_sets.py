@@ -13,19 +13,22 @@ from torchvi.operators.diagonal import Identity
 from torchvi.operators.maps import Map
 from torchvi.problems.base import Form, Forms, Iterate, Residual
 from torchvi.problems.block import Block
-from torchvi.problems.consensus import consensus_form, farthest, nonempty
+from torchvi.problems.consensus import consensus_form, largest_distance, nonempty
 from torchvi.problems.family import Members, SetFamily, copies
 from torchvi.problems.split_feasibility import Feasibility, SplitFeasibility, image_form
-from torchvi.problems.spread import Spread, Weighted
 from torchvi.problems.stacked import FlatSet
 from torchvi.problems.structured import StructuredVI
 from torchvi.problems.term import image_length, length_of, membership
+from torchvi.problems.weighted import Weighted, WeightedCopies
 from torchvi.sets.base import Set, as_set
 from torchvi.sets.combined import Product
 
 
 class MultipleSetSplitFeasibility(Weighted, Feasibility):
-    """Find x in `domain` and in every Cᵢ, with Ax in every Qⱼ: problem (45).
+    """Find x in `domain` and in every Cᵢ, with Ax in every Qⱼ.
+
+    This is (45) of Kou, Li and Wang, "A new criterion for an inexact parallel splitting augmented
+    Lagrangian method" (2015).
 
     Most methods minimise the `proximity` over the domain. So if the sets do not meet, x tends to
     the best compromise, and the status says that it is no solution.
@@ -76,10 +79,12 @@ class MultipleSetSplitFeasibility(Weighted, Feasibility):
         x, length = point.x, length_of(point.x, reference_scale)
         parts = [membership(self.domain, x, length)]
         if self.C.count:
-            parts.append(farthest(self.C, x, length))
+            parts.append(largest_distance(self.C, x, length))
         if self.Q.count:
             image = self.A.matvec(x)
-            parts.append(farthest(self.Q, image, image_length(self.A, x, image, reference_scale)))
+            parts.append(
+                largest_distance(self.Q, image, image_length(self.A, x, image, reference_scale))
+            )
         return Residual.of(parts)
 
     def forms(self) -> Forms:
@@ -90,24 +95,27 @@ class MultipleSetSplitFeasibility(Weighted, Feasibility):
 
     def _product(self, size: int) -> Form[SplitFeasibility]:
         """(5.26)–(5.28) of Censor, Gibali and Reich. Its ½ dist(Ax, Q)² is the proximity."""
-        spread = Spread(self.A if self.Q.count else Identity(size), *self.shares())
-        pairs = ((self.C, size), (self.Q, spread.A.shape[0]))
+        weighted = WeightedCopies(self.A if self.Q.count else Identity(size), *self.split_weights())
+        pairs = ((self.C, size), (self.Q, weighted.A.shape[0]))
         pieces = {FlatSet(family): family.count * width for family, width in pairs if family.count}
         product = Product(list(pieces), list(pieces.values()))
-        return Form(SplitFeasibility(spread, self.domain, _Stretched(product, spread)))
+        return Form(SplitFeasibility(weighted, self.domain, _WeightedProduct(product, weighted)))
 
     def _split(self) -> Form[StructuredVI]:
         """(48): each half of the proximity on a block of its own, tied by Ax − y = 0."""
-        a, b = self.shares()
+        a, b = self.split_weights()
         blocks = [
-            Block(self.A, _Pull(self.C, a), self.domain),
-            Block(Identity(self.A.shape[0], -1.0), _Pull(self.Q, b)),
+            Block(self.A, _ProximityGradient(self.C, a), self.domain),
+            Block(Identity(self.A.shape[0], -1.0), _ProximityGradient(self.Q, b)),
         ]
         return image_form(blocks)
 
 
 class ConvexFeasibility(MultipleSetSplitFeasibility):
     """Find a point in every one of `sets`.
+
+    That is x ∈ C₁ ∩ … ∩ Cₜ. Splitting methods solve it in the form (5.6) of He and Xu, "A
+    projection-based splitting method for structured variational inequalities" (2014).
 
     If no set fixes the size of x, the solver needs a starting point.
 
@@ -130,7 +138,7 @@ class ConvexFeasibility(MultipleSetSplitFeasibility):
         return consensus_form(self.C, self.size or 1)
 
 
-class _Pull(Map):
+class _ProximityGradient(Map):
     """The gradient of ½ Σ wᵢ dist(x, Cᵢ)²."""
 
     is_gradient = True
@@ -150,17 +158,17 @@ class _Pull(Map):
         return self.read("weights", like).sum(-1, keepdim=True)
 
 
-class _Stretched(Set):
+class _WeightedProduct(Set):
     """A product of sets, each scaled by the root of its weight."""
 
-    def __init__(self, product: Set, spread: Spread) -> None:
+    def __init__(self, product: Set, weighted: WeightedCopies) -> None:
         super().__init__()
-        self.product, self.spread = product, spread
+        self.product, self.weighted = product, weighted
 
     def project(self, x: Tensor) -> Tensor:
-        roots = self.spread.roots(x)
+        roots = self.weighted.roots(x)
         return roots * self.product.project(x / roots)
 
     def cut(self, at: Tensor, x: Tensor) -> Tensor:
-        roots = self.spread.roots(x)
+        roots = self.weighted.roots(x)
         return roots * self.product.cut(at / roots, x / roots)

@@ -35,7 +35,7 @@ def product_form(
     field = _Joined([FlatMap(f, family.count) for f, family in sides], sizes)
     return Form(
         ConstrainedVI(field, Product([FlatSet(family) for _, family in sides], sizes), graph),
-        lambda point: Iterate.primal(graph.spread(point.x, A.matvec(point.x))),
+        lambda point: Iterate.primal(graph.embed(point.x, A.matvec(point.x))),
         lambda point: Iterate.primal(point.x[..., : A.shape[1]]),
     )
 
@@ -65,7 +65,7 @@ class _Graph(Set):
         self.lengths = [count * width for count, width in self.layouts]
         self.ratio = (images / sources) ** 0.5
 
-    def spread(self, x: Tensor, image: Tensor) -> Tensor:
+    def embed(self, x: Tensor, image: Tensor) -> Tensor:
         pairs = zip((x, image), self.layouts, strict=True)
         return join([copies(z, count).flatten(-2) for z, (count, _) in pairs])
 
@@ -76,7 +76,7 @@ class _Graph(Set):
             key = ("graph", self.ratio, x.dtype, x.device)
             plane = self.A.derived(key, lambda: self._plane(x))
             u = plane.project(join([u, self.ratio * v]))[..., : u.shape[-1]]
-        return self.spread(u, self.A.matvec(u))
+        return self.embed(u, self.A.matvec(u))
 
     def _plane(self, like: Tensor) -> Affine:
         """{(x, y) : ratio · Ax = y}, in which the means of the copies count equally."""

@@ -21,7 +21,10 @@ from torchvi.sets.stack import Stack
 
 
 class GeneralizedSplitEquality(StructuredVI, Feasibility):
-    """Find xᵢ in `sets[i]` with Σ Aᵢxᵢ = b: (5.1) of He and Xu.
+    """Find xᵢ in `sets[i]` with Σ Aᵢxᵢ = b.
+
+    This is (5.1) of He and Xu, "A projection-based splitting method for structured variational
+    inequalities" (2014).
 
     `Solution.x` is the concatenation of the xᵢ, and `Solution.blocks` splits it.
 
@@ -71,6 +74,8 @@ class GeneralizedSplitEquality(StructuredVI, Feasibility):
 
 class SplitEquality(GeneralizedSplitEquality):
     """Find x in C and y in Q with Ax = By. `Solution.blocks` is (x, y).
+
+    See Dong, Ke, He and Qin, "A new relaxed projection and its applications" (2021).
 
     Args:
         A: a matrix or operator, of shape (l, n).

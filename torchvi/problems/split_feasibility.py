@@ -44,6 +44,9 @@ class Feasibility(Problem):
 class SplitFeasibility(Feasibility):
     """Find x in C with Ax in Q. It is complex if A, C or Q is.
 
+    Splitting methods solve it in the form (5.3) of He and Xu, "A projection-based splitting method
+    for structured variational inequalities" (2014).
+
     Args:
         A: a matrix or operator, of shape (m, n).
         C: a set in ℝⁿ.
@@ -88,8 +91,10 @@ class SplitFeasibility(Feasibility):
         return Residual.of([membership(self.C, x, length), in_q])
 
     def infeasible(self, point: Iterate, earlier: Iterate) -> Tensor:
-        found, twin = super().infeasible(point, earlier), self.balanced(point.x)
-        return found if twin is self else found | Feasibility.infeasible(twin, point, earlier)
+        found, balanced = super().infeasible(point, earlier), self.balanced(point.x)
+        return (
+            found if balanced is self else found | Feasibility.infeasible(balanced, point, earlier)
+        )
 
     def balanced(self, like: Tensor) -> "SplitFeasibility":
         """The same constraints with rows of like lengths, or this problem if it has no better."""
@@ -109,7 +114,10 @@ class SplitFeasibility(Feasibility):
         return SplitFeasibility(A, self.C, _Scaled(self.Q, weights))
 
     def forms(self) -> Forms:
-        return {VI: lambda: Form(VI(_Proximity(self), self.C)), StructuredVI: self.structured}
+        return {
+            VI: lambda: Form(VI(_DistanceGradient(self), self.C)),
+            StructuredVI: self.structured,
+        }
 
     def structured(self) -> Form[StructuredVI]:
         """Ax − z = 0 with z in Q: the two blocks of (5.3) in He and Xu."""
@@ -141,7 +149,7 @@ class _Scaled(Set):
         return weights * self.intervals.project(x / weights)
 
 
-class _Proximity(Map):
+class _DistanceGradient(Map):
     """The gradient of ½ dist(Ax, Q)²."""
 
     is_gradient = True

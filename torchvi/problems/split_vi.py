@@ -15,8 +15,8 @@ from torchvi.problems.consensus import nonempty
 from torchvi.problems.constrained import ConstrainedVI
 from torchvi.problems.family import MapFamily, Members, SetFamily, copies
 from torchvi.problems.product_space import product_form
-from torchvi.problems.spread import Weighted
 from torchvi.problems.term import Term, image_length, length_of
+from torchvi.problems.weighted import Weighted
 from torchvi.sets.base import Set, as_set
 
 
@@ -38,7 +38,9 @@ class Side(Term):
 
 
 class MultipleSetSplitVI(Weighted):
-    """Find x that solves every VI(fᵢ, Cᵢ), with Ax solving every VI(gⱼ, Qⱼ): problem (5.24).
+    """Find x that solves every VI(fᵢ, Cᵢ), with Ax solving every VI(gⱼ, Qⱼ).
+
+    This is (5.24) of Censor, Gibali and Reich, "The split variational inequality problem" (2010).
 
     Args:
         A: a matrix or operator, of shape (m, n).
@@ -87,9 +89,9 @@ class MultipleSetSplitVI(Weighted):
         steps = {}
         with torch.no_grad():
             for side, *at in self._sides(point.x, reference_scale):
-                rows, value, force, length = side.sizes(*at)
-                force = positive_or(force, 1.0)
-                steps[side] = side.step_length(rows, value, force, length) / force
+                rows, value, scale, length = side.sizes(*at)
+                scale = positive_or(scale, 1.0)
+                steps[side] = side.step_length(rows, value, scale, length) / scale
 
         def gap(side: Side, x: Tensor, weights: Tensor) -> Tensor:
             rows, step = copies(x, side.count), steps.get(side, x.new_ones(1))
@@ -97,7 +99,7 @@ class MultipleSetSplitVI(Weighted):
             return (weights.to(x).unsqueeze(-1) * gaps).sum(-2)
 
         def function(x: Tensor) -> Tensor:
-            a, b = self.shares()
+            a, b = self.split_weights()
             return gap(self.source, x, a) + self.A.rmatvec(gap(self.image, self.A.matvec(x), b))
 
         return Condition(point.x, function, Iterate.primal)
@@ -108,7 +110,7 @@ class MultipleSetSplitVI(Weighted):
         return {ConstrainedVI: lambda: product_form(A, *sides)}
 
     def _sides(self, x: Tensor, reference_scale: Tensor) -> list[tuple[Side, Tensor, Tensor]]:
-        """Each side that has any VIs, with its point and an reference_scale for that."""
+        """Each side that has any VIs, with its point and the reference scale of that point."""
         sides = [(self.source, x, reference_scale)] if self.source.count else []
         if self.image.count:
             image = self.A.matvec(x)
@@ -120,7 +122,10 @@ class MultipleSetSplitVI(Weighted):
 
 
 class SplitVI(MultipleSetSplitVI):
-    """Find x that solves VI(f, C), with Ax solving VI(g, Q): problem (1.1)–(1.2).
+    """Find x that solves VI(f, C), with Ax solving VI(g, Q).
+
+    This is (1.1)–(1.2) of Censor, Gibali and Reich, "The split variational inequality problem"
+    (2010).
 
     Both must hold by themselves. For a trade-off between f and g, use a `StructuredVI`.
 
@@ -154,7 +159,10 @@ class SplitVI(MultipleSetSplitVI):
 
 
 class SplitMinimization(SplitVI):
-    """Find x that minimises F over C, with Ax minimising G over Q: problem (6.11)–(6.12).
+    """Find x that minimises F over C, with Ax minimising G over Q.
+
+    This is (6.11)–(6.12) of Censor, Gibali and Reich, "The split variational inequality problem"
+    (2010).
 
     Autograd finds the gradients of F and G.
 
@@ -187,7 +195,9 @@ class SplitMinimization(SplitVI):
 
 
 class SplitZeros(SplitVI):
-    """Find x with f(x) = 0 and g(Ax) = 0, for monotone f and g: problem (6.13).
+    """Find x with f(x) = 0 and g(Ax) = 0, for monotone f and g.
+
+    This is (6.13) of Censor, Gibali and Reich, "The split variational inequality problem" (2010).
 
     Args:
         A: a matrix or operator, of shape (m, n).
@@ -208,7 +218,9 @@ class SplitZeros(SplitVI):
 
 
 class CommonVIPoint(MultipleSetSplitVI):
-    """Find x that solves every VI(fᵢ, setsᵢ): problem (6.5).
+    """Find x that solves every VI(fᵢ, setsᵢ).
+
+    This is (6.5) of Censor, Gibali and Reich, "The split variational inequality problem" (2010).
 
     Args:
         f: a monotone function for each set, or None for zero. That of a `sets.Stack` takes all of

@@ -1,4 +1,4 @@
-"""Many like blocks as one, and the adaptors that lay their rows end to end."""
+"""Many like blocks as one, and adaptors between `(*batch, t, n)` and flat vectors."""
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from torchvi.sets.stack import Stack
 
 
 class StackedBlocks(Block):
-    """t like blocks, with Σ Aᵢxᵢ in the constraint, that cost one call between them.
+    """t like blocks, with Σ Aᵢxᵢ in the constraint, evaluated together in one call.
 
     To a solver they are one block. `Solution.blocks` gives them as `(*batch, t, n)`.
 
@@ -74,9 +74,11 @@ class FlatSet(Set):
         count = self.family.count
         return self.family.cut(_rows(at, count), _rows(x, count)).flatten(-2)
 
-    def pinned(self, x: Tensor, pull: Tensor, slack: Tensor) -> Tensor:
+    def pinned(self, x: Tensor, gradient: Tensor, slack: Tensor) -> Tensor:
         count = self.family.count
-        return self.family.pinned(_rows(x, count), _rows(pull, count), slack[..., None]).flatten(-2)
+        return self.family.pinned(
+            _rows(x, count), _rows(gradient, count), slack[..., None]
+        ).flatten(-2)
 
 
 class FlatMap(Map):

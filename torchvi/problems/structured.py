@@ -48,9 +48,21 @@ class StructuredVI(Problem):
     `Solution.x` is the blocks' concatenation, and `Solution.blocks` splits it. If b, a matrix or a
     domain is complex, all blocks are.
 
+    This is the problem of He and Xu, "A projection-based splitting method for structured
+    variational inequalities" (2014).
+
     Args:
         blocks: the `Block`s, whose matrices all have l rows.
         b: the right side, `(*batch, l)` or a number.
+
+    Examples:
+        Two plants meet a demand of 3, and λ is their common marginal cost:
+
+        >>> import torchvi as tv
+        >>> plants = [Block([[1.0]], f=lambda x: x), Block([[1.0]], f=lambda x: 2 * x)]
+        >>> solution = tv.solve(StructuredVI(plants, b=3.0))
+        >>> solution.x.round(decimals=3), solution.multiplier.round(decimals=3)
+        (tensor([2., 1.]), tensor([2.]))
     """
 
     size: int
@@ -192,7 +204,7 @@ class StructuredVI(Problem):
     def infeasible(self, point: Iterate, earlier: Iterate) -> Tensor:
         shortfall = -self.violation(self.images(point.x))
         # A certificate is costly, and cannot be found until the violation has levelled off.
-        level = 2 * norm(shortfall) > norm(self.violation(self.images(earlier.x)))
+        level = 2 * norm(shortfall) >= norm(self.violation(self.images(earlier.x)))
         if not level.any():
             return level
         b = self.read("b", shortfall).expand_as(shortfall)

@@ -1,8 +1,8 @@
 """A map, a set and a penalty on one variable: the whole of a VI, or one block of a structured one.
 
 The stopping test lives here. It asks that x − prox(x − t·g, t), divided by t, be small beside the
-forces that act at x. The step t = length / force is measured at x itself, so the test means the
-same in any units of x and of f, and from any start.
+size of the terms that make up g. The step t = length / scale is measured at x itself, so the test
+means the same in any units of x and of f, and from any start.
 """
 
 import torch
@@ -18,7 +18,7 @@ from torchvi.problems.base import Residual
 from torchvi.sets.base import Reals, Set, as_set
 from torchvi.sets.simple import Box, NonNegative
 
-# How many times the force on the free entries that on the pinned ones can count for.
+# The entries at a bound can raise the scale of f to at most this multiple of the free entries'.
 _MOST_PINNED = 10.0
 # An entry is at its bound if it is nearer than this share of a typical entry.
 _NEAR = 1e-2
@@ -91,15 +91,15 @@ class Term(Part):
         if (known := self.lipschitz(x)) is not None:
             return known
         reach = 0.01 * positive_or(norm(x) if length is None else length, 1.0)
-        nudge = reach * probe_vector(x.shape[-1], x).abs()  # Upward, so as to stay in an orthant.
-        return positive_or(norm(self.field(x + nudge) - self.field(x)) / reach, 0.0)
+        offset = reach * probe_vector(x.shape[-1], x).abs()  # Upward, so as to stay in an orthant.
+        return positive_or(norm(self.field(x + offset) - self.field(x)) / reach, 0.0)
 
     def operator_scale(
-        self, x: Tensor, value: Tensor, reference_scale: Tensor, push: Tensor | None = None
+        self, x: Tensor, value: Tensor, reference_scale: Tensor, dual_term: Tensor | None = None
     ) -> Tensor:
-        """The size of the terms that make up `value` = f(x), less `push`. They may cancel.
+        """The size of the terms that make up `value` = f(x) and `dual_term` = Aᵀλ. They may cancel.
 
-        For f(x) = Mx + q it is near max(‖Mx‖, ‖q‖, ‖push‖).
+        For f(x) = Mx + q it is near max(‖Mx‖, ‖q‖, ‖Aᵀλ‖).
         """
         with torch.no_grad():
             inner = x.new_zeros(1)
@@ -111,34 +111,35 @@ class Term(Part):
                 far = torch.where(norm(x) < norm(reference_scale), reference_scale, x)
                 # An infinite weight is a constraint, and says nothing of the size of the terms.
                 inner = inner.maximum(divide(positive_or(self.penalty.value(far), 0.0), norm(far)))
-            if push is None:
+            if dual_term is None:
                 return self.free_norm(x, value, value, inner)
-            return self.free_norm(x, value - push, value.abs().maximum(push.abs()), inner)
+            return self.free_norm(x, value - dual_term, value.abs().maximum(dual_term.abs()), inner)
 
     def free_norm(
-        self, x: Tensor, pull: Tensor, terms: Tensor, least: Tensor | float = 0.0
+        self, x: Tensor, gradient: Tensor, terms: Tensor, least: Tensor | float = 0.0
     ) -> Tensor:
-        """max(‖terms‖, least), but not inflated by entries that `pull` presses against a bound.
+        """max(‖terms‖, least), but not inflated by entries that `gradient` holds at a bound.
 
         Otherwise one masked score of −1e9 would excuse any error in the other entries.
         """
         slack = _NEAR * norm(x) / max(x.shape[-1], 1) ** 0.5
-        free = norm(torch.where(self.domain.pinned(x, pull, slack), 0.0, terms)).clamp(min=least)
+        pinned = self.domain.pinned(x, gradient, slack)
+        free = norm(torch.where(pinned, 0.0, terms)).clamp(min=least)
         return norm(terms).clamp(min=least).minimum(positive_or(_MOST_PINNED * free, torch.inf))
 
-    def step_length(self, x: Tensor, pull: Tensor, force: Tensor, length: Tensor) -> Tensor:
+    def step_length(self, x: Tensor, gradient: Tensor, scale: Tensor, length: Tensor) -> Tensor:
         """`length`, or where that is zero, how far the domain lets x move from zero, up to 1."""
         if on_host(x) and (length > 0).all():
             return length
         with torch.no_grad():
-            reach = norm(self.prox(x - pull / force, 1 / force))
+            reach = norm(self.prox(x - gradient / scale, 1 / scale))
         return positive_or(length, positive_or(reach, 1.0))
 
-    def stationarity(self, x: Tensor, pull: Tensor, force: Tensor, length: Tensor) -> Residual:
-        """The residual of ⟨pull, z − x⟩ ≥ 0 on the domain, in the units of `pull`."""
-        force = torch.where(force == 0, 1.0, force)
-        step = self.step_length(x, pull, force, length) / force
-        return Residual(norm(x - self.prox(x - step * pull, step)) / step, force)
+    def stationarity(self, x: Tensor, gradient: Tensor, scale: Tensor, length: Tensor) -> Residual:
+        """The residual of ⟨gradient, z − x⟩ ≥ 0 on the domain, in the units of `gradient`."""
+        scale = torch.where(scale == 0, 1.0, scale)
+        step = self.step_length(x, gradient, scale, length) / scale
+        return Residual(norm(x - self.prox(x - step * gradient, step)) / step, scale)
 
 
 def membership(domain: Set, x: Tensor, length: Tensor) -> Residual:

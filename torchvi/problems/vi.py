@@ -22,6 +22,14 @@ class VI(Term, Problem):
         penalty: g. None means zero.
 
     If neither f nor the domain fixes n, the solver needs a starting point.
+
+    Examples:
+        A complementarity problem, x ≥ 0 with f(x) ≥ 0 and ⟨x, f(x)⟩ = 0:
+
+        >>> import torchvi as tv
+        >>> f = tv.operators.Affine([[2.0, 1.0], [-1.0, 2.0]], [-4.0, 3.0])
+        >>> tv.solve(VI(f, tv.sets.NonNegative())).x.round(decimals=3)
+        tensor([2., 0.])
     """
 
     f: Map

@@ -16,7 +16,7 @@ from torchvi.operators.diagonal import Diagonal, Identity
 from torchvi.problems.block import Block
 from torchvi.problems.structured import StructuredVI
 from torchvi.solvers._coupling import measure_coupling
-from torchvi.solvers._step_size import MONOTONE, Operand, Pair, StepSize, forward_backward
+from torchvi.solvers._step_size import MONOTONE, FunctionPair, Operand, StepSize, forward_backward
 
 
 def as_penalty(beta: Value | None, H: Matrix | None) -> tuple[Value | None, LinearOperator | None]:
@@ -39,7 +39,7 @@ def as_penalty(beta: Value | None, H: Matrix | None) -> tuple[Value | None, Line
     return beta, operator
 
 
-def fitted(H: LinearOperator | None, problem: StructuredVI) -> LinearOperator:
+def checked_weight(H: LinearOperator | None, problem: StructuredVI) -> LinearOperator:
     """H, checked against a problem. None stands for the identity."""
     if H is not None and H.shape[0] != problem.multipliers:
         raise ValueError(
@@ -63,19 +63,19 @@ class Inner(NamedTuple):
         return cls(rtol, steps)
 
     def run(
-        self, task: Operand, z: Tensor, step_size: StepSize, p: Parameters
+        self, operand: Operand, z: Tensor, step_size: StepSize, p: Parameters
     ) -> tuple[Tensor, StepSize]:
         """Go on from z until each sample's residual has fallen by `rtol`, or the steps run out."""
         running, goal = torch.ones_like(z[..., :1], dtype=torch.bool), None
         readable = on_host(z) if p.unrolled else concrete(z)
         for _ in range(self.steps):
-            value = task.field(z)
-            y = forward_backward(task, p, step_size, MONOTONE, z, value)
-            e, there = z - y.x, y.value()
-            d = e - y.step * (value - there)
+            value = operand.field(z)
+            y = forward_backward(operand, p, step_size, MONOTONE, z, value)
+            e, trial_value = z - y.x, y.value()
+            d = e - y.step * (value - trial_value)
             # The step's test keeps this ratio within these limits, unless e is all rounding.
             length = y.step * divide(dot(e, d), square(d), 1.0).clamp(0.5, 5.0)
-            z = torch.where(running, task.prox(z - length * there, length), z)
+            z = torch.where(running, operand.prox(z - length * trial_value, length), z)
             step_size = step_size._replace(
                 step=torch.where(running, y.step_size.step, step_size.step)
             )
@@ -89,48 +89,48 @@ class Inner(NamedTuple):
 
 
 class Subproblems(NamedTuple):
-    """What a method remembers of its blocks' subproblems. Lists have one entry a block."""
+    """What a method remembers of its blocks' subproblems. Lists have one entry for each block."""
 
     beta: Tensor
     """The default penalty."""
     H: LinearOperator
     slopes: list[Tensor]
-    gains: list[Tensor]
+    weighted_norms: list[Tensor]
     """‖H‖‖Aᵢ‖²."""
     shares: list[Tensor]
     """The multiple of the step for those constants that a line search last chose."""
 
     @classmethod
     def of(cls, problem: StructuredVI, x: Tensor, given: LinearOperator | None) -> "Subproblems":
-        coupling, H = measure_coupling(problem, x), fitted(given, problem)
+        coupling, H = measure_coupling(problem, x), checked_weight(given, problem)
         one = torch.ones_like(x[..., :1])
-        beta, gains = (
+        beta, weighted_norms = (
             coupling.beta if given is None else one,
             coupling.squared_norms * H.norm(x)[..., None],
         )
         slopes = list(coupling.lipschitz.split(1, -1))
-        return cls(beta, H, slopes, list(gains.split(1, -1)), [one] * len(slopes))
+        return cls(beta, H, slopes, list(weighted_norms.split(1, -1)), [one] * len(slopes))
 
     def solve(
         self,
         i: int,
         block: Block,
         z: Tensor,
-        price: Tensor,
+        multiplier: Tensor,
         weight: Tensor,
         inner: Inner,
         p: Parameters,
     ) -> tuple[Tensor, "Subproblems"]:
-        """Solve the VI of z ↦ f(z) − Aᵀ(price − weight · HAz) on block i, from z."""
-        A, step = block.A, 1 / positive_or(self.slopes[i] + weight * self.gains[i], 1.0)
+        """Solve the VI of z ↦ f(z) − Aᵀ(multiplier − weight · HAz) on block i, from z."""
+        A, step = block.A, 1 / positive_or(self.slopes[i] + weight * self.weighted_norms[i], 1.0)
 
         def field(z: Tensor) -> Tensor:
-            return block.field(z) - A.rmatvec(price - weight * self.H.matvec(A.matvec(z)))
+            return block.field(z) - A.rmatvec(multiplier - weight * self.H.matvec(A.matvec(z)))
 
         if block.f is None and isinstance(A, Identity) and isinstance(self.H, Identity):
             return block.prox(z - step * field(z), step), self
         step = MONOTONE.usual * step
         step_size = StepSize(self.shares[i] * step, None, block.lipschitz(z) is None)
-        z, step_size = inner.run(Pair(field, block.prox), z, step_size, p)
+        z, step_size = inner.run(FunctionPair(field, block.prox), z, step_size, p)
         shares = [*self.shares[:i], (step_size.step / step).detach(), *self.shares[i + 1 :]]
         return z, self._replace(shares=shares)

@@ -13,7 +13,7 @@ _LONGEST_STEP = 2.0
 
 
 class Coupling(NamedTuple):
-    """Each tensor but `beta` has one entry a block, `(*batch, m)`."""
+    """Each tensor but `beta` has one entry for each block, `(*batch, m)`."""
 
     lipschitz: Tensor
     """The Lipschitz constant of fᵢ, or an estimate of it from one secant."""
@@ -58,7 +58,7 @@ def bounds_rotation(r: Tensor, move: Tensor, change: Tensor) -> Tensor:
     return norm(change) <= _LONGEST_STEP * r * norm(move)
 
 
-def one_a_block(r: Tensor, problem: StructuredVI) -> Tensor:
+def per_block(r: Tensor, problem: StructuredVI) -> Tensor:
     """r with one entry for each block, or an error if the user listed too few or too many."""
     count = len(problem.blocks)
     if r.shape[-1] not in (1, count):

@@ -1,4 +1,4 @@
-"""A metric on the multipliers in which the constraint Σ Aᵢxᵢ = b is perfectly scaled."""
+"""A metric on the multipliers that preconditions the constraint Σ Aᵢxᵢ = b."""
 
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ class Metric(NamedTuple):
     H: LinearOperator
     root: LinearOperator
     """R with RᵀR = H⁻¹, so that ‖Rλ‖ is the length of a multiplier."""
-    gains: Tensor
+    squared_norms: Tensor
     """gᵢ², `(*batch, m)`."""
 
 

@@ -31,7 +31,7 @@ class Restarts(NamedTuple):
         never = torch.full_like(like, torch.inf)
         return cls(torch.zeros_like(like), never, never)
 
-    def pull(self, step: int) -> Tensor:
+    def anchor_weight(self, step: int) -> Tensor:
         """Halpern's weight on the restart point at a step."""
         return 1 / (step - self.began + 2)
 

@@ -18,11 +18,11 @@ from torchvi.problems.vi import VI
 S = TypeVar("S")
 
 _SHRINK, _GROW = 0.5, 1.25
-# A guess at L can be exact, and rounding would then decide the line search's first verdict.
+# A guess at L can be exact, and rounding would then decide the line search's first test.
 _CAUTION = 0.93
 _LEARNED_REACH = 100.0
-# A step is short if it is within this factor of rtol · ‖x‖. After so many steps, any is tested.
-_NEAR, _ALWAYS_TEST = 1.0, 100
+# The stopping test runs after this many steps, however long the last one was.
+_ALWAYS_TEST = 100
 
 
 class Operand(Protocol):
@@ -33,7 +33,7 @@ class Operand(Protocol):
     def prox(self, x: Tensor, step: Tensor, /) -> Tensor: ...
 
 
-class Pair(NamedTuple):
+class FunctionPair(NamedTuple):
     """An `Operand` made of two functions."""
 
     forward: Callable[[Tensor], Tensor]
@@ -75,7 +75,7 @@ class StepSize(NamedTuple):
     inverse: Tensor | None
     """1/L, if L is known."""
     search: bool
-    """Whether the step has to be tested."""
+    """Whether a line search must test the step."""
 
 
 class Move(NamedTuple):
@@ -83,7 +83,7 @@ class Move(NamedTuple):
 
     x: Tensor
     value: Callable[[], Tensor]
-    """Gives f(x), which only a line search has already paid for."""
+    """Returns f(x). It is evaluated on demand, unless a line search already has it."""
     step: Tensor
     step_size: StepSize
     """For the next one."""
@@ -115,8 +115,8 @@ def forward_backward(
 ) -> Move:
     """prox(start − t · value), where `value` is f(x), and `start` is x unless it is given.
 
-    Each sample's line search halves t until `rule` accepts it, and next time tries a longer one
-    if there was room to spare.
+    Each sample's line search halves t until `rule` accepts it, and starts with a longer one next
+    time if that would have passed too.
     """
 
     def take(step: Tensor) -> Tensor:
@@ -129,25 +129,26 @@ def forward_backward(
 
     def attempt(step: Tensor) -> tuple[tuple[Tensor, Tensor], Tensor]:
         trial = take(step)
-        pull = operand.field(trial)
+        trial_value = operand.field(trial)
         with torch.no_grad():
-            rounded = norm(value * ((trial != x) | (pull != value)))
+            rounded = norm(value * ((trial != x) | (trial_value != value)))
             noise = precision.eps * (norm(x) + step * rounded) + precision.tiny**0.4
             hopeless = ~noise.isfinite()  # No shorter step mends a start that is not finite.
-            return (trial, pull), hopeless | rule.accepts(step * (pull - value), trial - x, noise)
+            accepted = rule.accepts(step * (trial_value - value), trial - x, noise)
+            return (trial, trial_value), hopeless | accepted
 
-    step, (new, there) = p.backtrack(step_size.step, _SHRINK, attempt)
+    step, (new, new_value) = p.backtrack(step_size.step, _SHRINK, attempt)
     with torch.no_grad():
-        change, distance = _GROW * step * (there - value), new - x
+        change, distance = _GROW * step * (new_value - value), new - x
         room = rule.accepts(change, distance, 0.0) | ((norm(change) == 0) & (norm(distance) > 0))
         if step_size.inverse is not None:
             room = room & (_GROW * step < rule.usual * step_size.inverse)
     return Move(
-        new, lambda: there, step, step_size._replace(step=torch.where(room, _GROW * step, step))
+        new, lambda: new_value, step, step_size._replace(step=torch.where(room, _GROW * step, step))
     )
 
 
-def settled(p: Parameters, step_size: StepSize, rule: StepSizeRule) -> StepSize:
+def with_given_step(p: Parameters, step_size: StepSize, rule: StepSizeRule) -> StepSize:
     """`step_size`, or the parameter "step" in its place if that is given or learned."""
     below = None
     if step_size.inverse is not None:  # A constant f allows any step, but learning needs a limit.
@@ -167,7 +168,7 @@ def take_step(
     start: Tensor | None = None,
 ) -> Move:
     """`forward_backward` with the step that is given, learned or chosen."""
-    move = forward_backward(operand, p, settled(p, step_size, rule), rule, x, value, start)
+    move = forward_backward(operand, p, with_given_step(p, step_size, rule), rule, x, value, start)
     return move if p.chosen("step") else move._replace(step_size=step_size)
 
 
@@ -175,7 +176,7 @@ def may_have_converged(x: Tensor, before: Tensor, steps: int, options: Controls)
     """Whether some sample's last step, from `before` to x, was short enough to be worth a test."""
     if options.atol > 0 or steps % _ALWAYS_TEST == 0:
         return True
-    return not (norm(x - before) > _NEAR * options.relative(x.dtype) * norm(x)).all()
+    return not (norm(x - before) > options.relative(x.dtype) * norm(x)).all()
 
 
 class ForwardBackwardMethod(Solver[VI, S]):

@@ -1,4 +1,4 @@
-"""A structured VI in balanced units, for the methods that measure x and λ in one Euclidean norm.
+"""A structured VI rescaled for the methods that measure x and λ in one Euclidean norm.
 
 With xᵢ = sᵢxᵢ′ and the constraint multiplied by c, the problem has fᵢ′ = sᵢfᵢ, Aᵢ′ = c sᵢAᵢ and
 λ = cλ′. The factors are powers of two, so the change rounds nothing and has no gradient.
@@ -72,12 +72,12 @@ class Units(NamedTuple):
         """Σ Aᵢxᵢ − b."""
         return self.c * problem.violation([it.block.A.matvec(it.s * x) for it, x in pairs])
 
-    def enter(self, problem: StructuredVI, point: Iterate) -> Iterate:
+    def scaled(self, problem: StructuredVI, point: Iterate) -> Iterate:
         """A point of the user's, in the new units."""
         x = join([part / block.s for block, part in self.each(problem, point.x)])
         return Iterate(x, point.multiplier / self.c)
 
-    def leave(self, problem: StructuredVI, point: Iterate) -> Iterate:
+    def unscaled(self, problem: StructuredVI, point: Iterate) -> Iterate:
         """A point in the new units, in the user's."""
         x = join([part * block.s for block, part in self.each(problem, point.x)])
         return Iterate(x, point.multiplier * self.c)

@@ -22,15 +22,29 @@ class State(NamedTuple):
 
 
 class ADMM(Solver[StructuredVI, State]):
-    """Each block in turn solves its VI of the augmented Lagrangian, and then λ moves.
+    """The alternating direction method of multipliers, for one or two blocks.
 
-    It takes one or two blocks. With three it can diverge (Chen, He, Ye and Yuan).
+        for each i in turn:  xᵢ ← the solution of the VI of fᵢ(xᵢ) − Aᵢᵀ(λ − β(Σ Aⱼxⱼ − b))
+        λ ← λ − β(Σ Aⱼxⱼ − b)
+
+    This is (1.3) of He and Xu, "A projection-based splitting method for structured variational
+    inequalities" (2014). With three blocks it can diverge (Chen, He, Ye and Yuan).
 
     Args:
-        beta: the penalty β > 0. The default balances the constraint against f.
+        beta: the penalty β > 0, a number or `(*batch,)`. The default balances the constraint
+            against f.
         inner_rtol: a subproblem is solved until its residual has fallen by this factor. It starts
             from its last solution, so its error vanishes as the method converges.
         inner_steps: the most steps that one subproblem gets.
+        **options: those of `tv.solve`.
+
+    Examples:
+        Minimise ½‖x‖² with x₁ + x₂ = 2:
+
+        >>> from torchvi import problems
+        >>> block = problems.Block([[1.0, 1.0]], f=lambda x: x)
+        >>> ADMM()(problems.StructuredVI([block], 2.0)).x.round(decimals=3)
+        tensor([1., 1.])
     """
 
     takes = (StructuredVI,)
@@ -55,12 +69,14 @@ class ADMM(Solver[StructuredVI, State]):
         return State(*point, Subproblems.of(problem, point.x, None))
 
     def step(self, problem: StructuredVI, state: State, p: Parameters) -> State:
-        tasks, parts, images = state.subproblems, [], problem.images(state.x)
-        beta = p("beta", tasks.beta)
+        subproblems, parts, images = state.subproblems, [], problem.images(state.x)
+        beta = p("beta", subproblems.beta)
         for i, (block, x) in enumerate(problem.each(state.x)):
-            price = state.multiplier - beta * (problem.violation(images) - images[i])
-            x, tasks = tasks.solve(i, block, x, price, beta, self.inner, p)  # (1.3a), (1.3b)
+            shifted = state.multiplier - beta * (problem.violation(images) - images[i])
+            x, subproblems = subproblems.solve(
+                i, block, x, shifted, beta, self.inner, p
+            )  # (1.3a), (1.3b)
             parts.append(x)
             images[i] = block.A.matvec(x)
         multiplier = state.multiplier - beta * problem.violation(images)  # (1.3c)
-        return State(join(parts), multiplier, tasks)
+        return State(join(parts), multiplier, subproblems)

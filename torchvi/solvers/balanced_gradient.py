@@ -21,7 +21,7 @@ from torchvi.solvers._step_size import COCOERCIVE, first_step_size, may_have_con
 class State(NamedTuple):
     x: Tensor
     before: Tensor
-    """Where the last step started: the x before it, carried on by its momentum."""
+    """The extrapolated point from which the last step started."""
     ahead: Tensor
     """Where the next step starts."""
     step: Tensor

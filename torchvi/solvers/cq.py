@@ -22,17 +22,23 @@ class State(NamedTuple):
 
 
 class CQ(Solver[SplitFeasibility, State]):
-    """x ← P_C(x + step · Aᵀ(P_Q(Ax) − Ax)), for split feasibility.
+    """Byrne's CQ method, for split feasibility.
 
-    If no solution exists, x tends to the point of C whose image is nearest to Q, and the status
-    says so.
+        x ← P_C(x + t Aᵀ(P_Q(Ax) − Ax))
+
+    This is (6.3) of Censor, Gibali and Reich, "The split variational inequality problem" (2010). If
+    no solution exists, x tends to the point of C whose image is nearest to Q, and the status says
+    so.
 
     Args:
-        step: a fixed step in (0, 2/‖A‖²). The default is 1.5/‖A‖².
+        step: a fixed t in (0, 2/‖A‖²), a number or `(*batch,)`. The default is 1.5/‖A‖².
+        **options: those of `tv.solve`.
 
-    >>> from torchvi import problems, sets
-    >>> CQ()(problems.SplitFeasibility(torch.eye(1), sets.Box(0, 1), sets.Box(1, 2))).x
-    tensor([1.])
+    Examples:
+        >>> from torchvi import problems, sets
+        >>> problem = problems.SplitFeasibility([[1.0, 2.0]], sets.Box(0, 1), sets.Box(3, 4))
+        >>> CQ()(problem).x.round(decimals=3)
+        tensor([1., 1.])
     """
 
     takes = (SplitFeasibility,)

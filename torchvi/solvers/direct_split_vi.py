@@ -18,7 +18,7 @@ from torchvi.solvers._step_size import (
     StepSize,
     first_step_size,
     forward_backward,
-    settled,
+    with_given_step,
 )
 
 P = TypeVar("P", bound=MultipleSetSplitVI)
@@ -30,7 +30,7 @@ class State(NamedTuple):
     """λ for each VI on x."""
     image: StepSize
     """λ for each VI on Ax."""
-    gain: Tensor
+    squared_norm: Tensor
     """‖A‖²."""
     weights: tuple[Tensor, Tensor]
 
@@ -44,28 +44,42 @@ class _Split(Solver[P, State]):
         super().__init__({"step": step, "gamma": gamma}, options)
 
     def start(self, problem: P, point: Iterate, p: Parameters) -> State:
-        x, (a, b) = point.x, problem.shares()
-        paces = _first(problem.source, x), _first(problem.image, problem.A.matvec(x))
-        gain = positive_or(problem.A.norm(x).unsqueeze(-1) ** 2, 1.0)
-        return State(x, *paces, gain, (a.to(x), b.to(x)))
+        x, (a, b) = point.x, problem.split_weights()
+        step_sizes = (
+            _first_step_size(problem.source, x),
+            _first_step_size(problem.image, problem.A.matvec(x)),
+        )
+        squared_norm = positive_or(problem.A.norm(x).unsqueeze(-1) ** 2, 1.0)
+        return State(x, *step_sizes, squared_norm, (a.to(x), b.to(x)))
 
 
 class DirectSplitVI(_Split[SplitVI]):
-    """x ← U(x + γAᵀ(T − I)Ax), with U = P_C(I − λf) and T = P_Q(I − λg): Algorithm 5.1.
+    """The direct method for a split VI.
 
-    f and g must be cocoercive, as gradients of smooth convex functions are. With f = g = 0 it is
-    the CQ method. For maps that are only monotone, use `SubgradientExtragradient`.
+        U = P_C(I − λf),    T = P_Q(I − λg)
+        x ← U(x + γAᵀ(T − I)Ax)
+
+    This is Algorithm 5.1 of Censor, Gibali and Reich, "The split variational inequality problem"
+    (2010). f and g must be cocoercive, as gradients of smooth convex functions are. With f = g = 0
+    it is the CQ method. For maps that are only monotone, use `SubgradientExtragradient`.
 
     Args:
-        step: λ, at most twice the least constant of cocoercivity. By default each map has its
-            own, from its Lipschitz constant or a line search.
-        gamma: γ in (0, 1/‖A‖²). The default is 0.9/‖A‖².
+        step: λ, at most twice the least constant of cocoercivity, a number or `(*batch,)`. By
+            default each map has its own, from its Lipschitz constant or a line search.
+        gamma: γ in (0, 1/‖A‖²), a number or `(*batch,)`. The default is 0.9/‖A‖².
+        **options: those of `tv.solve`.
+
+    Examples:
+        >>> from torchvi import problems, sets
+        >>> problem = problems.SplitVI([[1.0, 1.0]], None, sets.Box(0, 1), lambda y: y - 2, None)
+        >>> DirectSplitVI()(problem).x.round(decimals=3)
+        tensor([1., 1.])
     """
 
     takes = (SplitVI,)
 
     def step(self, problem: SplitVI, state: State, p: Parameters) -> State:
-        gamma = p("gamma", 0.9 / state.gain, below=1 / state.gain)
+        gamma = p("gamma", 0.9 / state.squared_norm, below=1 / state.squared_norm)
         y = problem.A.matvec(state.x)
         moved, image = _forward_backward(problem.image, y, state.image, p)
         u = state.x + gamma * problem.A.rmatvec(moved.squeeze(-2) - y)
@@ -74,30 +88,42 @@ class DirectSplitVI(_Split[SplitVI]):
 
 
 class ParallelSplitVI(_Split[MultipleSetSplitVI]):
-    """x ← x + γ(Σ αᵢ(Uᵢ − I)x + Σ βⱼAᵀ(Tⱼ − I)Ax): Algorithm 5.4, for many VIs on each side.
+    """The simultaneous method for a split VI with many VIs on each side.
 
-    Uᵢ is P(I − λfᵢ), and Tⱼ is P(I − λgⱼ). The maps must be cocoercive. The weights α and β belong
-    to the problem.
+        Uᵢ = P_Cᵢ(I − λfᵢ),    Tⱼ = P_Qⱼ(I − λgⱼ)
+        x ← x + γ(Σ αᵢ(Uᵢ − I)x + Σ βⱼAᵀ(Tⱼ − I)Ax)
+
+    This is Algorithm 5.4 of Censor, Gibali and Reich, "The split variational inequality problem"
+    (2010). The maps must be cocoercive. The weights α and β belong to the problem.
 
     Args:
-        step: λ, at most twice the least constant of cocoercivity. By default each map has its
-            own, from its Lipschitz constant or a line search.
-        gamma: γ in (0, 1/L), with L = Σ αᵢ + Σ βⱼ‖A‖². The default is 0.9/L.
+        step: λ, at most twice the least constant of cocoercivity, a number or `(*batch,)`. By
+            default each map has its own, from its Lipschitz constant or a line search.
+        gamma: γ in (0, 1/L), with L = Σ αᵢ + Σ βⱼ‖A‖², a number or `(*batch,)`. The default is
+            0.9/L.
+        **options: those of `tv.solve`.
+
+    Examples:
+        >>> from torchvi import problems, sets
+        >>> C = [sets.Box(0, 2), sets.Box(1, 3)]
+        >>> problem = problems.MultipleSetSplitVI([[2.0]], [None] * 2, C, [lambda y: y - 3], [None])
+        >>> ParallelSplitVI()(problem).x.round(decimals=3)
+        tensor([1.5000])
     """
 
     takes = (MultipleSetSplitVI,)
 
     def step(self, problem: MultipleSetSplitVI, state: State, p: Parameters) -> State:
         x, (a, b) = state.x, state.weights
-        limit = 1 / (a.sum(-1, keepdim=True) + b.sum(-1, keepdim=True) * state.gain)
+        limit = 1 / (a.sum(-1, keepdim=True) + b.sum(-1, keepdim=True) * state.squared_norm)
         gamma = p("gamma", 0.9 * limit, below=limit)
-        pull, source = _pull(problem.source, x, a, state.source, p)
-        push, image = _pull(problem.image, problem.A.matvec(x), b, state.image, p)
-        x = x + gamma * (pull + problem.A.rmatvec(push))  # (5.33)
+        in_source, source = _weighted_move(problem.source, x, a, state.source, p)
+        in_image, image = _weighted_move(problem.image, problem.A.matvec(x), b, state.image, p)
+        x = x + gamma * (in_source + problem.A.rmatvec(in_image))  # (5.33)
         return state._replace(x=x, source=source, image=image)
 
 
-def _first(side: Side, x: Tensor) -> StepSize:
+def _first_step_size(side: Side, x: Tensor) -> StepSize:
     rows = copies(x, side.count)
     return first_step_size(side, rows, side.field(rows), COCOERCIVE)
 
@@ -107,7 +133,7 @@ def _forward_backward(
 ) -> tuple[Tensor, StepSize]:
     """P(x − λf(x)) for each VI of a side, `(*batch, t, n)`."""
     inverse = None if step_size.inverse is None else step_size.inverse.squeeze(-1)
-    step, _, search = settled(
+    step, _, search = with_given_step(
         p, StepSize(step_size.step.squeeze(-1), inverse, step_size.search), COCOERCIVE
     )
     rows, used = copies(x, side.count), StepSize(step.unsqueeze(-1), step_size.inverse, search)
@@ -115,7 +141,7 @@ def _forward_backward(
     return move.x, move.step_size if search else step_size
 
 
-def _pull(
+def _weighted_move(
     side: Side, x: Tensor, weights: Tensor, step_size: StepSize, p: Parameters
 ) -> tuple[Tensor, StepSize]:
     """Σ wᵢ(Uᵢ − I)x."""

@@ -16,18 +16,26 @@ class State(NamedTuple):
 
 
 class Extragradient(OneParameterMethod[State]):
-    """y = P(x − step · f(x)), then x ← P(x − step · f(y)), for any monotone Lipschitz f.
+    """Korpelevich's extragradient method, for any monotone Lipschitz f.
 
-    After the start, f is evaluated only in the domain.
+        y = P(x − t f(x))
+        x ← P(x − t f(y))
+
+    P projects onto the domain, or is the proximal map if the VI has a penalty. After the start, f
+    is evaluated only in the domain.
 
     Args:
-        step: a fixed step in (0, 1/L). The default is 0.7/L where the Lipschitz constant L is
-            known, and otherwise a line search for each sample.
+        step: a fixed t in (0, 1/L), a number or `(*batch,)`. The default is 0.7/L where the
+            Lipschitz constant L of f is known, and otherwise a line search for each sample.
+        **options: those of `tv.solve`.
 
-    >>> from torchvi import operators, problems
-    >>> rotation = operators.Affine([[0.0, 1.0], [-1.0, 0.0]], [-2.0, 1.0])
-    >>> Extragradient()(problems.VI(rotation)).x.round(decimals=3)
-    tensor([1., 2.])
+    Examples:
+        A rotation about (1, 2), on which plain projected steps diverge:
+
+        >>> from torchvi import operators, problems
+        >>> rotation = operators.Affine([[0.0, 1.0], [-1.0, 0.0]], [-2.0, 1.0])
+        >>> Extragradient()(problems.VI(rotation)).x.round(decimals=3)
+        tensor([1., 2.])
     """
 
     takes = (VI,)

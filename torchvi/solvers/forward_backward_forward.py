@@ -18,13 +18,26 @@ class State(NamedTuple):
 
 
 class ForwardBackwardForward(OneParameterMethod[State]):
-    """y = P(x − step · f(x)), then x ← y − step · (f(y) − f(x)), for any monotone Lipschitz f.
+    """Tseng's forward–backward–forward method, for any monotone Lipschitz f.
 
-    It projects once a step, and evaluates f outside the domain. The answer is y.
+        y = P(x − t f(x))
+        x ← y − t (f(y) − f(x))
+
+    P projects onto the domain, or is the proximal map if the VI has a penalty. It projects once a
+    step, and evaluates f outside the domain. The answer is y.
 
     Args:
-        step: a fixed step in (0, 1/L). The default is 0.7/L where the Lipschitz constant L is
-            known, and otherwise a line search for each sample.
+        step: a fixed t in (0, 1/L), a number or `(*batch,)`. The default is 0.7/L where the
+            Lipschitz constant L of f is known, and otherwise a line search for each sample.
+        **options: those of `tv.solve`.
+
+    Examples:
+        A rotation about (1, 2), on which plain projected steps diverge:
+
+        >>> from torchvi import operators, problems
+        >>> rotation = operators.Affine([[0.0, 1.0], [-1.0, 0.0]], [-2.0, 1.0])
+        >>> ForwardBackwardForward()(problems.VI(rotation)).x.round(decimals=3)
+        tensor([1., 2.])
     """
 
     takes = (VI,)

@@ -22,13 +22,25 @@ class State(NamedTuple):
 
 
 class ForwardReflectedBackward(OneParameterMethod[State]):
-    """xₖ₊₁ = P(xₖ − step · (2f(xₖ) − f(xₖ₋₁))), for any monotone Lipschitz f.
+    """Malitsky and Tam's forward–reflected–backward method, for any monotone Lipschitz f.
 
-    A step costs one projection and one value of f, which after the start is in the domain.
+        xₖ₊₁ = P(xₖ − t (2f(xₖ) − f(xₖ₋₁)))
+
+    P projects onto the domain, or is the proximal map if the VI has a penalty. A step costs one
+    projection and one value of f, which after the start is in the domain.
 
     Args:
-        step: a fixed step in (0, 1/(2L)). The default is 0.45/L where the Lipschitz constant L is
-            known, and otherwise a line search for each sample.
+        step: a fixed t in (0, 1/(2L)), a number or `(*batch,)`. The default is 0.45/L where the
+            Lipschitz constant L of f is known, and otherwise a line search for each sample.
+        **options: those of `tv.solve`.
+
+    Examples:
+        A rotation about (1, 2), on which plain projected steps diverge:
+
+        >>> from torchvi import operators, problems
+        >>> rotation = operators.Affine([[0.0, 1.0], [-1.0, 0.0]], [-2.0, 1.0])
+        >>> ForwardReflectedBackward()(problems.VI(rotation)).x.round(decimals=3)
+        tensor([1., 2.])
     """
 
     takes = (VI,)

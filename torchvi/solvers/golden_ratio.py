@@ -35,14 +35,29 @@ class State(NamedTuple):
 
 
 class GoldenRatio(Solver[VI, State]):
-    """x̄ ← ((φ − 1)x + x̄)/φ, then x ← P(x̄ − λf(x)), with λ read off the last two iterates.
+    """Malitsky's adaptive golden ratio algorithm, which needs no line search.
 
-    It needs no line search, and f need only be monotone and locally Lipschitz. A step costs one
-    projection and one value of f, which after the start is in the domain.
+        λₖ = min((1/φ + 1/φ²) λₖ₋₁,  φθₖ₋₁ ‖xₖ − xₖ₋₁‖² / (4λₖ₋₁ ‖f(xₖ) − f(xₖ₋₁)‖²))
+        x̄ₖ = ((φ − 1) xₖ + x̄ₖ₋₁) / φ
+        xₖ₊₁ = P(x̄ₖ − λₖ f(xₖ)),    θₖ = φλₖ / λₖ₋₁
+
+    P projects onto the domain, or is the proximal map if the VI has a penalty. f need only be
+    monotone and locally Lipschitz. A step costs one projection and one value of f, which after the
+    start is in the domain.
 
     Args:
-        step: the first λ. The default comes from the slope of f at the start.
-        phi: φ, above 1 and below the golden ratio. The default is 1.5.
+        step: the first λ, a number or `(*batch,)`. The default comes from the slope of f at the
+            start.
+        phi: φ, above 1 and below the golden ratio, a number or `(*batch,)`. The default is 1.5.
+        **options: those of `tv.solve`.
+
+    Examples:
+        A rotation about (1, 2), on which plain projected steps diverge:
+
+        >>> from torchvi import operators, problems
+        >>> rotation = operators.Affine([[0.0, 1.0], [-1.0, 0.0]], [-2.0, 1.0])
+        >>> GoldenRatio()(problems.VI(rotation)).x.round(decimals=3)
+        tensor([1., 2.])
     """
 
     takes = (VI,)
@@ -64,8 +79,8 @@ class GoldenRatio(Solver[VI, State]):
         phi, first, step = p("phi", 1.5), p("step", state.first), state.step
         if p.index > 0:
             longest = ((1 / phi + 1 / phi**2) * step).clamp(max=_LONGEST)
-            stiffness = 4 * step * (first * state.slope) ** 2 / (phi * state.theta)
-            step = 1 / stiffness.maximum(1 / longest)
+            inverse = 4 * step * (first * state.slope) ** 2 / (phi * state.theta)
+            step = 1 / inverse.maximum(1 / longest)
         average = ((phi - 1) * state.x + state.average) / phi
         x = problem.prox(average - step * first * state.value, step * first)
         value = problem.field(x)

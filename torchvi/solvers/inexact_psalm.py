@@ -16,12 +16,12 @@ from torchvi.operators.base import LinearOperator
 from torchvi.operators.convert import Matrix
 from torchvi.problems.base import Iterate
 from torchvi.problems.structured import StructuredVI
-from torchvi.solvers._augmented import as_penalty, fitted
-from torchvi.solvers._coupling import bounds_rotation, measure_coupling, one_a_block
+from torchvi.solvers._augmented import as_penalty, checked_weight
+from torchvi.solvers._coupling import bounds_rotation, measure_coupling, per_block
 from torchvi.solvers._units import Rescaled, Units
 
 # A line search that chooses its own start stays above these shares of Remark 3.1's two terms.
-_LEAST_OF_SLOPE, _LEAST_OF_GAIN = 1e-6, 0.25
+_LEAST_OF_SLOPE, _LEAST_OF_PENALTY = 1e-6, 0.25
 
 
 class State(NamedTuple):
@@ -34,7 +34,7 @@ class State(NamedTuple):
     units: Units
     beta: Tensor
     H: LinearOperator
-    gains: Tensor
+    weighted_norms: Tensor
     """‖H‖‖Aᵢ‖²."""
     shares: Tensor
     """The share of Remark 3.1's bound at which each block's next line search starts."""
@@ -53,28 +53,43 @@ class Prediction(NamedTuple):
 class InexactPSALM(Solver[StructuredVI, State]):
     """The inexact parallel splitting augmented Lagrangian method, for any number of blocks.
 
-    Every block takes one projected step, with a line search on an inexactness criterion, and a
-    correction makes the distance to the solutions fall. No Lipschitz constant is needed. If none
-    of beta, H and r is given, the method runs on the problem in balanced units.
+        v = Σ Aᵢxᵢ − b,    λ̂ = λ − βHv                                       (15)
+        x̂ᵢ = Pᵢ(xᵢ − (fᵢ(xᵢ) − Aᵢᵀλ̂) / rᵢ)                                   (16)
+        dᵢ = rᵢ(xᵢ − x̂ᵢ) − (fᵢ(xᵢ) − fᵢ(x̂ᵢ)),    e = Σ Aᵢx̂ᵢ − b              (21)
+        α = (⟨x − x̂, d⟩ + β⟨Hv, e⟩) / (‖d‖² + ‖e‖²)                          (23), (24)
+        xᵢ ← Pᵢ(xᵢ − γα(fᵢ(x̂ᵢ) − Aᵢᵀλ̂)),    λ ← λ − γα e                     (22)
+
+    This is the method of Kou, Li and Wang, "A new criterion for an inexact parallel splitting
+    augmented Lagrangian method" (2015). A line search raises each rᵢ until an inexactness criterion
+    holds, so no Lipschitz constant is needed. The correction makes the distance to the solutions
+    fall. If none of beta, H and r is given, the method rescales the blocks and the constraint to
+    like sizes.
 
     Args:
         criterion: "kou" for (17), "zhang" for (9), or "tao" for Tao and Yuan's (7). Each implies
             the one before it.
-        form: the correction: 1 for (20), which evaluates f outside the domains, or 2 for (22).
-        beta: the penalty is βH.
-        H: a number, the diagonal as a vector, or a positive definite matrix. The default is I.
+        form: the correction: 2 for (22), or 1 for (20), x ← x − γαd, which evaluates f outside the
+            domains.
+        beta: the penalty is βH. Like gamma, nu and mu, it is a number or `(*batch,)`.
+        H: a number, the diagonal `(l,)`, or a positive definite matrix `(l, l)`, for l constraints.
+            The default is I.
         gamma: the relaxation γ in (0, 2). The default is 1.5.
         nu: ν in (0, 1) of the criterion. The default is 0.95.
         mu: μ > 1, by which a line search raises r. The default is 1.8.
-        r: r₀, where each line search starts: a number, or a list with one a block. By default it
-            starts just below where the last one ended, and keeps r above half the slope of f.
-        average: whether to answer with the average of Theorem 4.3, whose gap falls as 1/t. The
-            last predictor is usually far better.
+        r: r₀, where each line search starts: a number, or a list with one for each block. By
+            default it starts just below where the last one ended, and keeps r above half the slope
+            of f.
+        average: whether to answer with the average of Theorem 4.3, whose gap falls as 1/t. The last
+            predictor is usually far better.
+        **options: those of `tv.solve`.
 
-    >>> from torchvi import problems
-    >>> block = problems.Block(torch.ones(1, 2), f=lambda x: x)
-    >>> InexactPSALM()(problems.StructuredVI([block], 2.0)).x.round(decimals=3)
-    tensor([1., 1.])
+    Examples:
+        Minimise ½‖x‖² with x₁ + x₂ = 2:
+
+        >>> from torchvi import problems
+        >>> block = problems.Block([[1.0, 1.0]], f=lambda x: x)
+        >>> InexactPSALM()(problems.StructuredVI([block], 2.0)).x.round(decimals=3)
+        tensor([1., 1.])
     """
 
     takes = (StructuredVI,)
@@ -107,12 +122,12 @@ class InexactPSALM(Solver[StructuredVI, State]):
         self.criterion, self.form, self.H, self.average = criterion, form, H, average
 
     def start(self, problem: StructuredVI, point: Iterate, p: Parameters) -> State:
-        coupling, H = measure_coupling(problem, point.x), fitted(self.H, problem)
+        coupling, H = measure_coupling(problem, point.x), checked_weight(self.H, problem)
         units, beta = Units.balanced(coupling, problem.count / 2), torch.ones_like(coupling.beta)
         if p.given("beta") or p.given("r") or self.H is not None:
             units, beta = Units.given(coupling), coupling.beta if self.H is None else beta
-        w, gains = units.enter(problem, point), units.squared_norms * H.norm(point.x).unsqueeze(-1)
-        return State(w, w, torch.zeros_like(beta), units, beta, H, gains, torch.ones_like(gains))
+        w, norms = units.scaled(problem, point), units.squared_norms * H.norm(point.x).unsqueeze(-1)
+        return State(w, w, torch.zeros_like(beta), units, beta, H, norms, torch.ones_like(norms))
 
     def step(self, problem: StructuredVI, state: State, p: Parameters) -> State:
         beta, gamma = p("beta", state.beta), p("gamma", 1.5)
@@ -144,12 +159,12 @@ class InexactPSALM(Solver[StructuredVI, State]):
             share = divide(alpha, total, 1.0)
             predicted = Iterate(*map(torch.lerp, state.predicted, predicted, (share, share)))
         corrected = Iterate(x, lam - step * dlam)
-        return State(
-            predicted, corrected, total, state.units, state.beta, state.H, state.gains, shares
+        return state._replace(
+            predicted=predicted, corrected=corrected, gamma_sum=total, shares=shares
         )
 
     def answer(self, problem: StructuredVI, state: State) -> Iterate:
-        return state.units.leave(problem, state.predicted)
+        return state.units.unscaled(problem, state.predicted)
 
     def _predict(
         self,
@@ -162,19 +177,19 @@ class InexactPSALM(Solver[StructuredVI, State]):
     ) -> tuple[list[Prediction], Tensor]:
         """(16) for every block. With m blocks, c = m/2 weighs the terms in H: it is 1 in print."""
         nu, mu, c, slopes = p("nu", 0.95), p("mu", 1.8), problem.count / 2, state.units.lipschitz
-        bound = positive_or((slopes + c * beta * state.gains) / nu, 1.0)  # Remark 3.1
-        least = _LEAST_OF_SLOPE + _LEAST_OF_GAIN * c * beta * state.gains / bound
-        starts = one_a_block(p("r", state.shares * bound), problem).split(1, -1)
+        bound = positive_or((slopes + c * beta * state.weighted_norms) / nu, 1.0)  # Remark 3.1
+        least = _LEAST_OF_SLOPE + _LEAST_OF_PENALTY * c * beta * state.weighted_norms / bound
+        starts = per_block(p("r", state.shares * bound), problem).split(1, -1)
 
         def weighted(v: Tensor) -> Tensor:
             return c * beta * state.H.matvec(v)
 
         def attempts(block: Rescaled, x: Tensor) -> Callable[[Tensor], tuple[Prediction, Tensor]]:
             value = block.field(x)
-            pull = value - block.rmatvec(lam_hat)
+            gradient = value - block.rmatvec(lam_hat)
 
             def attempt(r: Tensor) -> tuple[Prediction, Tensor]:
-                x_hat = block.prox(x - pull / r, 1 / r)  # (16)
+                x_hat = block.prox(x - gradient / r, 1 / r)  # (16)
                 e, there = x - x_hat, block.field(x_hat)
                 xi, image = value - there, block.matvec(e)
                 new = Prediction(x_hat, there, r * e - xi, image)

@@ -13,7 +13,13 @@ from torchvi.engine.parameters import Parameters, Range
 from torchvi.problems.base import Iterate
 from torchvi.problems.vi import VI
 from torchvi.sets.level import LevelSet, outer_approximation
-from torchvi.solvers._step_size import COCOERCIVE, ForwardBackwardMethod, Pair, StepSize, take_step
+from torchvi.solvers._step_size import (
+    COCOERCIVE,
+    ForwardBackwardMethod,
+    FunctionPair,
+    StepSize,
+    take_step,
+)
 
 
 class State(NamedTuple):
@@ -28,16 +34,31 @@ class State(NamedTuple):
 
 
 class OuterApproximation(ForwardBackwardMethod[State]):
-    """The gradient method on a `sets.LevelSet`, with the inner loop (3.8) for a projection.
+    """The gradient method on a `sets.LevelSet` {c ≤ 0}, with a projection that is approximate.
 
-    That loop runs until c ≤ ε₀/(k + 1)^decay. It gains digits ever more slowly, so for a tight
-    rtol use `ProjectedGradient`, which projects exactly. f must be cocoercive.
+        x ← Pₖ(x − t f(x))                                                   (3.10)
+
+    This is from Dong, Ke, He and Qin, "A new relaxed projection and its applications" (2021). Pₖ is
+    their inner loop (3.8), which projects onto half-spaces that contain the set until
+    c ≤ ε₀/(k + 1)^decay. It gains digits ever more slowly, so for a tight rtol use
+    `ProjectedGradient`, which projects exactly. f must be cocoercive.
 
     Args:
-        step: a fixed step in (0, 2/L). The default is that of `ProjectedGradient`.
+        step: a fixed t in (0, 2/L). The default is that of `ProjectedGradient`. Like the next two,
+            it is a number or `(*batch,)`.
         epsilon: ε₀, in the units of c. The default comes from the data.
         decay: the exponent s > 1, which makes the errors summable. The default is 3.
         inner_steps: the most steps that one inner loop takes.
+        **options: those of `tv.solve`.
+
+    Examples:
+        The point of the unit disc that is nearest to (3, 4):
+
+        >>> from torchvi import operators, problems, sets
+        >>> disc = sets.LevelSet(lambda x: x.square().sum(-1) - 1)
+        >>> f = operators.Affine([[1.0, 0.0], [0.0, 1.0]], [-3.0, -4.0])
+        >>> OuterApproximation(rtol=1e-3)(problems.VI(f, disc)).x.round(decimals=2)
+        tensor([0.6000, 0.8000])
     """
 
     takes = (VI,)
@@ -76,6 +97,6 @@ class OuterApproximation(ForwardBackwardMethod[State]):
             cuts = cuts + steps
             return point
 
-        operand = Pair(problem.field, inner_loop)
+        operand = FunctionPair(problem.field, inner_loop)
         new = take_step(operand, p, state.step_size, self.rule, state.x, state.value)  # (3.10)
         return State(new.x, new.value(), new.step_size, state.epsilon, cuts)

@@ -19,13 +19,26 @@ class State(NamedTuple):
 
 
 class Popov(OneParameterMethod[State]):
-    """y ← P(x − step · f(y)), then x ← P(x − step · f(y)), for any monotone Lipschitz f.
+    """Popov's method, for any monotone Lipschitz f.
 
-    It is the extragradient method with the last step's value of f, so it needs one a step.
+        y ← P(x − t f(y))
+        x ← P(x − t f(y))
+
+    P projects onto the domain, or is the proximal map if the VI has a penalty. It is the
+    extragradient method with the last step's value of f, so it needs one new value a step.
 
     Args:
-        step: a fixed step in (0, 1/(2L)). The default is 0.4/L where the Lipschitz constant L is
-            known, and otherwise a line search for each sample.
+        step: a fixed t in (0, 1/(2L)), a number or `(*batch,)`. The default is 0.4/L where the
+            Lipschitz constant L of f is known, and otherwise a line search for each sample.
+        **options: those of `tv.solve`.
+
+    Examples:
+        A rotation about (1, 2), on which plain projected steps diverge:
+
+        >>> from torchvi import operators, problems
+        >>> rotation = operators.Affine([[0.0, 1.0], [-1.0, 0.0]], [-2.0, 1.0])
+        >>> Popov()(problems.VI(rotation)).x.round(decimals=3)
+        tensor([1., 2.])
     """
 
     takes = (VI,)

@@ -106,7 +106,7 @@ class PrimalDual(Solver[StructuredVI, State]):
         # One secant finds a typical slope of f, and the steepest is greater.
         lipschitz = _ESTIMATE_MARGIN * coupling.lipschitz.sub(coupling.known_lipschitz)
         lipschitz = positive_or(lipschitz.add(coupling.known_lipschitz, alpha=_MARGIN), flat)
-        steps = _block_steps(lipschitz, beta * metric.gains)
+        steps = _block_steps(lipschitz, beta * metric.squared_norms)
         first = Snapshot(0, point, join([step.size for step in steps]))
         anderson = Anderson.begin(join([*point, point.x]), join(point))
         before = [block.x for block in blocks]
@@ -227,7 +227,7 @@ def _block_step(
 def _displacement(
     problem: StructuredVI, metric: Metric, reached: Iterate, since: Iterate, weights: Tensor
 ) -> Iterate:
-    """The point reached less an earlier one, in the metric with one weight a block."""
+    """The point reached less an earlier one, in the metric with one weight for each block."""
     x, multiplier = (new - old for new, old in zip(reached, since, strict=True))
     pairs = zip(weights.sqrt().split(1, -1), problem.parts(x), strict=True)
     return Iterate(join([w * part for w, part in pairs]), metric.root.matvec(multiplier))
@@ -259,7 +259,7 @@ def _extrapolated(
 @torch.no_grad()
 def _retuned(problem: StructuredVI, state: State, reached: Iterate, step: int) -> State:
     """Set β so that x and λ move equally far, and lengthen steps where f has flattened."""
-    beta, squared_norms = state.beta, state.metric.gains
+    beta, squared_norms = state.beta, state.metric.squared_norms
     if problem.multipliers:
         moved = _displacement(
             problem, state.metric, reached, state.last_retuning.point, squared_norms

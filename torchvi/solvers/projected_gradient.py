@@ -17,7 +17,7 @@ from torchvi.solvers._step_size import COCOERCIVE, OneParameterMethod, StepSize,
 class State(NamedTuple):
     x: Tensor
     ahead: Tensor
-    """Where the next step starts: x, carried on by its momentum."""
+    """The extrapolated point from which the next step starts."""
     value: Tensor
     """f(ahead)."""
     step_size: StepSize
@@ -26,20 +26,28 @@ class State(NamedTuple):
 
 
 class ProjectedGradient(OneParameterMethod[State]):
-    """x ← P(x − step · f(x)), with the proximal map in place of P if the VI has a penalty.
+    """The projected, or proximal, gradient method.
 
-    f must be cocoercive, as the gradient of a smooth convex function is, or strongly monotone.
-    On a feasibility problem f is the gradient of the proximity function.
+        x ← P(x − t f(x))
+
+    P projects onto the domain, or is the proximal map if the VI has a penalty. f must be
+    cocoercive, as the gradient of a smooth convex function is, or strongly monotone.
+
+    On a feasibility problem f is the gradient of the proximity function. That is (47) of Kou, Li
+    and Wang, "A new criterion for an inexact parallel splitting augmented Lagrangian method"
+    (2015).
 
     Args:
-        step: a fixed step in (0, 2/L). The default is 1/L where f is known to be a gradient with
-            Lipschitz constant L, and otherwise a line search for each sample.
-        accelerate: whether to add the momentum of FISTA, restarted whenever it points uphill.
-            It is meant for gradients, and evaluates f outside the domain.
+        step: a fixed t in (0, 2/L), a number or `(*batch,)`. The default is 1/L where f is known to
+            be a gradient with Lipschitz constant L, and otherwise a line search for each sample.
+        accelerate: whether to add the momentum of FISTA, restarted whenever it points uphill. It is
+            meant for gradients, and evaluates f outside the domain.
+        **options: those of `tv.solve`.
 
-    >>> from torchvi import problems, sets
-    >>> ProjectedGradient()(problems.VI(lambda x: x - 2, sets.Box(0, 1)), torch.zeros(2)).x
-    tensor([1., 1.])
+    Examples:
+        >>> from torchvi import problems, sets
+        >>> ProjectedGradient()(problems.VI(lambda x: x - 2, sets.Box(0, 1)), torch.zeros(2)).x
+        tensor([1., 1.])
     """
 
     takes = (VI,)

@@ -14,7 +14,7 @@ from torchvi.engine.solver import Solver
 from torchvi.problems.base import Iterate
 from torchvi.problems.block import Block
 from torchvi.problems.structured import StructuredVI
-from torchvi.solvers._coupling import Coupling, bounds_rotation, measure_coupling, one_a_block
+from torchvi.solvers._coupling import Coupling, bounds_rotation, measure_coupling, per_block
 
 # A line search tries a smaller r during its first steps only, so that the norm in which
 # Theorem 4.4 contracts changes finitely often.
@@ -53,24 +53,37 @@ class Prediction(NamedTuple):
 class ProjSM(Solver[StructuredVI, State]):
     """The projection-based splitting method, for any number of blocks.
 
-    Every block takes one projected step on the augmented Lagrangian, in parallel (3.2). A cheap
-    correction then makes the distance to the solutions fall at every step (Theorem 4.4). The
-    corrected point can leave the domains, so f must be defined outside them too.
+        v = Σ Aᵢxᵢ − b,    λ̂ = λ − βv                                        (3.2a)
+        x̃ᵢ = Pᵢ(xᵢ − (fᵢ(xᵢ) − Aᵢᵀλ̂) / rᵢ)                                   (3.2b)
+        ṽ = Σ Aᵢx̃ᵢ − b,    λ̃ = λ − βṽ                                        (3.2c)
+        dᵢ = xᵢ − x̃ᵢ − (fᵢ(xᵢ) − fᵢ(x̃ᵢ)) / rᵢ                                (3.4c)
+        α = (Σ rᵢ⟨xᵢ − x̃ᵢ, dᵢ⟩ + β⟨ṽ, v⟩) / (Σ rᵢ‖dᵢ‖² + β‖ṽ‖²)              (3.4b)
+        xᵢ ← xᵢ − γα dᵢ,    λ ← λ − γα βṽ                                    (3.4a)
+
+    This is the method of He and Xu, "A projection-based splitting method for structured variational
+    inequalities" (2014). The blocks are predicted in parallel, and the answer is (x̃, λ̃). The
+    correction makes the distance to the solutions fall at every step (Theorem 4.4). The corrected
+    point can leave the domains, so f must be defined outside them too.
 
     Args:
-        beta: the penalty β > 0. The default balances the constraint against f.
+        beta: the penalty β > 0. The default balances the constraint against f. Like gamma and nu,
+            it is a number or `(*batch,)`.
         gamma: the relaxation γ in (0, 2). The default is 1.5.
         nu: ν in (0, 1) of condition (3.3). The default is 0.95.
-        r: the inverse step size: a number, a tensor with one a sample, a list with one a block, or
-            "search" for a line search on (3.3), which also keeps r above half the slope of f
-            along the step. The default is the bound of Remark 3.2 for a block whose f has a known
-            Lipschitz constant, and the line search for any other.
+        r: the inverse step size: a number, `(*batch,)`, a list with one for each block, or "search"
+            for a line search on (3.3), which also keeps r above half the slope of f along the step.
+            The default is the bound of Remark 3.2 for a block whose f has a known Lipschitz
+            constant, and the line search for any other.
         correction: 1 for (3.4), or 2 for (3.5).
+        **options: those of `tv.solve`.
 
-    >>> from torchvi import problems, sets
-    >>> block = problems.Block(torch.ones(1, 2), f=lambda x: x)
-    >>> ProjSM()(problems.StructuredVI([block], 2.0)).x.round(decimals=3)
-    tensor([1., 1.])
+    Examples:
+        Minimise ½‖x‖² with x₁ + x₂ = 2:
+
+        >>> from torchvi import problems
+        >>> block = problems.Block([[1.0, 1.0]], f=lambda x: x)
+        >>> ProjSM()(problems.StructuredVI([block], 2.0)).x.round(decimals=3)
+        tensor([1., 1.])
     """
 
     takes = (StructuredVI,)
@@ -107,7 +120,7 @@ class ProjSM(Solver[StructuredVI, State]):
             L, size = (problem.total(t.sum(-1, keepdim=True)) for t in (lipschitz, squared_norms))
             beta = divide(2.0, L + (L**2 + (problem.count + 2) * size + 1e-30).sqrt(), 1.0)
         if p.given("r"):  # The largest β for which that r meets the bound.
-            r = one_a_block(p.settings.read("r", point.x), problem)
+            r = per_block(p.settings.read("r", point.x), problem)
             room = divide(p("nu", NU) * r - coupling.known_lipschitz, squared_norms, torch.inf)
             least = -problem.largest(-room.amin(-1, keepdim=True))
             beta = positive_or(least * 4 / (problem.count + 2), beta)
@@ -158,7 +171,7 @@ class ProjSM(Solver[StructuredVI, State]):
         least = None
         if p.index == 0:
             least = coupling.known_lipschitz + weight * beta * coupling.squared_norms
-        rs = one_a_block(p("r", bound, above=least), problem).split(1, -1)
+        rs = per_block(p("r", bound, above=least), problem).split(1, -1)
         shares = list(state.shares.split(1, -1))
 
         def predict(i: int, block: Block, x: Tensor) -> Prediction:

@@ -30,19 +30,35 @@ class State(NamedTuple):
 
 
 class PSALM(Solver[StructuredVI, State]):
-    """Every block solves its own VI of the augmented Lagrangian, in parallel; a correction follows.
+    """He's parallel splitting augmented Lagrangian method.
 
-    The correction is w ← w − γα(w − w̃), with the α that brings w nearest to the solutions in the
-    norm of diag(κAᵢᵀHAᵢ, H⁻¹). Up to three blocks κ is 1. For m > 3 it is m/3, and weighs each
-    block's own change in its subproblem too.
+        x̃ᵢ = the solution z of the VI of fᵢ(z) − Aᵢᵀ(λ − βH(Σ Aⱼxⱼ − b + κAᵢ(z − xᵢ)))
+        λ̃ = λ − βH(Σ Aᵢx̃ᵢ − b)
+        w ← w − γα(w − w̃),    for w = (x, λ)
+
+    This is (3)–(4) of Kou, Li and Wang, "A new criterion for an inexact parallel splitting
+    augmented Lagrangian method" (2015). The blocks are solved in parallel. α brings w nearest to
+    the solutions in the norm of diag(κAᵢᵀHAᵢ, H⁻¹). Up to three blocks κ is 1, and for m > 3 it is
+    m/3.
 
     Args:
-        beta: the penalty is βH. The default balances the constraint against f.
-        H: a number, the diagonal as a vector, or a positive definite matrix. The default is I.
-        gamma: the relaxation γ in (0, 2). The default is 1.5.
+        beta: the penalty is βH. It is a number or `(*batch,)`. The default balances the constraint
+            against f.
+        H: a number, the diagonal `(l,)`, or a positive definite matrix `(l, l)`, for l constraints.
+            The default is I.
+        gamma: the relaxation γ in (0, 2), a number or `(*batch,)`. The default is 1.5.
         inner_rtol: a subproblem is solved until its residual has fallen by this factor. It starts
             from its last solution, so its error vanishes as the method converges.
         inner_steps: the most steps that one subproblem gets.
+        **options: those of `tv.solve`.
+
+    Examples:
+        Minimise ½‖x‖² with x₁ + x₂ = 2:
+
+        >>> from torchvi import problems
+        >>> block = problems.Block([[1.0, 1.0]], f=lambda x: x)
+        >>> PSALM()(problems.StructuredVI([block], 2.0)).x.round(decimals=3)
+        tensor([1., 1.])
     """
 
     takes = (StructuredVI,)
@@ -68,12 +84,14 @@ class PSALM(Solver[StructuredVI, State]):
         return State(*point, problem.images(point.x), point.multiplier, subproblems)
 
     def step(self, problem: StructuredVI, state: State, p: Parameters) -> State:
-        tasks, kappa = state.subproblems, max(1.0, problem.count / 3)
-        beta, gamma, H = p("beta", tasks.beta), p("gamma", 1.5), tasks.H.matvec
+        subproblems, kappa = state.subproblems, max(1.0, problem.count / 3)
+        beta, gamma, H = p("beta", subproblems.beta), p("gamma", 1.5), subproblems.H.matvec
         violation, parts = problem.violation(state.images), list(problem.parts(state.x))
         for i, (block, image) in enumerate(zip(problem.blocks, state.images, strict=True)):
-            price, weight = state.lam - beta * H(violation - kappa * image), kappa * beta
-            parts[i], tasks = tasks.solve(i, block, parts[i], price, weight, self.inner, p)  # (3)
+            shifted, weight = state.lam - beta * H(violation - kappa * image), kappa * beta
+            parts[i], subproblems = subproblems.solve(
+                i, block, parts[i], shifted, weight, self.inner, p
+            )  # (3)
         images = problem.images(x := join(parts))
         violation_tilde = problem.violation(images)
         dlam = beta * H(violation_tilde)
@@ -82,4 +100,4 @@ class PSALM(Solver[StructuredVI, State]):
         size = kappa * beta * dot(moves, H(moves)).sum(0) + dot(dlam, violation_tilde)
         step = gamma * (1 + divide(dot(dlam, moves.sum(0)), size))
         images = [image - step * move for image, move in zip(state.images, moves, strict=True)]
-        return State(x, state.lam - dlam, images, state.lam - step * dlam, tasks)
+        return State(x, state.lam - dlam, images, state.lam - step * dlam, subproblems)

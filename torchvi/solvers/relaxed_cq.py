@@ -21,13 +21,25 @@ class State(NamedTuple):
 class RelaxedCQ(Solver[SplitFeasibility, State]):
     """CQ with a step that needs no ‖A‖, and half-spaces in place of level sets.
 
-    A `sets.LevelSet` is replaced at each step by one linearisation; any other set is projected onto
-    exactly. The step assumes that a solution exists: for noisy measurements use `tv.lasso`.
+        e = Ax − P_Qₖ(Ax),    t = ρ‖e‖² / (2‖Aᵀe‖²)                          (5.8)
+        x ← P_Cₖ(x − t Aᵀe)
+
+    This is Section 5.1 of Dong, Ke, He and Qin, "A new relaxed projection and its applications"
+    (2021). For a `sets.LevelSet`, Cₖ or Qₖ is the half-space of one linearisation. Any other set is
+    projected onto exactly. The step assumes that a solution exists: for noisy measurements use
+    `tv.lasso`.
 
     Args:
-        rho: the relaxation ρ in (0, 4) of the step (5.8). The default is 2.
-        cut: where C is linearised: at the "trial" point (Algorithm 5.3), or at the "iterate"
-            (Algorithm 5.2, of López and others).
+        rho: the relaxation ρ in (0, 4), a number or `(*batch,)`. The default is 2.
+        cut: where C is linearised: at the "trial" point x − tAᵀe (Algorithm 5.3), or at the
+            "iterate" (Algorithm 5.2, of López and others).
+        **options: those of `tv.solve`.
+
+    Examples:
+        >>> from torchvi import problems, sets
+        >>> problem = problems.SplitFeasibility([[1.0, 2.0]], sets.Box(0, 1), sets.Box(3, 4))
+        >>> RelaxedCQ()(problem).x.round(decimals=3)
+        tensor([1., 1.])
     """
 
     takes = (SplitFeasibility,)

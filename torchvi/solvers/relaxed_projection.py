@@ -15,7 +15,7 @@ from torchvi.problems.vi import VI
 from torchvi.solvers._step_size import (
     COCOERCIVE,
     ForwardBackwardMethod,
-    Pair,
+    FunctionPair,
     StepSize,
     forward_backward,
 )
@@ -34,18 +34,32 @@ class State(NamedTuple):
 
 
 class RelaxedProjection(ForwardBackwardMethod[State]):
-    """x ← P(x − ρₖ f(x)/‖f(x)‖), where P projects onto one linearisation of a `sets.LevelSet`.
+    """Normalised steps, projected onto one linearisation of a `sets.LevelSet`.
 
-    f must be strongly monotone, and is evaluated outside the domain. Any other kind of set is
-    projected onto exactly.
+        x ← P_Cₖ(x − ρₖ f(x) / ‖f(x)‖)
+
+    These are Algorithms 1.1 and 4.1 of Dong, Ke, He and Qin, "A new relaxed projection and its
+    applications" (2021). Cₖ is the half-space of the linearisation. Any other kind of set is
+    projected onto exactly. f must be strongly monotone, and is evaluated outside the domain.
 
     Args:
-        rho: ρ₀, the length of the first step. The default comes from the data, and also keeps each
-            step as short as a gradient method's, so that an interior solution is reached quickly.
+        rho: ρ₀, the length of the first step, a number or `(*batch,)`. The default comes from the
+            data, and also keeps each step as short as a gradient method's, so that an interior
+            solution is reached quickly.
         cut: where the set is linearised: at the "iterate" (Fukushima's Algorithm 1.1), or at the
             "trial" point (Algorithm 4.1). On a curved boundary the latter can stay about ρₖ from
             the solution, as both do at a corner. Then use a loose rtol, and a decay of 1.
         decay: ρₖ = ρ₀/(k + 1)^decay, with decay in (0, 1].
+        **options: those of `tv.solve`.
+
+    Examples:
+        The point of the unit disc that is nearest to (3, 4):
+
+        >>> from torchvi import operators, problems, sets
+        >>> disc = sets.LevelSet(lambda x: x.square().sum(-1) - 1)
+        >>> f = operators.Affine([[1.0, 0.0], [0.0, 1.0]], [-3.0, -4.0])
+        >>> RelaxedProjection(rtol=1e-3)(problems.VI(f, disc)).x.round(decimals=2)
+        tensor([0.6000, 0.8000])
     """
 
     takes = (VI,)
@@ -88,5 +102,5 @@ class RelaxedProjection(ForwardBackwardMethod[State]):
         def onto_cut(u: Tensor, _: Tensor) -> Tensor:
             return problem.domain.cut(u if self.cut == "trial" else x, u)  # Steps 1 and 2
 
-        new = forward_backward(Pair(problem.field, onto_cut), p, tau, self.rule, x, value)
+        new = forward_backward(FunctionPair(problem.field, onto_cut), p, tau, self.rule, x, value)
         return State(new.x, new.value(), new.step_size if tau.search else step_size, length)

@@ -21,15 +21,26 @@ class State(NamedTuple):
 
 
 class RelaxedSplitEquality(Solver[GeneralizedSplitEquality, State]):
-    """A gradient step on ½‖Ax − By‖² that needs no norms, with half-spaces for level sets.
+    """A gradient step for a split equality that needs no norms, with half-spaces for level sets.
 
-    It takes any number of blocks. Any set but a `sets.LevelSet` is projected onto exactly. The step
-    assumes that a solution exists.
+        v = Σ Aᵢxᵢ − b,    t = 2σ‖v‖² / Σ‖Aᵢᵀv‖²                             (5.21)
+        xᵢ ← Pᵢ(xᵢ − t Aᵢᵀv)                                                 (5.18)
+
+    This is Algorithm 5.8 of Dong, Ke, He and Qin, "A new relaxed projection and its applications"
+    (2021), for any number of blocks. For a `sets.LevelSet`, Pᵢ projects onto one linearisation. Any
+    other set is projected onto exactly. The step assumes that a solution exists.
 
     Args:
-        sigma: σ in (0, 1) of the step (5.21). The default is 0.5.
+        sigma: σ in (0, 1), a number or `(*batch,)`. The default is 0.5.
         cut: where the sets are linearised: at the "trial" point, as in the paper, or at the
             "iterate".
+        **options: those of `tv.solve`.
+
+    Examples:
+        >>> from torchvi import problems, sets
+        >>> problem = problems.SplitEquality([[1.0]], [[2.0]], sets.Box(0, 2), sets.Box(1, 3))
+        >>> RelaxedSplitEquality()(problem).x.round(decimals=3)
+        tensor([2., 1.])
     """
 
     takes = (GeneralizedSplitEquality,)

@@ -30,13 +30,30 @@ class State(NamedTuple):
 class SubgradientExtragradient(Solver[ConstrainedVI, State]):
     """The extragradient method with a half-space for its second projection, then a step toward Ω.
 
-    It takes a constrained VI or a plain one, and any split VI in its product space, where Ω is
-    {(x, y) : Ax = y}. The maps need only be monotone and Lipschitz, but on all of ℝⁿ.
+        y = P_C(x − λf(x))                                                   (3.2)
+        T = {w : ⟨x − λf(x) − y, w − y⟩ ≤ 0}                                 (3.3)
+        x ← αx + (1 − α) P_Ω(P_T(x − λf(y)))                                 (3.4)
+
+    These are Algorithms 3.4 and 4.5 of Censor, Gibali and Reich, "The split variational inequality
+    problem" (2010). It takes a constrained VI or a plain one, and any split VI in its product
+    space, where Ω is {(x, y) : Ax = y}. The maps need only be monotone and Lipschitz, but on all of
+    ℝⁿ.
 
     Args:
-        step: λ in (0, 1/κ), with κ the largest Lipschitz constant of the maps. The default is
-            0.7/κ where that is known, and otherwise a line search for each sample.
-        alpha: the weight α in (0, 1) that the last iterate keeps. The default is 0.1.
+        step: λ in (0, 1/κ), with κ the largest Lipschitz constant of the maps, a number or
+            `(*batch,)`. The default is 0.7/κ where that is known, and otherwise a line search for
+            each sample.
+        alpha: the weight α in (0, 1) that the last iterate keeps, a number or `(*batch,)`. The
+            default is 0.1.
+        **options: those of `tv.solve`.
+
+    Examples:
+        A rotation about (1, 2), on which plain projected steps diverge:
+
+        >>> from torchvi import operators, problems
+        >>> rotation = operators.Affine([[0.0, 1.0], [-1.0, 0.0]], [-2.0, 1.0])
+        >>> SubgradientExtragradient()(problems.VI(rotation)).x.round(decimals=3)
+        tensor([1., 2.])
     """
 
     takes = (ConstrainedVI,)

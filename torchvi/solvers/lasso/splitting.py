@@ -151,7 +151,7 @@ class PursuitSplitting(Solver[Lasso, PursuitState]):
         difference = B.rmatvec(weights) - state.dual
         reflected = state.x + state.dual + 2 * difference
         anchor = torch.addcdiv(*state.origin, state.rho)
-        joint = torch.lerp(reflected, anchor, state.restarts.pull(p.index))
+        joint = torch.lerp(reflected, anchor, state.restarts.anchor_weight(p.index))
         x = _prox(problem, joint, state.rho, state.basis.units)
         return state._replace(
             x=x, dual=joint - x, kappa=kappa, weights=weights, gap=norm(difference)

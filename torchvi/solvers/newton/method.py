@@ -31,7 +31,7 @@ from torchvi.solvers.newton import safeguard
 from torchvi.solvers.newton.normal_map import NewtonStep
 from torchvi.solvers.newton.proximal import Proximal
 from torchvi.solvers.newton.scaling import natural_steps
-from torchvi.solvers.newton.state import Accepted, State, Subproblem
+from torchvi.solvers.newton.state import Accepted, ProximalSubproblem, State
 from torchvi.solvers.newton.system import Linearisation, is_affine, saddle_map
 
 # A point is accepted if its residual is below this share of the least so far.
@@ -46,19 +46,28 @@ _NEAR, _ALWAYS_TEST = 30.0, 10
 class Newton(Solver[StructuredVI, State]):
     """A semismooth Newton method for a VI or a structured VI, over any set or penalty.
 
+        G(z) = z − P(z) + τ f(P(z))
+        z ← z − G′(z)⁻¹ G(z),    x = P(z)
+
+    G is Robinson's normal map, and P the projection or the proximal map. In a structured VI, x
+    includes the multiplier. Autograd gives the Jacobians of f and of P. Where these steps stall, a
+    sample follows the proximal-point method, which converges for every monotone, continuous f. f is
+    evaluated only in the domain.
+
     It takes few steps however ill-conditioned the problem is, and each solves one linear system.
     That is by dense LU, or by sparse LU for a sparse `operators.Affine` on a box. Beyond 2,048
-    unknowns a problem that is not of that kind uses GMRES. Autograd gives the Jacobians of f and of
-    the projection. A first-order safeguard makes it converge for every monotone, continuous f,
-    which it evaluates only in the domain.
+    unknowns a problem that is not of that kind uses GMRES.
 
     Args:
-        step: the share of Newton's step that is tried first, in (0, 2). The default is 1.
+        step: the share of Newton's step that is tried first, in (0, 2), a number or `(*batch,)`.
+            The default is 1.
+        **options: those of `tv.solve`.
 
-    >>> from torchvi import operators, problems, sets
-    >>> f = operators.Affine([[1e4, 1.0], [-1.0, 1e-2]], [1.0, -1.0])
-    >>> Newton()(problems.VI(f, sets.NonNegative())).x.round()
-    tensor([  0., 100.])
+    Examples:
+        >>> from torchvi import operators, problems, sets
+        >>> f = operators.Affine([[1e4, 1.0], [-1.0, 1e-2]], [1.0, -1.0])
+        >>> Newton()(problems.VI(f, sets.NonNegative())).x.round()
+        tensor([  0., 100.])
     """
 
     takes = (StructuredVI,)
@@ -81,7 +90,9 @@ class Newton(Solver[StructuredVI, State]):
             ahead = join([u[..., : problem.size], (u - t * value)[..., problem.size :]])
             y = -saddle_map(problem, ahead)
         first = Accepted(u, value, residual)
-        return State(u, y, t, first, first, Subproblem(u, sigma, zero, zero > 0, zero, zero))
+        return State(
+            u, y, t, first, first, ProximalSubproblem(u, sigma, zero, zero > 0, zero, zero)
+        )
 
     def step(self, problem: StructuredVI, state: State, p: Parameters) -> State:
         old, sub, t, unit = state.accepted, state.subproblem, state.t, state.t.sqrt()

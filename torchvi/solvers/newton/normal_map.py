@@ -17,7 +17,7 @@ from torchvi.solvers.newton.system import Linearisation, is_affine, saddle_map, 
 _MOST_GROWTH, _SHORTEST = 10.0, 0.05
 
 
-class Point(NamedTuple):
+class NormalPoint(NamedTuple):
     """z = u + τy, taken apart."""
 
     u: Tensor
@@ -33,7 +33,7 @@ class Point(NamedTuple):
 class Search(NamedTuple):
     """The result of a line search. Errors are ‖G‖/τ."""
 
-    point: Point
+    point: NormalPoint
     error: Tensor
     error_before: Tensor
     failed: Tensor
@@ -51,23 +51,23 @@ class NewtonStep:
         self.z = state.u.addcmul(self.step, state.y)
         u, derivative = self.prox.linearise(self.z, dense=storage_for(problem) == "dense")
         self.model = Linearisation(problem, u)
-        self.origin = Point(u, (self.z - u) / self.step, self.model.value)
+        self.origin = NormalPoint(u, (self.z - u) / self.step, self.model.value)
         G = self.step * (self.origin.y + self.origin.value) + self.shift * (u - sub.centre)
         self.direction = self.model.solve(derivative, self.step, self.shift, G)
 
-    def point(self, length: Tensor) -> Point:
+    def point(self, length: Tensor) -> NormalPoint:
         """The point at that share of the step."""
         z = self.z.addcmul(length, self.direction.nan_to_num(0.0, 0.0, 0.0), value=-1)
         u = self.prox(z)
-        return Point(u, (z - u) / self.step, saddle_map(self.problem, u))
+        return NormalPoint(u, (z - u) / self.step, saddle_map(self.problem, u))
 
-    def search(self, p: Parameters, length: Tensor, first: Point) -> Search:
+    def search(self, p: Parameters, length: Tensor, first: NormalPoint) -> Search:
         """Backtrack from the `first` point, which lies at `length`."""
         state, unit = self.state, self.state.t.sqrt()
         sub, weight = state.subproblem, state.subproblem.sigma / state.t
 
         @torch.no_grad()
-        def error(point: Point) -> Tensor:
+        def error(point: NormalPoint) -> Tensor:
             total = (point.value + point.y).addcmul(weight, point.u - sub.centre)
             return norm(_denoised(total, point.y) * unit)
 

@@ -9,7 +9,7 @@ from torchvi.engine.states import where_state
 from torchvi.problems.structured import StructuredVI
 from torchvi.solvers.newton.normal_map import Search, step_ratio
 from torchvi.solvers.newton.proximal import is_smoothed
-from torchvi.solvers.newton.state import State, Subproblem
+from torchvi.solvers.newton.state import ProximalSubproblem, State
 
 # After so many steps t is fixed and μ only falls, as the proof of convergence needs.
 ADAPTIVE_STEPS = 200
@@ -27,7 +27,7 @@ _GAP = 0.36
 
 def review(
     state: State, search: Search, improved: Tensor, p: Parameters
-) -> tuple[Subproblem, Tensor, Tensor]:
+) -> tuple[ProximalSubproblem, Tensor, Tensor]:
     """The next subproblem, which samples accept their trial, and which give up their attempt."""
     trial = search.point
     sub, eps, size = state.subproblem, torch.finfo(state.t.dtype).eps, trial.u.shape[-1]
@@ -53,7 +53,7 @@ def review(
     pairs = zip((centre, sigma, mu), sub, strict=False)
     centre, sigma, mu = (torch.where(accept, new, old) for new, old in pairs)
     restart = ~accept & (overdue | search.failed)
-    return Subproblem(centre, sigma, mu, sub.safeguarded, age, first_error), accept, restart
+    return ProximalSubproblem(centre, sigma, mu, sub.safeguarded, age, first_error), accept, restart
 
 
 def restarted(problem: StructuredVI, state: State) -> State:
@@ -71,6 +71,6 @@ def restarted(problem: StructuredVI, state: State) -> State:
         if any(map(is_smoothed, problem.blocks)):
             mu = torch.where(sub.safeguarded, mu, (least * length / base.u.shape[-1]).sqrt())
     centre, age = torch.where(sub.safeguarded, sub.centre, base.u), torch.zeros_like(sigma)
-    sub = Subproblem(centre, sigma, mu, age == 0, age, sub.first_error)
+    sub = ProximalSubproblem(centre, sigma, mu, age == 0, age, sub.first_error)
     state = state._replace(u=base.u, accepted=base, subproblem=sub)
     return state._replace(y=-base.value / (step_ratio(problem, state) * (1 + sigma)))

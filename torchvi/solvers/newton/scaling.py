@@ -19,25 +19,25 @@ def natural_steps(model: Linearisation) -> Tensor:
     if len(slopes) == 1 and not problem.multipliers and on_host(x) and (slopes[0] > 0).all():
         return slopes[0].reciprocal().expand(*x.shape[:-1], 1)
     gradient, violation = model.value.split([problem.size, problem.multipliers], -1)
-    rows, gains, stiffnesses = [], [], []
+    rows, squared_norms, curvatures = [], [], []
     for (block, part), value, slope in zip(
         problem.each(x), problem.parts(gradient), slopes, strict=True
     ):
         squares = block.A._lengths("rows", x) ** 2 if problem.multipliers else violation
-        gain = squares.sum(-1, keepdim=True) / max(min(block.A.shape), 1)
-        length = norm(part).maximum(norm(violation) / positive_or(gain, 1.0).sqrt())
-        force = block.free_norm(part, value, value)
+        squared_norm = squares.sum(-1, keepdim=True) / max(min(block.A.shape), 1)
+        length = norm(part).maximum(norm(violation) / positive_or(squared_norm, 1.0).sqrt())
+        f_norm = block.free_norm(part, value, value)
         if block.penalty is not None:
-            force = force + positive_or(block.penalty.value(probe_vector(block.size, x)), 0.0)
+            f_norm = f_norm + positive_or(block.penalty.value(probe_vector(block.size, x)), 0.0)
         if problem.multipliers:  # In a linear program, the costs set the size of λ.
-            slope = slope.maximum(divide(force, length))
+            slope = slope.maximum(divide(f_norm, length))
         rows.append(squares)
-        gains.append(gain)
-        stiffnesses.append(positive_or(slope, force / positive_or(length, 1.0)))
-    stiffness, gain = join(stiffnesses), join(gains)
-    totals = (t.sum(-1, keepdim=True) for t in (stiffness, gain * (stiffness > 0)))
+        squared_norms.append(squared_norm)
+        curvatures.append(positive_or(slope, f_norm / positive_or(length, 1.0)))
+    curvature, squared_norm = join(curvatures), join(squared_norms)
+    totals = (t.sum(-1, keepdim=True) for t in (curvature, squared_norm * (curvature > 0)))
     beta = positive_or(divide(*totals), 1.0)
-    steps = positive_or(stiffness + beta * gain, 1.0).reciprocal().split(1, -1)
+    steps = positive_or(curvature + beta * squared_norm, 1.0).reciprocal().split(1, -1)
     if len(steps) == 1 and not problem.multipliers:
         return steps[0].expand(*x.shape[:-1], 1)
     shares = [step * squares for step, squares in zip(steps, rows, strict=True)]

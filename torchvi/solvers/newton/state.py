@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 
-class Subproblem(NamedTuple):
+class ProximalSubproblem(NamedTuple):
     """The proximal subproblem that each sample is working on."""
 
     centre: Tensor
@@ -37,4 +37,4 @@ class State(NamedTuple):
     """The scale of each variable's step. Lengths are ‖u/√t‖, and residuals ‖y√t‖."""
     accepted: Accepted
     first: Accepted
-    subproblem: Subproblem
+    subproblem: ProximalSubproblem

@@ -1,4 +1,4 @@
-"""What the problems with many sets on each side of a matrix share."""
+"""The weights of the problems that have many sets on each side of a matrix."""
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ class Weighted(Problem):
     A: LinearOperator
     weights: Tensor | None
 
-    def shares(self) -> tuple[Tensor, Tensor]:
+    def split_weights(self) -> tuple[Tensor, Tensor]:
         """The weights on x and those on Ax. By default they sum to 1 in the units of x."""
         like = dtype_like(self)
         like = torch.empty(0, dtype=torch.float64) if like is None else widened(like)
@@ -42,7 +42,7 @@ class Weighted(Problem):
         dtype_like(self)
 
 
-class Spread(LinearOperator):
+class WeightedCopies(LinearOperator):
     """x ↦ (√a₁ x, …, √b₁ Ax, …), which applies A once and never copies it."""
 
     def __init__(self, A: LinearOperator, a: Tensor, b: Tensor) -> None:
