@@ -65,8 +65,6 @@ class Contract:
         except RuntimeError as error:
             if not (is_implicit and "cannot be differentiated again" in str(error)):
                 raise
-        if is_implicit:
-            return
         assert torch.autograd.gradcheck(
             run, given, check_forward_ad=True, check_backward_ad=False, **options
         )

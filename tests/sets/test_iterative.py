@@ -243,3 +243,14 @@ def test_a_level_set_whose_boundary_passes_through_the_origin():
     center, x = torch.randn(50, 5).float(), 1e-4 * torch.randn(50, 5).float()
     level = sets.LevelSet(lambda x: ((x - center) ** 2).sum(-1) - (center**2).sum(-1))
     assert_close(level(x), sets.Ball(center.norm(dim=-1), center)(x), rtol=0, atol=2e-6)
+
+
+def test_forward_mode_needs_no_grad_mode_and_a_kink_under_torch_func_gives_nan():
+    x, v = torch.tensor([[3.0, 4.0], [1.0, 0.0]], dtype=torch.float64)
+    wanted = torch.func.jvp(sets.Ball(1.0), (x,), (v,))
+    disc = sets.LevelSet(lambda x: (x * x).sum(-1) - 1)
+    for part in (disc, sets.Intersection([sets.Ball(1.0), sets.NonNegative()])):
+        with torch.no_grad():
+            assert_close(torch.func.jvp(part, (x,), (v,)), wanted)
+    diamond = sets.LevelSet(lambda x: x.abs().sum(-1) - 0.5)
+    assert torch.func.jvp(diamond, (x,), (v,))[0].isnan().all()

@@ -10,10 +10,14 @@ from torchvi._core.tensors import tracing
 def needs_derivative(*tensors: Tensor) -> bool:
     """Whether anything may ask for a derivative with respect to one of `tensors`."""
     return tracing() or any(
-        (tensor.requires_grad and torch.is_grad_enabled())
-        or unpack_dual(tensor).tangent is not None
+        (tensor.requires_grad and torch.is_grad_enabled()) or has_tangent(tensor)
         for tensor in tensors
     )
+
+
+def has_tangent(x: Tensor) -> bool:
+    """Whether forward-mode differentiation follows `x`, as it does even under `no_grad`."""
+    return unpack_dual(x).tangent is not None
 
 
 def with_derivative(value: Tensor, formula: Tensor) -> Tensor:

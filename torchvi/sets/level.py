@@ -8,6 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchvi._core.compat import tracing_mode_active
 from torchvi._core.function import Function
 from torchvi._core.tensors import concrete, on_host
 from torchvi._core.vectors import divide, dot, square
@@ -68,7 +69,8 @@ class LevelSet(Set):
             "or x has huge entries, use a set made for it, such as L1Ball.",
         )
         point = found.point
-        if torch.is_grad_enabled() and needs_derivative(x, value):
+        traced = torch.compiler.is_compiling() or tracing_mode_active()
+        if needs_derivative(x, value) and (torch.is_grad_enabled() or not traced):
             point = with_gradient(self.c, self.subgradient_at, x, found, kinked)
         if concrete(x):  # Too few cuts still give the projection onto a larger set.
             unusable = unusable & ~(kinked & found.error.isfinite())

@@ -9,12 +9,12 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchvi._core.compat import tracing_mode_active, unwrapped
+from torchvi._core.compat import tracing_mode_active, transforming, unwrapped
 from torchvi._core.errors import name_samples, warn
 from torchvi._core.implicit import attach
 from torchvi._core.tensors import concrete, has_float64
 from torchvi._core.vectors import times
-from torchvi.sets.derivatives import with_derivative
+from torchvi.sets.derivatives import has_tangent, with_derivative
 
 State = TypeVar("State")
 Search = Callable[..., tuple[Tensor, ...]]
@@ -113,11 +113,16 @@ def report_unfinished(error: Tensor, name: str, advice: str) -> Tensor:
 def differentiable(condition: Callable[[Tensor], Tensor], root: Tensor) -> Tensor:
     """The `root` of `condition`, with its implicit derivative.
 
-    Tracers and `torch.func` cannot run an iterative backward pass, and get it from two dense
-    Newton steps instead. Each step makes the derivatives of one more order right.
+    Tracers, `torch.func` and forward mode cannot run an iterative backward pass, and get it from
+    two dense Newton steps instead. Each step makes the derivatives of one more order right.
     """
     root = root.detach()
-    if concrete(root) or not torch.is_grad_enabled():
+    if concrete(root):
+        with torch.no_grad():
+            needs_dense = has_tangent(condition(root))
+    else:
+        needs_dense = torch.is_grad_enabled() or transforming()
+    if not needs_dense:
         return attach(condition, root)
     value, pull = torch.func.vjp(condition, root)[:2]
     basis = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
