@@ -23,7 +23,7 @@ def exact_norm(matrix: Tensor) -> Tensor:
 
 
 def estimated_norm(matvec: Linear, rmatvec: Linear, size: int, like: Tensor) -> Tensor:
-    """An estimate of ‖A‖ that is at most 2% too high, and all but never too low.
+    """An estimate of ‖A‖ that is at most 2% too high, and almost never too low.
 
     It keeps a few vectors. Its gradient is that of ‖Aᵀu‖, for the leading Ritz vector u.
     """
@@ -32,7 +32,7 @@ def estimated_norm(matvec: Linear, rmatvec: Linear, size: int, like: Tensor) -> 
     value = exact_norm(reduced)
     if not start.requires_grad:
         return _MARGIN * value
-    with torch.no_grad():  # Repeating the steps spares keeping the basis.
+    with torch.no_grad():  # The steps are repeated, so that the basis need not be stored.
         weights = torch.linalg.eigh(_scaled_gram(reduced)[1]).eigenvectors.select(-1, -1)
         ritz = torch.zeros_like(start)
         for k, (u, _, _) in enumerate(lanczos(matvec, rmatvec, size, like, _STEPS)):

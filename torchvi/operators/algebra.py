@@ -45,7 +45,7 @@ class Multiple(LinearOperator):
         super().__init__(inner.shape)
         self.inner, self.grid = inner, inner.grid
         self.hold("factor", factor, dims=0, allow_complex=True)
-        _join(self)
+        _check_parts(self)
 
     def matvec(self, x: Tensor) -> Tensor:
         return self.read("factor", x) * self.inner._times(x)
@@ -69,7 +69,7 @@ class Composition(LinearOperator):
             )
         super().__init__((left.shape[0], right.shape[1]))
         self.left, self.right, self.grid = left, right, right.grid
-        _join(self)
+        _check_parts(self)
 
     def matvec(self, x: Tensor) -> Tensor:
         return self.left._times(self.right._times(x))
@@ -101,7 +101,7 @@ class Sum(LinearOperator):
             )
         super().__init__(left.shape)
         self.left, self.right, self.grid = left, right, left.grid or right.grid
-        _join(self)
+        _check_parts(self)
 
     def matvec(self, x: Tensor) -> Tensor:
         return self.left._times(x) + self.right._times(x)
@@ -116,7 +116,7 @@ class _Stack(LinearOperator):
         super().__init__((sum(heights), blocks[0].shape[1]))
         self.blocks, self.heights = nn.ModuleList(blocks), heights
         self.grid = next((block.grid for block in blocks if block.grid), None)
-        _join(self)
+        _check_parts(self)
 
     def matvec(self, x: Tensor) -> Tensor:
         return join([block._times(x) for block in self.blocks])  # type: ignore[operator]
@@ -154,15 +154,34 @@ class RealForm(LinearOperator):
 def vstack(blocks: Sequence[Matrix]) -> LinearOperator:
     """[A₁; A₂; …], which maps x to (A₁x, A₂x, …).
 
-    >>> from torchvi.operators import Identity
-    >>> vstack([Identity(2), 2 * Identity(2)]).adjoint([1, 2, 10, 20])
-    tensor([21., 42.])
+    Args:
+        blocks: matrices or operators of shapes (m₁, n), (m₂, n), …
+
+    Returns:
+        An operator of shape (m₁ + m₂ + …, n). No matrix is formed.
+
+    Examples:
+        >>> from torchvi.operators import Identity
+        >>> vstack([Identity(2), 2 * Identity(2)]).adjoint([1, 2, 10, 20])
+        tensor([21., 42.])
     """
     return _Stack(_blocks(blocks, 1))
 
 
 def hstack(blocks: Sequence[Matrix]) -> LinearOperator:
-    """[A₁, A₂, …], which maps (x₁, x₂, …) to A₁x₁ + A₂x₂ + …"""
+    """[A₁, A₂, …], which maps (x₁, x₂, …) to A₁x₁ + A₂x₂ + …
+
+    Args:
+        blocks: matrices or operators of shapes (m, n₁), (m, n₂), …
+
+    Returns:
+        An operator of shape (m, n₁ + n₂ + …). No matrix is formed.
+
+    Examples:
+        >>> from torchvi.operators import Identity
+        >>> hstack([Identity(2), 2 * Identity(2)])([1, 2, 10, 20])
+        tensor([21., 42.])
+    """
     return _Stack([block.T for block in _blocks(blocks, 0)]).T
 
 
@@ -185,11 +204,11 @@ def _require_operator(operand: object, sign: str) -> None:
     if not isinstance(operand, LinearOperator):
         raise TypeError(
             f"In A {sign} B, B must be an operator, but is a {type(operand).__name__}. "
-            "Apply A to vectors as A(x), and wrap a matrix as as_operator(B)."
+            "Apply A to vectors as A(x), and wrap a matrix as operators.Dense(B) or Sparse(B)."
         )
 
 
-def _join(operator: LinearOperator) -> None:
+def _check_parts(operator: LinearOperator) -> None:
     """Check that the parts agree in batch shape, precision and device. Any may be complex."""
     batch_shape(operator)
     dtype_like(operator)

@@ -27,6 +27,17 @@ class LinearOperator(Part):
 
     A new operator passes its shape (m, n) to `__init__`, keeps its arguments with `hold`, and
     implements `matvec` and `rmatvec`. If it is real, it then takes complex vectors too.
+
+    Args:
+        shape: (m, n).
+
+    Examples:
+        >>> class Reverse(LinearOperator):
+        ...     def matvec(self, x):
+        ...         return x.flip(-1)
+        ...     rmatvec = matvec
+        >>> (2 * Reverse((3, 3)))([1, 2, 3])
+        tensor([6., 4., 2.])
     """
 
     is_complex: bool = False
@@ -53,18 +64,38 @@ class LinearOperator(Part):
         raise NotImplementedError(f"{type(self).__name__} must implement rmatvec(y).")
 
     def forward(self, x: Array) -> Tensor:
-        """Ax for each sample: `(*batch, n)` to `(*batch, m)`."""
+        """Apply the operator to each sample.
+
+        Args:
+            x: `(*batch, n)`.
+
+        Returns:
+            Ax, `(*batch, m)`.
+        """
         return self._on_vector(x, "x", self.shape[1], self._times)
 
     def adjoint(self, y: Array) -> Tensor:
-        """Aᵀy for each sample: `(*batch, m)` to `(*batch, n)`."""
+        """Apply the adjoint to each sample.
+
+        Args:
+            y: `(*batch, m)`.
+
+        Returns:
+            Aᵀy, `(*batch, n)`.
+        """
         return self._on_vector(y, "y", self.shape[0], self._adjoint_times)
 
     def norm(self, like: Tensor | None = None) -> Tensor:
-        """The largest singular value, `(*batch,)`, in the dtype and on the device of `like`.
+        """The largest singular value.
 
         It is exact where that is cheap, and otherwise a known bound or an estimate from above.
         It is reused until the operator changes.
+
+        Args:
+            like: a tensor with the dtype and device to use. By default, the operator's own.
+
+        Returns:
+            ‖A‖ for each sample, `(*batch,)`.
         """
         like = self._like(like)
         if 0 in self.shape:
@@ -73,7 +104,14 @@ class LinearOperator(Part):
             return self.derived(("norm", like.dtype, like.device), lambda: self._norm(like))
 
     def to_dense(self, like: Tensor | None = None) -> Tensor:
-        """The matrix, `(*batch, m, n)`, in the dtype and on the device of `like`."""
+        """Write the operator out.
+
+        Args:
+            like: a tensor with the dtype and device to use. By default, the operator's own.
+
+        Returns:
+            The matrix, `(*batch, m, n)`.
+        """
         return self._images(self.matvec, self.shape[1], self._like(like)).mT
 
     @property

@@ -20,9 +20,8 @@ Matrix: TypeAlias = LinearOperator | Array | Any
 
 def is_operator(value: object) -> bool:
     """Whether `value` is a linear map that is no dense array."""
-    return isinstance(value, LinearOperator | scipy.sparse.linalg.LinearOperator) or is_sparse(
-        value
-    )
+    kinds = LinearOperator | scipy.sparse.linalg.LinearOperator
+    return isinstance(value, kinds) or is_sparse(value)
 
 
 def as_operator(value: Matrix, name: str = "A", allow_complex: bool = False) -> LinearOperator:

@@ -14,7 +14,16 @@ _EXACT_NORM = 1024
 
 
 class Dense(LinearOperator):
-    """A matrix `(m, n)`, or one for each sample, `(*batch, m, n)`."""
+    """x ↦ Mx for a real or complex matrix M.
+
+    Args:
+        matrix: `(m, n)`, or one for each sample, `(*batch, m, n)`.
+        name: what error messages call the matrix.
+
+    Examples:
+        >>> Dense([[1, 2], [3, 4]])([1, -1])
+        tensor([-1., -1.])
+    """
 
     _unnamed = "matrix"
     matrix: Tensor

@@ -7,7 +7,16 @@ from torchvi.operators.base import LinearOperator
 
 
 class Identity(LinearOperator):
-    """x ↦ scale · x on vectors of `size` entries."""
+    """x ↦ scale · x.
+
+    Args:
+        size: the length of x.
+        scale: a real number. For a tensor, write `scale * Identity(size)`.
+
+    Examples:
+        >>> Identity(2, scale=3)([1, 2])
+        tensor([3., 6.])
+    """
 
     def __init__(self, size: int, scale: float = 1.0) -> None:
         require_count(size, "size", least=0)
@@ -29,7 +38,15 @@ class Identity(LinearOperator):
 
 
 class Diagonal(LinearOperator):
-    """x ↦ (d₁x₁, …, dₙxₙ) for `entries` d of shape `(*batch, n)`."""
+    """x ↦ (d₁x₁, …, dₙxₙ).
+
+    Args:
+        entries: d, real or complex, `(*batch, n)`.
+
+    Examples:
+        >>> Diagonal([1, 2, 3])([1, 1, -1])
+        tensor([ 1.,  2., -3.])
+    """
 
     _unnamed = "entries"
 
@@ -52,11 +69,13 @@ class Diagonal(LinearOperator):
 class Mask(LinearOperator):
     """x ↦ the entries of x where `mask` is true. Its adjoint puts them back among zeros.
 
-    All samples share the mask, which is flattened if it is an image. For a mask a sample, use
-    `Diagonal(masks)`.
+    Args:
+        mask: `(n,)`, or `(height, width)` for a flattened image. All samples share it. For one
+            mask for each sample, use `Diagonal(masks)`.
 
-    >>> Mask([True, False, True])([1, 2, 3])
-    tensor([1., 3.])
+    Examples:
+        >>> Mask([True, False, True])([1, 2, 3])
+        tensor([1., 3.])
     """
 
     kept: Tensor

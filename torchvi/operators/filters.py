@@ -20,8 +20,9 @@ class Convolution(LinearOperator):
         grid: the length of the signal, or the (height, width) of the flattened image.
         boundary: whether x continues with zeros (`"zero"`) or repeats (`"periodic"`).
 
-    >>> Convolution([1, 2, 3], 4)([1, 0, 0, 10]).round()
-    tensor([ 2.,  3., 10., 20.])
+    Examples:
+        >>> Convolution([1, 2, 3], 4)([1, 0, 0, 10]).round()
+        tensor([ 2.,  3., 10., 20.])
     """
 
     grid: tuple[int, ...]
@@ -84,8 +85,9 @@ class FiniteDifference(LinearOperator):
     Args:
         grid: the length of the signal, or the (height, width) of the flattened image.
 
-    >>> FiniteDifference(4)([1, 3, 6, 10])
-    tensor([2., 3., 4., 0.])
+    Examples:
+        >>> FiniteDifference(4)([1, 3, 6, 10])
+        tensor([2., 3., 4., 0.])
     """
 
     grid: tuple[int, ...]

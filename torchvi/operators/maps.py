@@ -31,9 +31,14 @@ class Map(Part):
 class Affine(Map):
     """x ↦ Mx + q. It is monotone if M + Mᵀ is positive semidefinite.
 
-    >>> import torch
-    >>> Affine(torch.eye(2), torch.tensor([1.0, -1.0]))(torch.zeros(2))
-    tensor([ 1., -1.])
+    Args:
+        M: a square matrix `(*batch, n, n)`, a sparse matrix or an operator.
+        q: a number or `(*batch, n)`. None means 0.
+
+    Examples:
+        >>> import torch
+        >>> Affine(torch.eye(2), torch.tensor([1.0, -1.0]))(torch.zeros(2))
+        tensor([ 1., -1.])
     """
 
     def __init__(self, M: Matrix, q: Value | None = None) -> None:
@@ -57,13 +62,17 @@ class Affine(Map):
 
 
 class Gradient(Map):
-    """x ↦ ∇g(x), by autograd, for a convex g from `(*batch, n)` to `(*batch,)`.
+    """x ↦ ∇g(x), by autograd, for a convex g.
 
     It works in inference mode, and gradients reach whatever g reads.
 
-    >>> import torch
-    >>> Gradient(lambda x: x.square().sum(-1))(torch.tensor([1.0, 2.0]))
-    tensor([2., 4.])
+    Args:
+        function: g, a function or a module from `(*batch, n)` to `(*batch,)`.
+
+    Examples:
+        >>> import torch
+        >>> Gradient(lambda x: x.square().sum(-1))(torch.tensor([1.0, 2.0]))
+        tensor([2., 4.])
     """
 
     is_gradient = True

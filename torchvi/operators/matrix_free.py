@@ -34,8 +34,9 @@ class MatrixFree(LinearOperator):
         like: a tensor of the dtype and device that the function works in, if they are neither
             torch's defaults nor those of its parameters. A complex one makes the operator complex.
 
-    >>> MatrixFree(lambda x: x.cumsum(-1), (3, 3)).adjoint([1, 2, 3])
-    tensor([6., 5., 3.])
+    Examples:
+        >>> MatrixFree(lambda x: x.cumsum(-1), (3, 3)).adjoint([1, 2, 3])
+        tensor([6., 5., 3.])
     """
 
     # Zeros that tell the engine the function's batch shape, dtype and device.
@@ -50,7 +51,7 @@ class MatrixFree(LinearOperator):
         like: Tensor | None = None,
     ) -> None:
         if not callable(function) or not (adjoint is None or callable(adjoint)):
-            raise TypeError("function and adjoint must be callable. For a matrix, use as_operator.")
+            raise TypeError("function and adjoint must be callable. For a matrix, use Dense.")
         if not isinstance(shape, tuple | list) or len(shape) != 2:
             raise ValueError(f"shape must be (outputs, inputs), but got {shape!r}.")
         for size in shape:
@@ -77,7 +78,7 @@ class MatrixFree(LinearOperator):
     def rmatvec(self, y: Tensor) -> Tensor:
         if self.transposed is not None:
             return self._call(self.transposed, "adjoint", y, self.shape[1])
-        # One point a sample, or their gradients would add up.
+        # Each sample needs its own point, or their gradients would add up.
         origin = y.new_zeros(
             *torch.broadcast_shapes(y.shape, self._sample.shape)[:-1], self.shape[1]
         )
@@ -139,7 +140,7 @@ class MatrixFree(LinearOperator):
             + (
                 "Autograd cannot see through function, so pass adjoint."
                 if self.transposed is None
-                else "Mend adjoint, or leave it out to have autograd find it."
+                else "Correct adjoint, or leave it out to have autograd find it."
             ),
         )
 

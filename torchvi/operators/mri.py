@@ -30,8 +30,9 @@ class MRI(LinearOperator):
             With coils, `(1, W)` or `(H, 1)` stands for whole lines.
         coils: the sensitivities, `(*batch, C, H, W)`. None means one uniform coil.
 
-    >>> MRI(torch.ones(2, 2))([1, 1, 1, 1]).abs().round()
-    tensor([0., 0., 0., 2.])
+    Examples:
+        >>> MRI(torch.ones(2, 2))([1, 1, 1, 1]).abs().round()
+        tensor([0., 0., 0., 2.])
     """
 
     grid: tuple[int, int]
@@ -63,10 +64,22 @@ class MRI(LinearOperator):
 
     @classmethod
     def from_kspace(cls, kspace: Array) -> Self:
-        """The operator of a scan, `(*batch, C, H, W)`: centred, and zero where not sampled.
+        """The operator of a scan.
 
         The coils are estimated from the fully sampled centre by ESPIRiT (Uecker and others, 2014).
         They carry no gradient.
+
+        Args:
+            kspace: `(*batch, C, H, W)`, centred, and zero where it is not sampled.
+
+        Returns:
+            The operator whose measurements are `kspace.flatten(-3)`.
+
+        Examples:
+            >>> kspace = torch.zeros(4, 4, dtype=torch.cfloat)
+            >>> kspace[:, 2] = 1
+            >>> MRI.from_kspace(kspace).mask[0]
+            tensor([0., 0., 1., 0.])
         """
         scan = complexified(as_point(kspace, "kspace", dims=2, allow_complex=True)).detach()
         scan = scan.unsqueeze(0) if scan.ndim == 2 else scan

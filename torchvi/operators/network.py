@@ -19,6 +19,11 @@ class MonotoneNetwork(Map):
         size: the length of x.
         hidden: the number of rows of W.
         modulus: μ, which is fixed.
+
+    Examples:
+        >>> f, (x, z) = MonotoneNetwork(3), torch.randn(2, 3)
+        >>> bool((f(x) - f(z)) @ (x - z) >= 0.1 * (x - z).square().sum())
+        True
     """
 
     def __init__(self, size: int, hidden: int = 64, modulus: float = 0.1) -> None:

@@ -16,17 +16,22 @@ from torchvi.operators.base import LinearOperator
 
 
 class Sparse(LinearOperator):
-    """A torch sparse tensor of any layout, or a SciPy sparse matrix.
+    """x ↦ Mx for a sparse matrix M.
 
     Entry k of `values`, `(*batch, nonzeros)`, stands at `rows[k]`, `columns[k]`. The entries are
     in row-major order and none is repeated. A batch of matrices shares the union of its patterns.
 
-    >>> import torch
-    >>> A = Sparse(torch.tensor([[0.0, 2.0], [3.0, 0.0]]).to_sparse())
-    >>> A.rows, A.columns, A.values
-    (tensor([0, 1]), tensor([1, 0]), tensor([2., 3.]))
-    >>> A.with_values(torch.tensor([1.0, -1.0]))([5, 7])
-    tensor([ 7., -5.])
+    Args:
+        matrix: a torch sparse tensor `(*batch, m, n)` of any layout, or a SciPy sparse matrix.
+        name: what error messages call the matrix.
+
+    Examples:
+        >>> import torch
+        >>> A = Sparse(torch.tensor([[0.0, 2.0], [3.0, 0.0]]).to_sparse())
+        >>> A.rows, A.columns, A.values
+        (tensor([0, 1]), tensor([1, 0]), tensor([2., 3.]))
+        >>> A.with_values(torch.tensor([1.0, -1.0]))([5, 7])
+        tensor([ 7., -5.])
     """
 
     _unnamed = "values"
@@ -57,7 +62,15 @@ class Sparse(LinearOperator):
             self.hold("values", values.clone(), dims=1, allow_complex=True)
 
     def with_values(self, values: Array) -> Self:
-        """The same pattern with other values, `(*batch, nonzeros)`. They may be a parameter."""
+        """The same pattern with other values.
+
+        Args:
+            values: `(*batch, nonzeros)`, in the order of `rows` and `columns`. It may be a
+                parameter.
+
+        Returns:
+            A new operator, which shares this one's indices.
+        """
         tensor = as_tensor(values, "values", allow_complex=True)
         if (shape := tuple(tensor.shape))[-1:] != (len(self.rows),):
             raise ValueError(

@@ -18,6 +18,10 @@ class DCT(LinearOperator):
 
     Args:
         grid: the length of the signal, or the (height, width) of the flattened image.
+
+    Examples:
+        >>> DCT(4)([1, 1, 1, 1]).round(decimals=4) + 0
+        tensor([2., 0., 0., 0.])
     """
 
     grid: tuple[int, ...]
@@ -57,6 +61,10 @@ class Fourier(LinearOperator):
     Args:
         mask: `(length,)` or `(height, width)`, with frequency 0 first as `torch.fft` has it.
             Pass a centred mask through `torch.fft.ifftshift`.
+
+    Examples:
+        >>> Fourier([False, True, False, False])([0, 2, 0, 0]) + 0
+        tensor([ 0., -1.])
     """
 
     grid: tuple[int, ...]
@@ -68,9 +76,8 @@ class Fourier(LinearOperator):
 
     def matvec(self, x: Tensor) -> Tensor:
         spectrum = transformed(torch.fft.fftn, x.unflatten(-1, self.grid), self.grid, "ortho")
-        return torch.view_as_real(self.sampling.matvec(spectrum.flatten(-len(self.grid)))).flatten(
-            -2
-        )
+        samples = self.sampling.matvec(spectrum.flatten(-len(self.grid)))
+        return torch.view_as_real(samples).flatten(-2)
 
     def rmatvec(self, y: Tensor) -> Tensor:
         spectrum = self.sampling.rmatvec(

@@ -28,8 +28,9 @@ class Wavelet(LinearOperator):
         wavelet: the name of an orthogonal wavelet in PyWavelets: "haar", "db4", "sym8", "coif2", …
         levels: how often the coarse part is split. By default, while it is as long as the filter.
 
-    >>> Wavelet(4, "haar")([1, 1, 3, 3]).round(decimals=4) + 0
-    tensor([ 4., -2.,  0.,  0.])
+    Examples:
+        >>> Wavelet(4, "haar")([1, 1, 3, 3]).round(decimals=4) + 0
+        tensor([ 4., -2.,  0.,  0.])
     """
 
     grid: tuple[int, ...]
