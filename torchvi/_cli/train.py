@@ -13,7 +13,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities import rank_zero_only
 
-from torchvi._cli.callbacks import WriteConfig, WritePredictions
+from torchvi._cli.callbacks import WriteConfig, WriteImages, WritePredictions
 from torchvi._cli.configs import with_checked_configs
 from torchvi._cli.parser import Parser, peek
 from torchvi._cli.train_help import short_help
@@ -21,6 +21,8 @@ from torchvi._core.tensors import require, require_choice
 from torchvi.training.allocations import Allocations
 from torchvi.training.checkpoints import read_checkpoint
 from torchvi.training.family import Family
+from torchvi.training.images import Images
+from torchvi.training.imaging import ImageRecovery
 from torchvi.training.learned_solver import LearnedSolver
 from torchvi.training.learner import Learner
 from torchvi.training.recovery import LassoPenalty, SparseRecovery
@@ -36,11 +38,15 @@ TASKS = {
     "recovery": Task(SparseRecovery, SparseSignals),
     "penalty": Task(LassoPenalty, SparseSignals),
     "solver": Task(LearnedSolver, Allocations),
+    "imaging": Task(ImageRecovery, Images),
 }
 
 _FIT_DEFAULTS = {"enable_model_summary": False}
 _DEFAULT_LIMITS = {"max_steps": 900}
 _DATA_SETTINGS = Family.CHECKPOINT_HYPER_PARAMS_KEY
+_DATA_FILES = {"A": "the matrix"} | {
+    k: f"the {k}" for k in ("signals", "images", "scans", "kernel")
+}
 # Lightning's advice that does not apply: logs go to CSV, and each run has a folder of its own.
 _HARMLESS = ("Starting from v1.9.0, `tensorboardX`", "The dirpath has changed")
 
@@ -89,10 +95,11 @@ class Command(LightningCLI):
             "--task",
             choices=list(TASKS),
             default=self.task,
-            help="What to learn: a sparse-recovery layer, the LASSO penalty, or a solver's "
-            "parameters. It decides the model and data options.",
+            help="What to learn: a sparse-recovery layer, the LASSO penalty, a solver's "
+            "parameters, or an imaging layer. It decides the model and data options.",
         )
-        parser.add_class_arguments(model, "model", skip={"A", "solver"}, instantiate=False)
+        objects = {"A", "solver", "prior"}
+        parser.add_class_arguments(model, "model", skip=objects, instantiate=False)
         if model is LearnedSolver:
             about = "The name of a class in torchvi.solvers."
             parser.add_argument("--model.solver", type=str, default="ProjSM", help=about)
@@ -101,6 +108,7 @@ class Command(LightningCLI):
         parser.set_defaults({f"trainer.{k}": v for k, v in self.trainer_defaults.items()})
         if self.args[0] == "predict":
             about = "The file for the recovered signals: .npy, .npz, .pt, .mat, .h5 or .csv."
+            about += " Images may also go to .png." if data is Images else ""
             parser.add_argument("--output", type=str, required=True, help=about)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
@@ -132,6 +140,12 @@ class Command(LightningCLI):
             if self.checkpoint is not None:
                 _adopt_matrix(self.datamodule, self.checkpoint, self.args[0])
             arguments["A"] = self.datamodule.A
+        elif isinstance(self.datamodule, Images):
+            require(
+                self.subcommand == "predict" or self.datamodule.measurements is None,
+                f"data.measurements is only for predict. To {self.subcommand} on measurements "
+                "that have no true images, pass them as --data.scans.",
+            )
         self.model = TASKS[self.task].model(**arguments)
         if self.checkpoint is not None:
             for key, saved in self.checkpoint["hyper_parameters"].items():
@@ -154,8 +168,11 @@ class Command(LightningCLI):
         if self.subcommand == "predict":
             inputs = [("the checkpoint", self.path), ("the measurements", given.data.measurements)]
             for settings in (given.data.hparams, (self.checkpoint or {})[_DATA_SETTINGS]):
-                inputs += [("the signals", settings["signals"]), ("the matrix", settings["A"])]
-            callbacks.append(WritePredictions(given.output, inputs))
+                inputs += [(what, settings.get(key)) for key, what in _DATA_FILES.items()]
+            if isinstance(given.data, Images):
+                callbacks.append(WriteImages(given.output, inputs, given.data.prediction_shapes()))
+            else:
+                callbacks.append(WritePredictions(given.output, inputs))
         last = ModelCheckpoint(filename="last", save_on_train_epoch_end=True)
         # One with the same key also saves every epoch, and Lightning would refuse the two.
         if given.trainer.enable_checkpointing is not False and not any(
@@ -187,7 +204,7 @@ class Command(LightningCLI):
                 print(f"Checkpoint: {path}")
 
     def after_predict(self) -> None:
-        if self.trainer.is_global_zero:
+        if self.trainer.is_global_zero and self.task != "imaging":
             print(f"Signals: {self.config.predict.output}")
 
 
@@ -206,9 +223,9 @@ def _settings_of(checkpoint: dict[str, Any]) -> dict[str, Any]:
     classes = [header["model"], header["data"]]
     task = next((k for k, task in TASKS.items() if [c.__name__ for c in task] == classes), None)
     require(
-        task is not None and model.get("solver", "") is not None,
-        f"ckpt_path: this {header['model']} was trained in Python, on data or with a solver that "
-        "the command cannot rebuild. Load it with load_from_checkpoint.",
+        task is not None and model.get("solver", "") is not None and not header.get("prior"),
+        f"ckpt_path: this {header['model']} was trained in Python, on data or with a solver or a "
+        "prior that the command cannot rebuild. Load it with load_from_checkpoint.",
     )
     return {
         "task": task,

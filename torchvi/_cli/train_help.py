@@ -10,7 +10,7 @@ _PURPOSES = {
     "fit": "Train a model, and print the path of its checkpoint.",
     "validate": "Score a model on the validation data.",
     "test": "Score a model on the test data.",
-    "predict": "Recover signals from measurements with a trained model.",
+    "predict": "Recover signals or images from measurements with a trained model.",
 }
 _TRAINER_KEYS = {
     "trainer.max_steps": "the updates to train for. [900]",
@@ -28,9 +28,10 @@ def short_help(command: str, task: str, classes: tuple[type, type], tasks: Itera
         "ckpt_path": "a checkpoint to resume." if command == "fit" else "the model's checkpoint.",
     }
     if command == "predict":
-        keys["output"] = "the file for the recovered signals."
+        keys["output"] = "the file for the recovered signals or images."
     model, data = (dict(_keys(*item)) for item in zip(("model", "data"), classes, strict=True))
     model.pop("model.A", None)  # The data supplies it.
+    model.pop("model.prior", None)  # Only Python can give a module.
     groups = [keys, model, data, _TRAINER_KEYS] if command == "fit" else [keys, model, data]
     return "\n\n".join(
         [
