@@ -1,1 +1,1 @@
-"""Train unrolled solvers to recover sparse signals, and then an MRI slice."""
+"""Recover an MRI slice, sparse signals and a noisy photograph."""

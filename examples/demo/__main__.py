@@ -1,4 +1,4 @@
-"""Train unrolled solvers to recover sparse signals, and then an MRI slice.
+"""Recover an MRI slice, sparse signals and a noisy photograph.
 
 Run it as `python -m examples.demo`. With --quick it trains for a moment only, as a check.
 """
@@ -9,7 +9,8 @@ import time
 import warnings
 from pathlib import Path
 
-from examples.demo import figure, mri, sparse
+from examples.demo import figure, mri, patches, sparse
+from examples.demo.fit import DEVICE
 
 
 def main() -> None:
@@ -18,22 +19,30 @@ def main() -> None:
     quick, start = flags.parse_args().quick, time.perf_counter()
     logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", module="lightning")
+    print(f"Training runs on the {'CPU' if DEVICE == 'cpu' else 'GPU'}.")
 
-    print("Sparse signals: 500 entries, a tenth nonzero, from 250 measurements at SNR 40 dB.")
-    results = sparse.run(updates=3 if quick else 900, signals=100 if quick else 1000)
+    print(f"\nAn MRI slice from 1/{mri.ACCELERATION} of k-space, with {mri.COILS} simulated coils.")
+    print("The layer trains on drawn shapes, and never sees the slice.")
+    scan = mri.run(updates=3 if quick else 500)
+    print(f"\n{'':<24}{'PSNR':>12}{'time':>12}")
+    for name, picture in scan.pictures.items():
+        print(f"{name:<24}{mri.psnr(picture, scan.truth):>9.1f} dB{scan.seconds[name]:>10.2f} s")
+
+    print("\nSparse signals: 500 entries, a tenth nonzero, from 250 measurements at SNR 40 dB.")
+    results = sparse.run(updates=3 if quick else 600, signals=100 if quick else 1000)
     print(f"\n{f'Test NMSE, {sparse.STEPS} layers':<24}{'untrained':>12}{'trained':>12}")
     for name, curve in results.untrained.items():
         trained = f"{results.trained[name][-1]:.1f} dB" if name in results.trained else "-"
         print(f"{name:<24}{f'{curve[-1]:.1f} dB':>12}{trained:>12}")
 
-    print("\nAn MRI slice, from half as many measurements as pixels.")
-    truth, pictures = mri.run(updates=3 if quick else 300)
-    print(f"\n{'':<24}{'PSNR':>12}")
-    for name, picture in pictures.items():
-        print(f"{name:<24}{mri.psnr(picture, truth):>9.1f} dB")
+    print("\nA noisy photograph: one LASSO for each 8 × 8 patch, in 256 cosines.", flush=True)
+    photo = patches.run(stride=4 if quick else 1)
+    before, after = (mri.psnr(picture, photo.truth) for picture in (photo.noisy, photo.denoised))
+    print(f"tv.lasso solved {photo.count:,} of them in {photo.seconds:.2f} s.")
+    print(f"The PSNR rose from {before:.1f} to {after:.1f} dB.")
 
     path = Path("outputs", "demo.png")
-    figure.draw(results, truth, pictures, path)
+    figure.draw(scan, results, photo, path)
     print(f"\nWrote {path} after {time.perf_counter() - start:.0f} s.")
 
 

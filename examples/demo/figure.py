@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from torch import Tensor
 
-from examples.demo.mri import psnr
+from examples.demo import mri, patches
 from examples.demo.sparse import STEPS, Results
 
 LAYERS = range(1, STEPS + 1)
@@ -29,24 +29,39 @@ STYLE = {
 
 
 @rc_context(STYLE)
-def draw(results: Results, truth: Tensor, pictures: dict[str, Tensor], path: Path) -> None:
-    figure = Figure(figsize=(12, 9.7), layout="constrained")
-    figure.get_layout_engine().set(w_pad=0.08, h_pad=0.05)
-    top, middle, bottom = figure.subfigures(3, height_ratios=(4.2, 2.1, 3.3), hspace=0.03)
-    errors, *parameters = top.subfigures(1, 3, width_ratios=(1.6, 1, 1))
+def draw(scan: mri.Results, results: Results, photo: patches.Results, path: Path) -> None:
+    figure = Figure(figsize=(12, 12.3), layout="constrained")
+    figure.get_layout_engine().set(w_pad=0.05, h_pad=0.04)
+    top, middle, bottom = figure.subfigures(3, height_ratios=(5.5, 4.1, 2.7), hspace=0.03)
+    _scan(top, scan)
+    errors, *parameters = middle.subfigures(1, 3, width_ratios=(1.6, 1, 1))
     _errors(errors.subplots(), results)
     for panel, (name, schedule) in zip(parameters, results.schedules.items(), strict=True):
         _schedule(panel, name, schedule)
-    _signal(middle.subplots(), results.signal, results.recovered)
-
-    titled = {f"{name}: {psnr(p, truth):.1f} dB": p for name, p in pictures.items()}
-    titled = {"MRI slice": truth, **titled}
-    for axes, (title, picture) in zip(bottom.subplots(1, 4), titled.items(), strict=True):
-        axes.imshow(picture, cmap="gray", vmin=0, vmax=1)
-        axes.set_title(title)
-        axes.set_axis_off()
+    signal, noisy, denoised = bottom.subplots(1, 3, width_ratios=(2.9, 1, 1))
+    _signal(signal, results.signal, results.recovered)
+    _picture(noisy, photo.noisy, f"Noisy: {mri.psnr(photo.noisy, photo.truth):.1f} dB")
+    title = f"tv.lasso on patches: {mri.psnr(photo.denoised, photo.truth):.1f} dB"
+    _picture(denoised, photo.denoised, title)
     path.parent.mkdir(exist_ok=True)
-    figure.savefig(path, dpi=110)
+    figure.savefig(path, dpi=100)
+
+
+def _scan(panel: SubFigure, scan: mri.Results) -> None:
+    title = f"An MRI slice from 1/{mri.ACCELERATION} of k-space, with {mri.COILS} simulated coils"
+    panel.suptitle(title, x=0.004, ha="left", size=11, weight="bold")
+    (truth, mask), *columns = panel.subplots(2, 1 + len(scan.pictures)).T
+    _picture(truth, scan.truth, "true image")
+    _picture(mask, scan.mask, "mask")
+    for (above, below), (name, picture) in zip(columns, scan.pictures.items(), strict=True):
+        _picture(above, picture, f"{name}: {mri.psnr(picture, scan.truth):.1f} dB")
+        _picture(below, 5 * (picture - scan.truth).abs(), "error × 5", "magma")
+
+
+def _picture(axes: Axes, picture: Tensor, title: str, colours: str = "gray") -> None:
+    axes.imshow(picture, cmap=colours, vmin=0, vmax=1)
+    axes.set_title(title, size=10, weight="normal")
+    axes.set_axis_off()
 
 
 def _errors(axes: Axes, results: Results) -> None:
@@ -55,7 +70,12 @@ def _errors(axes: Axes, results: Results) -> None:
     for name, curve in results.trained.items():
         label = f"{name}, trained: {curve[-1]:.1f} dB".replace("-", "−")
         axes.plot(LAYERS, curve, "o-", c=COLOURS[name], label=label)
-    axes.set(title="Test error by layer", xlabel="layer", xticks=TICKS, ylabel="NMSE (dB)")
+    axes.set(
+        title="Sparse signals: test error by layer",
+        xlabel="layer",
+        xticks=TICKS,
+        ylabel="NMSE (dB)",
+    )
     axes.legend(loc="lower left")
     axes.grid()
 
@@ -77,6 +97,6 @@ def _signal(axes: Axes, signal: Tensor, recovered: Tensor) -> None:
     axes.vlines(support, 0, signal[support], color="0.75", lw=1)
     axes.plot(support, signal[support], "o", ms=7, mfc="none", c="0.3", label="true nonzero")
     axes.plot(recovered, ".", ms=4, c=COLOURS["ProjSM"], label="trained ProjSM")
-    axes.set(title="A test signal, recovered from 250 noisy measurements", xlabel="entry")
+    axes.set(title="A test signal from 250 noisy measurements", xlabel="entry")
     axes.margins(x=0.01, y=0.1)
     axes.legend(loc="lower right", bbox_to_anchor=(1, 0.96), ncols=2)

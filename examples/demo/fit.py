@@ -1,9 +1,12 @@
 """Lightning's trainer, with one progress bar for the whole run."""
 
-from lightning.pytorch import Callback, Trainer
+import sys
+
+import torch
+from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 from tqdm import tqdm
 
-from torchvi.training import SparseRecovery, SparseSignals
+DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
 
 class Progress(Callback):
@@ -15,11 +18,15 @@ class Progress(Callback):
         self.bar.update()
 
 
-def fit(name: str, model: SparseRecovery, data: SparseSignals, updates: int) -> None:
-    """Train `model` in place."""
-    with tqdm(desc=f"Training {name:<8}", total=updates, ncols=90) as bar:
+def fit(name: str, model: LightningModule, data: LightningDataModule, updates: int) -> None:
+    """Train `model` in place, and leave it on the CPU. Only a terminal gets a progress bar."""
+    is_terminal = sys.stdout.isatty() and sys.stderr.isatty()
+    if not is_terminal:
+        print(f"Training {name} for {updates} updates.", flush=True)
+    with tqdm(desc=f"Training {name:<9}", total=updates, ncols=90, disable=not is_terminal) as bar:
         Trainer(
-            accelerator="cpu",
+            accelerator=DEVICE,
+            devices=1,
             max_steps=updates,
             limit_val_batches=0,
             callbacks=Progress(bar),

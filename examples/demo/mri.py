@@ -1,67 +1,79 @@
-"""Compressed sensing of a picture, whose 16 × 16 patches are nearly sparse in a DCT basis."""
+"""A whole MRI slice from a part of its k-space. The slice is real, and the coils are simulated."""
 
-import tempfile
-from pathlib import Path
+import math
+import time
+from typing import NamedTuple
 
 import numpy as np
 import torch
-import torch.nn.functional as F
-from matplotlib import cbook, image
+from matplotlib import cbook
 from torch import Tensor
 
 import torchvi as tv
-from examples.demo.fit import fit
-from torchvi.io import write_array
-from torchvi.training import SparseRecovery, SparseSignals
+from examples.demo.fit import DEVICE, fit
+from torchvi.training import ImageRecovery, Images
 
-PATCH = 16
-DCT = tv.operators.DCT((PATCH, PATCH))
+SIZE, COILS, ACCELERATION, NOISE, STEPS = 256, 8, 5, 0.01, 8
 
 
-def run(updates: int) -> tuple[Tensor, dict[str, Tensor]]:
-    """The slice, and each method's picture of it. The layer never sees the slice in training."""
-    with tempfile.TemporaryDirectory() as folder:
-        signals = Path(folder, "patches.npy")
-        write_array(signals, torch.cat([encode(p, stride=4) for p in other_pictures()]))
-        data = SparseSignals(signals, snr=None)
-        model = SparseRecovery(data.A)
-        fit("for MRI", model, data, updates)
+class Results(NamedTuple):
+    truth: Tensor
+    mask: Tensor
+    pictures: dict[str, Tensor]
+    seconds: dict[str, float]
 
-    truth, A = mri_slice(), data.A
-    y = encode(truth, stride=PATCH) @ A.T
-    estimates = {
-        "pseudo-inverse": y @ torch.linalg.pinv(A).T,
-        "tv.lasso": tv.lasso(A, y, penalty=0.002, rtol=1e-4).x,
-        "trained layer": model(y).detach(),
+
+def run(updates: int) -> Results:
+    model = ImageRecovery(STEPS)
+    fit("the layer", model, Images("mri"), updates)
+    trained, untrained = model.layer.to(DEVICE), tv.layers.UnrolledImaging(STEPS).to(DEVICE)
+
+    generator = torch.Generator().manual_seed(0)
+    truth, mask = mri_slice(), line_mask(ACCELERATION, generator)
+    noise = NOISE * mask * torch.randn(COILS, SIZE, SIZE, dtype=torch.cfloat, generator=generator)
+    A, W = tv.operators.MRI(mask, ring_of_coils()).to(DEVICE), tv.operators.Wavelet((SIZE, SIZE))
+    y = A(truth.flatten().to(DEVICE)) + noise.flatten().to(DEVICE)
+    W.T(W(y[: SIZE**2]))  # The first call compiles the transform.
+
+    methods = {
+        "zero filling": lambda: A.T(y),
+        "tv.lasso in wavelets": lambda: W.T(tv.lasso(A @ W.T, y, penalty=0.002, rtol=4e-4).x),
+        "untrained layer": lambda: untrained(y, A),
+        "trained layer": lambda: trained(y, A),
     }
-    return truth, {name: decode(x, truth.shape) for name, x in estimates.items()}
+    results = Results(truth, mask, {}, {})
+    for name, method in methods.items():
+        start = time.perf_counter()
+        with torch.no_grad():
+            results.pictures[name] = method().abs().view(SIZE, SIZE).cpu()
+        results.seconds[name] = time.perf_counter() - start
+    return results
 
 
 def mri_slice() -> Tensor:
+    """Matplotlib's sample of a head, with a largest value of 1."""
     with cbook.get_sample_data("s1045.ima.gz") as file:
-        return _to_unit_range(np.frombuffer(file.read(), ">u2").reshape(256, 256))
+        picture = torch.from_numpy(np.frombuffer(file.read(), ">u2").astype(np.float32))
+    return picture.view(SIZE, SIZE) / picture.max()
 
 
-def other_pictures() -> list[Tensor]:
-    """A portrait and a relief map."""
-    portrait = image.imread(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)).mean(-1)
-    with cbook.get_sample_data("jacksboro_fault_dem.npz") as relief:
-        return [_to_unit_range(portrait), _to_unit_range(relief["elevation"])]
+def line_mask(acceleration: float, generator: torch.Generator) -> Tensor:
+    """One column of k-space in `acceleration`: the central 19, and others at random."""
+    distance = (torch.arange(SIZE) - SIZE // 2).abs()
+    density = torch.where(distance < 10, 1e6, (1 - distance / (SIZE // 2 + 1)) ** 2)
+    chosen = torch.multinomial(density, round(SIZE / acceleration), generator=generator)
+    return torch.isin(torch.arange(SIZE), chosen).expand(SIZE, SIZE)
 
 
-def encode(picture: Tensor, stride: int) -> Tensor:
-    """The DCT coefficients of each patch, one patch a row."""
-    return DCT(F.unfold(picture[None], PATCH, stride=stride).T)
-
-
-def decode(coefficients: Tensor, shape: torch.Size) -> Tensor:
-    return F.fold(DCT.adjoint(coefficients).T, shape, PATCH, stride=PATCH)[0]
+def ring_of_coils() -> Tensor:
+    """The fields of long wires around the head, scaled so that their squares sum to 1."""
+    steps = torch.linspace(-1, 1, SIZE)
+    plane = torch.complex(*torch.meshgrid(steps, steps, indexing="ij"))
+    wires = 1.5 * torch.exp(2j * math.pi / COILS * torch.arange(COILS))
+    fields = 1 / (plane - wires.view(-1, 1, 1))
+    return fields / torch.linalg.vector_norm(fields, dim=0)
 
 
 def psnr(picture: Tensor, truth: Tensor) -> float:
+    """In dB, for a true picture whose largest value is 1."""
     return -10 * (picture - truth).square().mean().log10().item()
-
-
-def _to_unit_range(array: np.ndarray) -> Tensor:
-    picture = torch.from_numpy(array.astype(np.float32))
-    return (picture - picture.min()) / (picture.max() - picture.min())
