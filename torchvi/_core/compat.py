@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -55,6 +56,20 @@ def unwrapped(x: Tensor) -> Tensor | None:
     return x
 
 
+def has_derivative(x: Tensor) -> bool:
+    """Whether autograd, or a transform at any level that can be reached, follows `x`."""
+    inner = _unwrap(x) if _is_wrapped and _unwrap and _is_wrapped(x) else None
+    mapped = inner is not None and inner.ndim > x.ndim  # vmap cannot look for a tangent.
+    if x.requires_grad or (not mapped and forward_ad.unpack_dual(x).tangent is not None):
+        return True
+    return inner is not None and has_derivative(inner)
+
+
+def in_forward_mode() -> bool:
+    """Whether tensors may have forward-mode tangents. If unknown, a solve takes the safe path."""
+    return getattr(forward_ad, "_current_level", 0) >= 0
+
+
 def dispatch_mode_active() -> bool:
     """Whether a dispatch mode, such as a FLOP counter, may be watching each operation."""
     return _mode_count is None or _mode_count() > 0
@@ -67,6 +82,15 @@ def tracing_mode_active() -> bool:
     if _mode is None or _mode_keys is None:
         return type(torch.empty(0)) is not Tensor
     return any(_mode(key) is not None for key in _mode_keys.__members__.values())
+
+
+def recording_graph() -> bool:
+    """Whether the operations that run now may be replayed later, on other values."""
+    if torch.compiler.is_compiling() or transforming():
+        return True
+    if _mode is None or _mode_keys is None:
+        return tracing_mode_active()
+    return _mode(_mode_keys.PROXY) is not None
 
 
 def exporting() -> bool:

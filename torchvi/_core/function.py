@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 from itertools import chain
-from typing import NoReturn, Self
+from typing import NoReturn
 
 import torch
 from torch import Tensor
 
-from torchvi._core.part import Part, require_alike, shallow_copy
+from torchvi._core.closures import Closure
+from torchvi._core.part import require_alike
 from torchvi._core.pullback import pullback
 from torchvi._core.tensors import HALF, full_precision
 
 
-class Function(Part):
+class Function(Closure):
     """Wraps a function or module of a batch of vectors.
 
     Args:
@@ -31,10 +32,10 @@ class Function(Part):
                 "For x ↦ Mx + q, pass operators.Affine(M, q)."
             )
         self.function, self.name, self.scalar = function, name, scalar
-        self.bad: Tensor | None = None
 
     def forward(self, x: Tensor) -> Tensor:
-        value = self._call(x)
+        with self.converting():
+            value = self._call(x)
         if not isinstance(value, Tensor):
             raise TypeError(f"{self.name} must return a tensor, but gave {type(value).__name__}.")
         result = value.unsqueeze(-1) if self.scalar else value
@@ -74,15 +75,6 @@ class Function(Part):
             "Work along the last dimension, as x[..., i] and x.sum(-1) do, and give a constant "
             "the batch with c.expand_as(x)."
         )
-
-    @property
-    def _opaque(self) -> bool:
-        return True
-
-    def _with_masked_samples(self, bad: Tensor) -> Self:
-        twin = shallow_copy(self)
-        twin.bad = bad if self.bad is None else self.bad | bad
-        return twin
 
 
 def _covers(shape: torch.Size, wanted: tuple[int, ...]) -> bool:

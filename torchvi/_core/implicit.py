@@ -1,18 +1,29 @@
-"""Gradients of a root u(θ) of G(u, θ) = 0, by the implicit function theorem."""
+"""Derivatives of a root u(θ) of G(u, θ) = 0, by the implicit function theorem.
+
+With J = ∂G/∂u held fixed at the root u₀, take two steps of the chord method:
+
+    u₁ = u₀ − J⁻¹G(u₀, θ),    u₂ = u₁ − J⁻¹G(u₁, θ).
+
+Neither moves the root, but u₁ has its first derivative in θ, and u₂ its second as well. Autograd
+records the two evaluations of G, and so finds θ wherever it lives: in a module, or in a closure.
+"""
 
 from collections.abc import Callable
-from typing import Any, NoReturn
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchvi._core.compat import transforming
+from torchvi._core.compat import recording_graph
 from torchvi._core.errors import name_samples, warn
+from torchvi._core.jacobian import Jacobian
 from torchvi._core.linalg.krylov import Linear, gmres
-from torchvi._core.pullback import outside_checkpoints
 from torchvi._core.tensors import concrete, full_precision
 
 _MAX_STEPS = 5_000
+# A linear solve has failed if its residual is this many times its tolerance.
+_SLACK = 100
 
 
 def attach(
@@ -24,43 +35,72 @@ def attach(
     report: Callable[[str], None] = warn,
     singular: bool = False,
 ) -> Tensor:
-    """Return `root`, made differentiable in every tensor that `condition` reads.
+    """Return `root`, made twice differentiable in every tensor that `condition` reads.
 
-    The condition is evaluated once at the root under autograd, which finds those tensors wherever
-    they live: in a module, or in a function's closure. Backward solves (∂G/∂u)ᵀ v = −g for each
-    sample and sends v down that one graph, so memory does not depend on how the root was found.
+    A backward pass solves Jᵀv = −g for each sample, so memory does not depend on how the root was
+    found.
 
     Args:
         condition: G, from `(*batch, n)` to the same shape, best scaled to have slopes near 1.
         root: where G vanishes.
         rtol: relative residual of the backward solve, if it may be looser than the dtype allows.
-        guess: an approximate inverse of (∂G/∂u)ᵀ. Its result is checked, and refined if need be.
+        guess: an approximate inverse of Jᵀ. Its result is checked, and refined if need be.
         report: called with a message if the backward solve fails for some sample.
         singular: whether roots are not unique, and the directions among them are to be left out.
     """
     root = root.detach()
     if not torch.is_grad_enabled():
         return root
-    if transforming():
-        raise RuntimeError(
-            "torch.func cannot transform an implicit gradient. Use torch.autograd.grad or "
-            "autograd.functional.jacobian, or tv.Unrolled for a fixed number of steps."
-        )
     value = condition(root)
     if not value.requires_grad:
         return root
-    point = root.clone().requires_grad_()
-    with outside_checkpoints():  # The backward solve reads this graph many times.
-        around = condition(point)
     goal = max(rtol or 0.0, torch.finfo(root.dtype).eps ** 0.75)
+    system = _System(Jacobian(condition, root), goal, guess, report, singular)
+    first = root + _ChordStep.apply(value, system, False)
+    second = first + _ChordStep.apply(condition(first), system, True)
+    return second + _ThirdOrderGuard.apply(first - root, True) ** 3
 
-    def transposed(v: Tensor) -> Tensor:
-        return torch.autograd.grad(around, point, v, retain_graph=True, materialize_grads=True)[0]
 
-    def checked(b: Tensor) -> Tensor:
-        v, error = gmres(transposed, b, rtol=goal, max_steps=_MAX_STEPS, guess=guess)
-        if (failed := error > 100 * goal).any():
-            report(
+@dataclass
+class _System:
+    """Checked solves with J and Jᵀ.
+
+    A backward pass meets the two chord steps in turn. To first order, the later one is given only
+    the residual of the earlier one's solve, and then needs no solve of its own.
+    """
+
+    jacobian: Jacobian
+    rtol: float
+    guess: Linear | None
+    report: Callable[[str], None]
+    singular: bool
+    leftover: tuple[Tensor, Tensor] | None = None
+    """The residual of the earlier solve, and the size of the rounding in it."""
+
+    def solve(self, b: Tensor, transposed: bool, earlier: bool) -> Tensor | None:
+        """J⁻¹b or J⁻ᵀb, or None if that is zero."""
+        matrix = self.jacobian.transposed if transposed else self.jacobian.times
+        if not concrete(b) or b.numel() == 0:
+            return _without_values(matrix, b)
+        if not earlier and self.leftover is not None:
+            (residual, rounding), self.leftover = self.leftover, None
+            b = b - residual
+            b = torch.where(b.abs().amax(-1, keepdim=True) > rounding, b, 0.0)
+            if not b.any():
+                return None
+        with full_precision(b.device):
+            v = self._on_range(matrix, b) if self.singular else self._checked(matrix, b)
+            if earlier:
+                sizes = self.rtol * b.abs() + 16 * torch.finfo(b.dtype).eps * v.abs()
+                self.leftover = b - matrix(v), sizes.amax(-1, keepdim=True)
+        # A sample whose incoming gradient is not finite passes that on, as any layer would.
+        return torch.where(b.isfinite().all(-1, keepdim=True), v, torch.nan)
+
+    def _checked(self, matrix: Linear, b: Tensor, rtol: float | None = None) -> Tensor:
+        rtol = rtol or self.rtol
+        v, error = gmres(matrix, b, rtol=rtol, max_steps=_MAX_STEPS, guess=self.guess)
+        if (failed := error > _SLACK * rtol).any():
+            self.report(
                 f"The implicit gradient is inexact for {name_samples(failed)}: its linear system "
                 f"kept a relative residual of up to {error[failed].max():.1e}. The solution may "
                 "not be unique there. Make f strongly monotone, use float64 or a smaller rtol, "
@@ -68,52 +108,72 @@ def attach(
             )
         return v
 
-    def solve(grad: Tensor) -> Tensor:
-        if not concrete(grad) or grad.numel() == 0:
-            return transposed(grad)
-        with full_precision(grad.device):
-            v = _on_range(transposed, -grad) if singular else checked(-grad)
-        # A sample whose incoming gradient is not finite passes that on, as any layer would.
-        return torch.where(grad.isfinite().all(-1, keepdim=True), v, torch.nan)
+    def _on_range(self, matrix: Linear, b: Tensor) -> Tensor:
+        """M⁻¹b on the range of M, and zero on its null space, as (M + δ)⁻¹M(M + δ)⁻¹b."""
+        shift = torch.finfo(b.dtype).eps ** 0.5
 
-    return _Root.apply(value, root, solve)
+        def inverse(v: Tensor) -> Tensor:
+            return self._checked(lambda z: matrix(z) + shift * z, v, shift)
 
-
-def _on_range(matrix: Linear, b: Tensor) -> Tensor:
-    """M⁻¹b on the range of M, and zero on its null space, as (M + δ)⁻¹M(M + δ)⁻¹b."""
-    shift = torch.finfo(b.dtype).eps ** 0.5
-
-    def inverse(v: Tensor) -> Tensor:
-        return gmres(lambda z: matrix(z) + shift * z, v, rtol=shift, max_steps=_MAX_STEPS)[0]
-
-    return inverse(matrix(inverse(b)))
+        return inverse(matrix(inverse(b)))
 
 
-class _Root(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, value: Tensor, root: Tensor, solve: Linear) -> Tensor:
-        ctx.solve = solve
-        ctx.save_for_backward(value)
-        return root.clone()
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return _Adjoint.apply(grad, *ctx.saved_tensors, ctx.solve), None, None
-
-
-class _Adjoint(torch.autograd.Function):
-    """The backward solve, tied to all that it depends on so that its derivative is refused.
-
-    With `once_differentiable`, a Hessian would find no path to its inputs, and come out as zeros.
-    """
-
-    @staticmethod
-    def forward(ctx: Any, grad: Tensor, value: Tensor, solve: Linear) -> Tensor:
-        return solve(grad)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> NoReturn:
+def _without_values(matrix: Linear, b: Tensor) -> Tensor:
+    """A tensor shaped like the solution, for meta, fake and empty tensors."""
+    if b.numel() and recording_graph():
         raise RuntimeError(
-            "An implicit gradient cannot be differentiated again, as a Hessian or "
-            "autograd.functional.jvp does. Pass backward='unrolled' where it is an option."
+            "An implicit gradient cannot be traced into a graph, because its linear solve stops "
+            "by its residual. Call the solve outside the traced function, or use tv.Unrolled."
         )
+    return matrix(b)
+
+
+class _ChordStep(torch.autograd.Function):
+    """−J⁻¹G, whose value is taken to be zero."""
+
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, system: _System, last: bool) -> Tensor:
+        ctx.system, ctx.last = system, last
+        return torch.zeros_like(value)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, None, None]:
+        return _solved(-grad, ctx.system, True, ctx.last), None, None
+
+
+def _solved(b: Tensor, system: _System, transposed: bool, earlier: bool) -> Tensor | None:
+    if torch.is_grad_enabled():
+        return _Solve.apply(b, system, transposed, earlier)
+    return system.solve(b, transposed, earlier)
+
+
+class _Solve(torch.autograd.Function):
+    """A solve with a constant matrix, whose derivative is a solve with its transpose."""
+
+    @staticmethod
+    def forward(ctx: Any, b: Tensor, system: _System, transposed: bool, earlier: bool) -> Tensor:
+        ctx.reversed = system, not transposed, not earlier
+        v = system.solve(b, transposed, earlier)
+        return torch.zeros_like(b) if v is None else v
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, None, None, None]:
+        return _solved(grad, *ctx.reversed), None, None, None
+
+
+class _ThirdOrderGuard(torch.autograd.Function):
+    """The identity. It is cubed at zero, so only a third derivative sends it a nonzero gradient."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, checks: bool) -> Tensor:
+        ctx.checks = checks
+        return x.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        if ctx.checks and concrete(grad) and (grad.abs() > 0).any():
+            raise RuntimeError(
+                "An implicit gradient has first and second derivatives, but a third was asked for. "
+                "Pass backward='unrolled', or use tv.Unrolled for a fixed number of steps."
+            )
+        return _ThirdOrderGuard.apply(grad, not ctx.checks), None

@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeVar
 
 from torch import Tensor, nn
 
+from torchvi._core.closures import Closure, Conversion
 from torchvi._core.part import Part, shallow_copy
 
 M = TypeVar("M", bound=nn.Module)
@@ -49,4 +50,13 @@ def substituted(module: M, tensors: Iterable[Tensor]) -> M:
         name: None if child is None else substituted(child, remaining)
         for name, child in module._modules.items()
     }
+    return twin
+
+
+def converted(module: M, convert: Conversion) -> M:
+    """A copy of `module` that sees each tensor converted, even one that a function closes over."""
+    twin = substituted(module, [convert(slot.tensor) for slot in slots(module)])
+    for part in twin.modules():
+        if isinstance(part, Closure):
+            part.conversions = (*part.conversions, convert)
     return twin

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchvi._core.batching import mask_samples
 from torchvi._core.implicit import attach
+from torchvi._core.pullback import outside_checkpoints
 from torchvi._core.tensors import tracing
 from torchvi._core.vectors import norm, probe_vector
 from torchvi.engine.failure import report
@@ -25,7 +26,7 @@ from torchvi.engine.stopping import check_convergence
 from torchvi.problems.base import Iterate, Problem
 
 Link = Callable[[Problem, Iterate, Tensor], Iterate]
-"""Makes a point differentiable, given its problem and its reference_scale."""
+"""Makes a point differentiable, given its problem and its reference scale."""
 
 # A start is warm if its relative residual is below this.
 _WARM = 0.1
@@ -34,75 +35,83 @@ _WARM = 0.1
 _MOST_GROWTH, _MOST_GROWTH_IF_UNIQUE = 2.0, 0.1
 
 
-def differentiable(method: Method[Any, Any], problem: Problem, initial: InitialState) -> Outcome:
-    """Solve, and connect the answer to the problem's tensors as the option `backward` asks."""
-    options, mode = method.options, method.options.mode(problem.unique)
+def differentiable(
+    method: Method[Any, Any], problem: Problem, initial: InitialState, options: Controls
+) -> Outcome:
+    """Solve, and connect the answer to the problem's tensors as the `options` of backward ask."""
+    mode = options.mode(problem.unique)
     wanted = torch.is_grad_enabled() and _needs_gradient(problem)
     if mode == "unrolled":
-        return (_mended if wanted else _unrolled)(method, problem, initial)
-    with torch.no_grad():
+        return (_unrolled_and_corrected if wanted else _unrolled)(method, problem, initial)
+    with torch.no_grad(), outside_checkpoints():  # A method may run autograd for its Jacobians.
         outcome = iterate(method, problem, initial)
     link = partial(_implicit, options) if mode == "implicit" else partial(_one_step, method)
     failed = has_no_answer(outcome.termination.status)
-    return _linked(problem, outcome, failed, link) if wanted else outcome
+    return _with_gradient(problem, outcome, failed, link) if wanted else outcome
 
 
 def with_implicit_gradient(
     problem: Problem, outcome: Outcome, skipped: Tensor, options: Controls
 ) -> Outcome:
     """The outcome, differentiable by the optimality condition for all but the `skipped` samples."""
-    return _linked(problem, outcome, skipped, partial(_implicit, options))
+    return _with_gradient(problem, outcome, skipped, partial(_implicit, options))
 
 
-def _mended(method: Method[Any, Any], problem: Problem, initial: InitialState) -> Outcome:
-    """An unrolled solve, whose derivative is completed where that of its steps falls short.
+def _unrolled_and_corrected(
+    method: Method[Any, Any], problem: Problem, initial: InitialState
+) -> Outcome:
+    """An unrolled solve, with an implicit correction where the unrolled gradient is unreliable.
 
-    From a warm start too few steps run for it to converge, and with erratic steps it need not.
+    From a warm start too few steps run for that gradient to converge. With step lengths that come
+    from the iterates, it may not converge at all.
     """
     start = check_convergence(
         problem, initial.point, initial.reference_scale, replace(method.options, rtol=_WARM)
     )
     doubtful = (start.status == Status.CONVERGED) | method.erratic
     if method.erratic and start.residual.requires_grad and not tracing():
-        outcome, chaotic = _screened(method, problem, initial)
+        outcome, chaotic = _unrolled_without_chaos(method, problem, initial)
     else:
         outcome, chaotic = _unrolled(method, problem, initial), torch.zeros_like(doubtful)
-    lacking = chaotic if method.options.backward else chaotic | doubtful
-    lacking = lacking & (outcome.termination.status == Status.CONVERGED)
-    return _linked(problem, outcome, ~lacking, _completion) if lacking.any() else outcome
+    unreliable = chaotic if method.options.backward else chaotic | doubtful
+    unreliable = unreliable & (outcome.termination.status == Status.CONVERGED)
+    completion = partial(_completion, method.options)
+    return (
+        _with_gradient(problem, outcome, ~unreliable, completion) if unreliable.any() else outcome
+    )
 
 
-def _screened(
+def _unrolled_without_chaos(
     method: Method[Any, Any], problem: Problem, initial: InitialState
 ) -> tuple[Outcome, Tensor]:
-    """An unrolled solve and its chaotic samples. They converge, but their derivative is cut off."""
-    nudge = torch.zeros_like(initial.point.x, requires_grad=True)
-    start = initial.point._replace(x=initial.point.x + nudge)
+    """An unrolled solve and its chaotic samples. They converge, but get no unrolled gradient."""
+    shift = torch.zeros_like(initial.point.x, requires_grad=True)
+    start = initial.point._replace(x=initial.point.x + shift)
     outcome = _unrolled(method, problem, initial._replace(point=start))
-    x = outcome.point.x + 0 * nudge  # A set of one point would leave it no graph.
+    x = outcome.point.x + 0 * shift  # A set of one point would leave it no graph.
     probe = probe_vector(x.shape[-1], x).expand_as(x)
-    (growth,) = torch.autograd.grad(x, nudge, probe, retain_graph=True)
+    (growth,) = torch.autograd.grad(x, shift, probe, retain_graph=True)
     most = _MOST_GROWTH_IF_UNIQUE if problem.unique else _MOST_GROWTH
     chaotic = ~(norm(growth).squeeze(-1) <= most) & (outcome.termination.status == Status.CONVERGED)
     cut = Iterate(*(t.detach() for t in outcome.point))
     return outcome._replace(point=where_state(chaotic, cut, outcome.point)), chaotic
 
 
-def _linked(problem: Problem, outcome: Outcome, skipped: Tensor, link: Link) -> Outcome:
+def _with_gradient(problem: Problem, outcome: Outcome, skipped: Tensor, link: Link) -> Outcome:
     """The outcome, with the gradient from `link` added for all samples but the `skipped`."""
     point, reference_scale = outcome.point, outcome.reference_scale
     if skipped.any():  # One that failed must not spoil the gradient of a shared tensor.
         problem, reference_scale = (
             mask_samples(problem, skipped),
-            _stand_in(reference_scale, skipped),
+            _with_finite_filler(reference_scale, skipped),
         )
-        point = Iterate(*(_stand_in(t, skipped) for t in point))
+        point = Iterate(*(_with_finite_filler(t, skipped) for t in point))
     pairs = zip(
         outcome.point,
         link(problem.sized(reference_scale.shape[-1]), point, reference_scale),
         strict=True,
     )
-    return outcome._replace(point=Iterate(*(_graft(*pair, skipped) for pair in pairs)))
+    return outcome._replace(point=Iterate(*(_with_gradient_of(*pair, skipped) for pair in pairs)))
 
 
 def _implicit(
@@ -125,11 +134,18 @@ def _one_step(method: Method[Any, Any], problem: Problem, point: Iterate, _: Ten
     return run.answer()
 
 
-def _completion(problem: Problem, point: Iterate, reference_scale: Tensor) -> Iterate:
-    """What the point's own derivative lacks to keep the optimality condition."""
+def _completion(
+    options: Controls, problem: Problem, point: Iterate, reference_scale: Tensor
+) -> Iterate:
+    """The correction that makes an unrolled derivative meet the linearised condition."""
     condition = problem.condition(point, reference_scale)
     own = condition.root - condition.root.detach()
-    root = attach(lambda u: condition.function(u + own), condition.root, singular=True)
+    root = attach(
+        lambda u: condition.function(u + own),
+        condition.root,
+        report=partial(report, options.on_failure),
+        singular=True,
+    )
     return condition.decode(root)
 
 
@@ -153,13 +169,13 @@ def _needs_gradient(problem: Problem) -> bool:
     return sources is None or any(source.requires_grad for source in sources)
 
 
-def _stand_in(vectors: Tensor, skipped: Tensor) -> Tensor:
+def _with_finite_filler(vectors: Tensor, skipped: Tensor) -> Tensor:
     """Give the skipped samples another sample's vector, at which f is likely to be finite."""
     good = vectors.detach()[~skipped]
     return torch.where(skipped.unsqueeze(-1), good[0] if len(good) else 0.0, vectors)
 
 
-def _graft(value: Tensor, linked: Tensor, skipped: Tensor) -> Tensor:
+def _with_gradient_of(value: Tensor, linked: Tensor, skipped: Tensor) -> Tensor:
     """Exactly `value`, with the gradient of `linked` added except for the skipped samples."""
     if not linked.requires_grad or linked.shape[-1] != value.shape[-1]:
         return value

@@ -35,6 +35,17 @@ class Outcome(NamedTuple):
         )
 
 
+def joined_history(first: Outcome, second: Outcome) -> Tensor | None:
+    """Each sample's residuals in one run and then in the next, with the last repeated."""
+    if first.history is None or second.history is None:
+        return None
+    both = torch.cat([first.history, second.history, second.termination.residual[..., None]], -1)
+    step = torch.arange(int((first.steps + second.steps).max()), device=both.device)
+    later = step - first.steps.unsqueeze(-1)
+    place = torch.where(later < 0, step, first.history.shape[-1] + later)
+    return both.gather(-1, place.clamp(max=both.shape[-1] - 1)).to(first.history.dtype)
+
+
 class Record:
     """Results arrive for any subset of a batch, by flat position, and leave in its order."""
 

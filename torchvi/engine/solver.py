@@ -5,8 +5,10 @@ from typing import TypeVar
 from torchvi._core.tensors import Array, full_precision, uncompiled
 from torchvi.engine.backward import differentiable
 from torchvi.engine.failure import describe, report
+from torchvi.engine.functional import solve_transformed, transforms_at_work
 from torchvi.engine.initial_state import given_dtype, initialise
 from torchvi.engine.method import Method
+from torchvi.engine.refinement import refined
 from torchvi.engine.solution import Solution
 from torchvi.problems.base import Problem
 
@@ -24,9 +26,10 @@ class Solver(Method[P, S]):
     @uncompiled
     def forward(self, problem: Problem, init: Array | Solution | None = None) -> Solution:
         """Solve `problem`, from a point shaped like x or from an earlier `Solution`."""
+        if transforms_at_work():
+            return solve_transformed(self, problem, init, self._report_failures)
         solution = self.attempt(problem, init)
-        if message := describe(solution, type(self).__name__ if self.public else "The solve"):
-            report(self.options.on_failure, message, solution)
+        self._report_failures(solution)
         return solution
 
     def attempt(self, problem: Problem, init: Array | Solution | None = None) -> Solution:
@@ -39,4 +42,9 @@ class Solver(Method[P, S]):
             )
         with full_precision(like.device):
             initial = initialise(problem, init, self.settings, self.options)
-            return differentiable(self, problem, initial).solution(problem, like.dtype)
+            outcome = differentiable(self, problem, initial, self.options)
+            return refined(self, problem, initial, outcome).solution(problem, like.dtype)
+
+    def _report_failures(self, solution: Solution) -> None:
+        if message := describe(solution, type(self).__name__ if self.public else "The solve"):
+            report(self.options.on_failure, message, solution)

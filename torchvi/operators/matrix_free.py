@@ -5,9 +5,10 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from torchvi._core.closures import Closure
 from torchvi._core.complex import from_pairs
 from torchvi._core.linalg.krylov import Linear
-from torchvi._core.part import require_alike, shallow_copy
+from torchvi._core.part import require_alike
 from torchvi._core.pullback import pullback
 from torchvi._core.tensors import (
     concrete,
@@ -21,7 +22,7 @@ from torchvi._core.vectors import dot, norm, probe_vector
 from torchvi.operators.base import LinearOperator
 
 
-class MatrixFree(LinearOperator):
+class MatrixFree(LinearOperator, Closure):
     """A linear function from `(*batch, n)` to `(*batch, m)`, as an operator.
 
     Gradients reach every tensor that the function reads, and those may be batched. It is tried
@@ -58,7 +59,6 @@ class MatrixFree(LinearOperator):
             require_count(size, "Each size in shape")
         super().__init__((shape[0], shape[1]))
         self.function, self.transposed = function, adjoint
-        self.bad: Tensor | None = None
         if like is None and isinstance(function, nn.Module):
             tensors = (*function.parameters(), *function.buffers())
             like = next((tensor for tensor in tensors if has_own_dtype(tensor)), None)
@@ -86,7 +86,9 @@ class MatrixFree(LinearOperator):
         return pull(y.expand(shape))
 
     def _call(self, function: Linear, name: str, x: Tensor, size: int) -> Tensor:
-        value = function(self._masked(x))
+        x = self._masked(x)
+        with self.converting():
+            value = function(x)
         if not isinstance(value, Tensor):
             raise TypeError(f"{name} must return a tensor, but gave {type(value).__name__}.")
         if value.ndim < x.ndim or value.shape[-1] != size:
@@ -148,13 +150,6 @@ class MatrixFree(LinearOperator):
         # What the function reads is hidden, but a change in it shows in its response.
         return [self.matvec(self._probe(widened(self._sample)))]
 
-    @property
-    def _opaque(self) -> bool:
-        return True
-
     def _with_masked_samples(self, bad: Tensor) -> Self:
-        if self._sample.ndim == 1:  # All samples share the function, so it is not what spoilt one.
-            return self
-        twin = shallow_copy(self)
-        twin.bad = bad if self.bad is None else self.bad | bad
-        return twin
+        # If all samples share the function, it is not what spoilt one.
+        return self if self._sample.ndim == 1 else super()._with_masked_samples(bad)

@@ -8,10 +8,12 @@ from torch import Tensor
 
 from torchvi._core.batching import batch_shape, dtype_like
 from torchvi._core.complex import from_pairs, to_pairs
+from torchvi._core.jacobian import Jacobian
 from torchvi._core.linalg.krylov import Linear
 from torchvi._core.part import Part, shallow_copy
 from torchvi._core.tensors import Array, as_point, has_own_dtype, widened
-from torchvi._core.vectors import join
+from torchvi._core.vectors import divide, join, norm
+from torchvi.problems.error_bound import Accuracy, Root, error_bound
 
 P = TypeVar("P", bound="Problem", covariant=True)
 Q = TypeVar("Q", bound="Problem")
@@ -121,6 +123,21 @@ class Problem(Part):
             lifted = form.lift(point), form.lift(Iterate.primal(reference_scale)).x
         inner = form.problem.condition(*lifted)
         return inner._replace(decode=lambda u: form.recover(inner.decode(u)))
+
+    def error(
+        self, point: Iterate, reference_scale: Tensor, wanted: Tensor, accuracy: Accuracy
+    ) -> Tensor:
+        """An estimate of the relative error in x of the `wanted` samples, `(*batch, 1)`.
+
+        An upper bound serves too, if it is at most `accuracy.error`.
+        """
+        return error_bound(self._as_root(point, reference_scale), wanted, accuracy)
+
+    def _as_root(self, point: Iterate, reference_scale: Tensor) -> Root:
+        u, function, decode, _ = self.condition(point, reference_scale)
+        x = Jacobian(lambda u: decode(u).x, u)
+        stretch = divide(norm(reference_scale), norm(point.x)).clamp(min=1)
+        return Root(u, function, x.transposed(torch.ones_like(x.value)) != 0, stretch * norm(u))
 
     def infeasible(self, point: Iterate, earlier: Iterate) -> Tensor:
         """Which samples, `(*batch, 1)`, two iterates prove to have no feasible point."""

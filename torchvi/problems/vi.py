@@ -3,14 +3,20 @@
 import torch
 from torch import Tensor
 
-from torchvi._core.vectors import positive_or
-from torchvi.operators.maps import Map, MapLike
+from torchvi._core.jacobian import Jacobian
+from torchvi._core.products import times
+from torchvi._core.vectors import divide, norm, positive_or
+from torchvi.operators.dense import Dense
+from torchvi.operators.maps import Affine, Map, MapLike
 from torchvi.penalties.base import Penalty
 from torchvi.problems.base import Condition, Form, Forms, Iterate, Problem, Residual
 from torchvi.problems.block import Block
 from torchvi.problems.certificates import is_dual_infeasible
+from torchvi.problems.error_bound import Accuracy, is_strongly_monotone
 from torchvi.problems.term import Term, length_of
 from torchvi.sets.base import Set
+
+_ALWAYS_LINEARISED, _JACOBIAN_ENTRIES, _LARGEST_FACTORED = 32, 2**20, 2048
 
 
 class VI(Term, Problem):
@@ -57,6 +63,35 @@ class VI(Term, Problem):
             force = positive_or(self.operator_scale(x, value, reference_scale), 1.0)
             step = self.step_length(x, value, force, length_of(x, reference_scale)) / force
         return Condition(x, lambda u: u - self.prox(u - step * self.f(u), step), Iterate.primal)
+
+    def error(
+        self, point: Iterate, reference_scale: Tensor, wanted: Tensor, accuracy: Accuracy
+    ) -> Tensor:
+        """If f is strongly monotone with modulus μ, the error is at most the residual over μ."""
+        if (linearised := self._linearised(point.x)) is not None:
+            value, matrix = linearised
+            terms = norm(times(matrix, point.x)) + norm(value)
+            slope = divide(terms, length_of(point.x, reference_scale))
+            slope = slope.maximum(norm(matrix).amax(-2)).where(wanted, 0.0)
+            wanted = wanted & ~is_strongly_monotone(matrix, slope * accuracy.rtol / accuracy.error)
+            if not wanted.any():
+                return torch.zeros_like(slope)
+        return super().error(point, reference_scale, wanted, accuracy).where(wanted, 0.0)
+
+    def _linearised(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
+        """f(x) and its Jacobian, if that is cheap to get and to factor."""
+        f, size = self.f, x.shape[-1]
+        if not self.domain.convex:
+            return None
+        if isinstance(f, Affine) and isinstance(f.M, Dense):
+            return (f(x), f.M.to_dense(x)) if size <= _LARGEST_FACTORED else None
+        if size > _ALWAYS_LINEARISED and x.numel() * size > _JACOBIAN_ENTRIES:
+            return None
+        try:
+            jacobian = Jacobian(f, x)
+            return jacobian.value.detach(), jacobian.matrix()
+        except RuntimeError:  # f is constant, or its backward pass cannot be vectorised.
+            return None
 
     def unbounded(self, point: Iterate, earlier: Iterate) -> Tensor:
         return is_dual_infeasible([self], [point.x], [point.x - earlier.x])[0]

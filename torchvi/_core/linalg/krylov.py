@@ -1,6 +1,7 @@
 """Matrix-free linear solvers in which each sample has its own iteration and stops by itself."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -56,8 +57,7 @@ def gmres(
         x, residual = torch.where(better, x + change, x), torch.where(better, trial, residual)
         return better & (after < 0.99 * before)
 
-    fits = _BASIS_BYTES // max(b.numel() * b.element_size(), 1)
-    length = min(b.shape[-1], _LONGEST_CYCLE, max(fits, _SHORTEST_CYCLE))
+    length = _cycle_length(b)
     running = norm(residual) > goal
     for _ in range(max(max_steps // length, 3)):
         if guess is not None and running.any():
@@ -65,13 +65,59 @@ def gmres(
             running = running & (norm(residual) > goal)
         if not running.any():
             break
-        gained = improve(_cycle(matrix, torch.where(running, residual, 0.0), goal / 2, length))
+        cycle = _arnoldi(matrix, torch.where(running, residual, 0.0), goal / 2, length)
+        gained = improve(cycle.solution())
         running = gained & (norm(residual) > goal)
     return x * unit, divide(norm(residual), norm(b)).squeeze(-1)
 
 
-def _cycle(matrix: Linear, b: Tensor, goal: Tensor, length: int) -> Tensor:
-    """The point of least residual in a Krylov space of at most `length` dimensions."""
+def inverse_norm(matrix: Linear, b: Tensor, *, rtol: float, max_steps: int) -> Tensor:
+    """An estimate of ‖M⁻¹‖, from the Krylov spaces in which GMRES solves Mx = b: `(*batch, 1)`.
+
+    It covers the directions that hold more than `rtol` of b. It is infinite if the solve fails.
+    """
+    b, length = divide(b, norm(b)), min(_cycle_length(b), max_steps)
+    largest = torch.zeros_like(b[..., :1])
+    for _ in range(1 if length == b.shape[-1] else max_steps // length):
+        cycle = _arnoldi(matrix, b, rtol, length)
+        largest, unsolved = largest.maximum(cycle.inverse_norm()), ~(cycle.residual <= rtol)
+        if not unsolved.any():
+            break
+        b = torch.where(unsolved, b - matrix(cycle.solution()), 0.0)
+    return largest.masked_fill(unsolved, torch.inf)
+
+
+def _cycle_length(b: Tensor) -> int:
+    fits = _BASIS_BYTES // max(b.numel() * b.element_size(), 1)
+    return min(b.shape[-1], _LONGEST_CYCLE, max(fits, _SHORTEST_CYCLE))
+
+
+class _Cycle(NamedTuple):
+    """A Krylov space's basis, and the least-squares problem for Mx = b in it as Ry = target."""
+
+    basis: Tensor
+    r: Tensor
+    """Upper triangular, with zero columns for the steps after a sample has stopped."""
+    target: Tensor
+    residual: Tensor
+
+    def solution(self) -> Tensor:
+        """The point of least residual in the space."""
+        return (self._solve(self.target.unsqueeze(-1)).mT @ self.basis).squeeze(-2)
+
+    def inverse_norm(self) -> Tensor:
+        """The Schatten 4-norm of R⁻¹, which is a little above its largest singular value."""
+        inverse = self._solve(torch.ones_like(self.target).diag_embed())
+        return norm((inverse @ inverse.mT).flatten(-2)).sqrt()
+
+    def _solve(self, right: Tensor) -> Tensor:
+        unused = self.r.diagonal(dim1=-2, dim2=-1) == 0
+        right = right.masked_fill(unused.unsqueeze(-1), 0.0)
+        return torch.linalg.solve_triangular(self.r + unused.diag_embed(), right, upper=True)
+
+
+def _arnoldi(matrix: Linear, b: Tensor, goal: Tensor | float, length: int) -> _Cycle:
+    """Grow each sample's Krylov space until its residual meets `goal`, for up to `length` steps."""
     batch, size = b.shape[:-1], norm(b)
     basis = b.new_empty(*batch, length + 1, b.shape[-1])
     basis[..., 0, :] = divide(b, size)
@@ -91,7 +137,7 @@ def _cycle(matrix: Linear, b: Tensor, goal: Tensor, length: int) -> Tensor:
         running = running & (pivot > 4 * torch.finfo(b.dtype).eps * largest)
         columns.append(torch.where(running, torch.cat([column, height], -1), 0.0))
         null = divide(torch.cat([-height * null, along], -1), pivot)
-        left = left * divide(height, pivot)
+        left = torch.where(running, left * height / pivot, left)
         running = running & (left > goal)
         if not running.any():
             break
@@ -102,7 +148,4 @@ def _cycle(matrix: Linear, b: Tensor, goal: Tensor, length: int) -> Tensor:
     for k, column in enumerate(columns):
         hessenberg[..., : k + 2, k] = column
     q, r = torch.linalg.qr(hessenberg)
-    unused = r.diagonal(dim1=-2, dim2=-1) == 0
-    target = torch.where(unused, 0.0, size * q[..., 0, :]).unsqueeze(-1)
-    weights = torch.linalg.solve_triangular(r + unused.diag_embed(), target, upper=True)
-    return (weights.mT @ basis[..., :steps, :]).squeeze(-2)
+    return _Cycle(basis[..., :steps, :], r, size * q[..., 0, :], left)
