@@ -10,6 +10,7 @@ from torchvi._core.batching import can_select, mask_samples
 from torchvi._core.part import shallow_copy
 from torchvi._core.substitution import converted, slots
 from torchvi._core.tensors import has_float64
+from torchvi._core.vectors import divide
 from torchvi.engine.backward import differentiable
 from torchvi.engine.initial_state import InitialState
 from torchvi.engine.method import Method
@@ -17,7 +18,7 @@ from torchvi.engine.options import Controls
 from torchvi.engine.record import Outcome, joined_history
 from torchvi.engine.solution import Status, has_no_answer
 from torchvi.engine.states import where_state
-from torchvi.engine.stopping import RUNNING, Termination, check_convergence
+from torchvi.engine.stopping import RUNNING, Termination
 from torchvi.problems.base import Iterate, Problem
 from torchvi.problems.error_bound import Accuracy
 
@@ -26,7 +27,7 @@ _ERROR = 5e-3
 # A caller who asks for a looser tolerance than this gets just that residual.
 _CHECKED_UP_TO = 1e-5
 # Finishing aims at this residual, which is enough for condition numbers up to 10⁸.
-_FINISHING_RTOL = 1e-11
+_FINISHING_RTOL, _ROUNDING = 1e-11, 1e-15
 _FEWEST_PRODUCTS, _FEWEST_FINISHING_STEPS = 200, 1000
 _WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 _CONVERGED, _INACCURATE = Status.CONVERGED.value, Status.INACCURATE.value
@@ -71,10 +72,11 @@ def _finished(
 ) -> Outcome:
     """The outcome with its `doubtful` samples solved further, in float64."""
     options, steps = method.options, int(outcome.steps[doubtful].max())
+    rtol = options.relative(outcome.point.x.dtype)
     # Steps that are to be differentiated must run from the user's start.
     again = options.mode(problem.unique) == "unrolled"
     limit = min(options.max_steps - steps * (not again), max(4 * steps, _FEWEST_FINISHING_STEPS))
-    tight = replace(options, rtol=min(accuracy.rtol, _FINISHING_RTOL), max_steps=limit)
+    tight = replace(options, rtol=min(rtol, _FINISHING_RTOL), max_steps=limit)
     problem = converted(problem, _in_float64)
     point = initial.point if again else Iterate(*(t.detach() for t in outcome.point))
     status = outcome.termination.status
@@ -85,14 +87,14 @@ def _finished(
         Termination(status, outcome.termination.residual.double()),
     )
     finisher = _with_options(converted(method, _in_float64), tight)
-    loose = replace(options, rtol=accuracy.rtol)
-    later = differentiable(finisher, problem, start, loose)
+    later = differentiable(finisher, problem, start, replace(options, rtol=rtol))
 
     # The method may have ended in a worse place, if it converges at all only to a loose tolerance.
     with torch.no_grad():
-        met = check_convergence(problem, later.point, later.reference_scale, loose).status
-    kept = doubtful & (met == _CONVERGED) & ~has_no_answer(later.termination.status)
-    error = _error(problem, later, kept, accuracy._replace(rtol=1e-15, at_kinks=True))
+        value, scale = problem.sized(point.x.shape[-1]).measure(later.point, later.reference_scale)
+    reached = divide(value, scale).amax(-1, keepdim=True).clamp(min=_ROUNDING)
+    kept = doubtful & (reached[..., 0] <= rtol) & ~has_no_answer(later.termination.status)
+    error = _error(problem, later, kept, accuracy._replace(rtol=reached))
     # With no finite estimate at this residual, the solution is not unique to working precision.
     trusted = (error <= _ERROR) | (error.isinf() & (later.termination.status == _CONVERGED))
     status = outcome.termination.status.masked_fill(kept & trusted, _CONVERGED)

@@ -56,6 +56,8 @@ class Condition(NamedTuple):
     decode: Callable[[Tensor], Iterate]
     guess: Linear | None = None
     """An approximate inverse of (∂G/∂u)ᵀ, if the problem has a cheap one."""
+    shifted: Callable[[Tensor, Tensor], Tensor] | None = None
+    """G with a shift, in the units of u, added to the argument of its projection."""
 
 
 def _same(point: Iterate) -> Iterate:
@@ -134,10 +136,11 @@ class Problem(Part):
         return error_bound(self._as_root(point, reference_scale), wanted, accuracy)
 
     def _as_root(self, point: Iterate, reference_scale: Tensor) -> Root:
-        u, function, decode, _ = self.condition(point, reference_scale)
+        u, function, decode, _, shifted = self.condition(point, reference_scale)
         x = Jacobian(lambda u: decode(u).x, u)
         stretch = divide(norm(reference_scale), norm(point.x)).clamp(min=1)
-        return Root(u, function, x.transposed(torch.ones_like(x.value)) != 0, stretch * norm(u))
+        in_x = x.transposed(torch.ones_like(x.value)) != 0
+        return Root(u, function, shifted, in_x, stretch * norm(u))
 
     def infeasible(self, point: Iterate, earlier: Iterate) -> Tensor:
         """Which samples, `(*batch, 1)`, two iterates prove to have no feasible point."""

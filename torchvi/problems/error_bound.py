@@ -16,8 +16,8 @@ from torchvi._core.vectors import divide, norm, probe_vector
 
 # GMRES sees a direction only if it holds more than this share of the vector that it starts from.
 _RANDOM_SHARE, _RESIDUAL_SHARE = 2e-4, 0.1
-# Kinks are sought up to so many unknowns. Beyond that some entry is nearly always at one.
-_KINKS_UP_TO = 256
+# A constraint barely binds if a shift of this many times the residual would release it.
+_BARELY = 10.0
 
 
 class Accuracy(NamedTuple):
@@ -25,12 +25,10 @@ class Accuracy(NamedTuple):
 
     error: float
     """The relative error in x that is acceptable."""
-    rtol: float
-    """The relative residual to assume, if the true one is smaller."""
+    rtol: Tensor | float
+    """A relative residual that the point meets, `(*batch, 1)`. No smaller one is relied on."""
     max_steps: int
     """How many products with the Jacobian may be spent."""
-    at_kinks: bool = False
-    """Whether one side's Jacobian will do for a point next to a kink."""
 
 
 class Root(NamedTuple):
@@ -38,6 +36,8 @@ class Root(NamedTuple):
 
     u: Tensor
     function: Callable[[Tensor], Tensor]
+    shifted: Callable[[Tensor, Tensor], Tensor] | None
+    """G with a shift added to the argument of its projection."""
     in_x: Tensor
     """Which entries of u make up x. The others are multipliers, which need not be unique."""
     length: Tensor
@@ -55,28 +55,27 @@ def error_bound(
         along_residual: whether to search only the directions that hold most of G. That costs less,
             but misses a direction so flat that an error along it leaves no residual.
     """
-    u, function, in_x, length = root
-    probe, jacobian = probe_vector(u.shape[-1], u).expand_as(u), Jacobian(function, u)
-    value = jacobian.value.detach()
+    u, function, shifted, in_x, length = root
+    probe, value = probe_vector(u.shape[-1], u).expand_as(u), function(u)
     residual = divide(norm(value), length).clamp(min=accuracy.rtol)
+    if shifted is not None:
+        reach = _BARELY * residual * length / u.shape[-1] ** 0.5
+        shift = _releasing_shift(lambda shift: shifted(u, shift) - value, probe, reach)
+        function = lambda u: shifted(u, shift)  # noqa: E731
     start = torch.where(in_x & wanted, value if along_residual else probe, 0.0)
     share = _RESIDUAL_SHARE if along_residual else _RANDOM_SHARE
-    gain = inverse_norm(jacobian.transposed, start, rtol=share, max_steps=accuracy.max_steps)
-    if not accuracy.at_kinks and u.shape[-1] <= _KINKS_UP_TO:
-        gain = gain.masked_fill(_near_kink(root, probe.sign(), residual * length), torch.inf)
-    return gain * residual
+    transposed = Jacobian(function, u).transposed
+    return residual * inverse_norm(transposed, start, rtol=share, max_steps=accuracy.max_steps)
 
 
-def _near_kink(root: Root, signs: Tensor, distance: Tensor) -> Tensor:
-    """Whether J jumps within about `distance` of the root.
+def _releasing_shift(change: Callable[[Tensor], Tensor], probe: Tensor, reach: Tensor) -> Tensor:
+    """A shift that releases the constraints which barely bind. They may hide a flat direction.
 
-    A constraint that barely binds may hide a flat direction, and leaves the gradient in doubt.
+    The second difference of a projection vanishes except at its kinks, where it points inward.
     """
-    shift = signs * (2 * distance / signs.shape[-1] ** 0.5)
-    ahead, behind = (
-        Jacobian(root.function, root.u + side).transposed(signs) for side in (shift, -shift)
-    )
-    return ~((ahead - behind).abs() <= 0.02 * (1 + ahead.abs())).all(-1, keepdim=True)
+    step = reach * (probe.sign() + probe * probe.shape[-1] ** 0.5 / 2)
+    inward = -(change(step) + change(-step))
+    return torch.where(inward.abs() > 0.1 * reach, 4 * reach * inward.sign(), 0.0)
 
 
 def is_strongly_monotone(matrix: Tensor, modulus: Tensor) -> Tensor:

@@ -190,16 +190,19 @@ class StructuredVI(Problem):
         def decode(u: Tensor) -> Iterate:
             return Iterate(u[..., : self.size] * unit, u[..., self.size :] * price)
 
-        def function(u: Tensor) -> Tensor:
+        def function(u: Tensor, shift: Tensor | None = None) -> Tensor:
             x, multiplier = decode(u)
+            origins = self.parts(x if shift is None else x + decode(shift).x)
             moved = [
-                block.prox(z - step * (block.field(z) - block.A.rmatvec(multiplier)), step)
-                for (block, z), step in zip(self.each(x), steps, strict=True)
+                block.prox(origin - step * (block.field(z) - block.A.rmatvec(multiplier)), step)
+                for (block, z), origin, step in zip(self.each(x), origins, steps, strict=True)
             ]
             return join([(x - join(moved)) / unit, self.violation(self.images(x)) / extent])
 
         multiplier = point.multiplier if self.unique else torch.zeros_like(point.multiplier)
-        return Condition(join([point.x / unit, multiplier / price]), function, decode)
+        return Condition(
+            join([point.x / unit, multiplier / price]), function, decode, None, function
+        )
 
     def infeasible(self, point: Iterate, earlier: Iterate) -> Tensor:
         shortfall = -self.violation(self.images(point.x))

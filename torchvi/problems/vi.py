@@ -62,7 +62,12 @@ class VI(Term, Problem):
             value = self.f(x)
             force = positive_or(self.operator_scale(x, value, reference_scale), 1.0)
             step = self.step_length(x, value, force, length_of(x, reference_scale)) / force
-        return Condition(x, lambda u: u - self.prox(u - step * self.f(u), step), Iterate.primal)
+
+        def function(u: Tensor, shift: Tensor | None = None) -> Tensor:
+            trial = u - step * self.f(u)
+            return u - self.prox(trial if shift is None else trial + shift, step)
+
+        return Condition(x, function, Iterate.primal, shifted=function)
 
     def error(
         self, point: Iterate, reference_scale: Tensor, wanted: Tensor, accuracy: Accuracy
