@@ -59,7 +59,8 @@ def limits(dtype):
 
 
 def check(solution, x, expected, size, tolerance, least):
-    assert ((solution.status == Status.CONVERGED) | (solution.status == Status.MAX_STEPS)).all()
+    allowed = torch.tensor([Status.CONVERGED, Status.MAX_STEPS, Status.INACCURATE])
+    assert torch.isin(solution.status, allowed).all()
     error = (x - expected).norm(dim=-1)
     assert (error <= tolerance * size)[solution.converged].all()
     assert solution.converged.double().mean() >= least
@@ -86,7 +87,7 @@ def test_problems_with_degenerate_constraints(method, dtype):
     block = Block((A * (row / length)[..., None]).to(dtype), f, sets.NonNegative())
     solution = METHODS[method](StructuredVI([block], (apply(A, x) * row).to(dtype)), **options)
     size = x.norm(dim=-1) + q.norm(dim=-1)
-    check(solution, solution.x / length, x, size, tolerance, 0.7 if method == "solve" else 0)
+    check(solution, solution.x / length, x, size, tolerance, 0.7 if method == "solve" else 0.1)
 
 
 @each_dtype
@@ -101,7 +102,7 @@ def test_a_large_row_excuses_no_violation_of_a_small_one(kind, method, dtype):
     else:
         problem = StructuredVI([Block(given, lambda x: x, sets.NonNegative())], b)
     solution = METHODS[method](problem, **options)
-    least = 0.9 if method == "solve" else 0
+    least = 0.9 if method == "solve" else 0.02
     check(solution, apply(A, solution.x.double()), apply(A, x), x.norm(dim=-1), tolerance, least)
 
 

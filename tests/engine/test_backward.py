@@ -1,13 +1,11 @@
 """Gradients of a solve, against finite differences."""
 
-from functools import partial
 
 import pytest
 import torch
 from torch import nn
 
 import torchvi as tv
-from tests.versions import OLD_TORCH
 from torchvi import Status, operators, penalties, problems, sets, solvers
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -191,20 +189,20 @@ def test_a_start_that_is_already_feasible_has_the_gradient_of_its_projection():
     torch.testing.assert_close(found, (torch.tensor([0.5, -0.5]), torch.tensor([0.5])))
 
 
-def test_derivatives_that_the_implicit_gradient_lacks_are_refused_and_never_zero():
-    def loss(q, **options):
+@pytest.mark.parametrize("backward", ["implicit", "unrolled"])
+def test_higher_derivatives_are_right_or_refused(backward):
+    def loss(q):
         problem = problems.VI(lambda x: x**3 + x - q)
-        return tv.solve(problem, torch.zeros(1), **options).x.sum()
+        return tv.solve(problem, torch.zeros(1), backward=backward).x.sum()
 
-    q = torch.tensor([2.0])
-    for derive in (torch.autograd.functional.hessian, torch.autograd.functional.jvp):
-        with pytest.raises(RuntimeError, match="backward='unrolled'"):
-            derive(loss, q)
-    # Older torch refuses first, when the loop reads a value.
-    with pytest.raises(RuntimeError, match="storage" if OLD_TORCH else r"torch\.func cannot"):
-        torch.func.grad(loss)(q)
-    curvature = torch.autograd.functional.hessian(partial(loss, backward="unrolled"), q)
+    q, derive = torch.tensor([2.0]), torch.autograd.functional
+    assert derive.jvp(loss, q)[1].item() == pytest.approx(1 / 4, abs=1e-4)
+    assert torch.func.grad(loss)(q).item() == pytest.approx(1 / 4, abs=1e-4)
+    curvature = derive.hessian(loss, q.requires_grad_(), create_graph=True)
     assert curvature.item() == pytest.approx(-6 / 4**3, abs=1e-4)
+    if backward == "implicit":
+        with pytest.raises(RuntimeError, match="backward='unrolled'"):
+            curvature.backward()
 
 
 def test_gradients_reach_a_module():

@@ -19,7 +19,7 @@ MISTAKES = {
     r"exactly one of.*radius and penalty": lambda: tv.lasso(A, Y, radius=1, penalty=1),
     r"exactly one of.*none": lambda: tv.lasso(A, Y),
     r"\(2,\).*\(3,\) from penalty": lambda: tv.lasso(A, Y, penalty=torch.ones(3)),
-    r"A is complex.*view_as_real": lambda: tv.lasso(A * 1j, Y, penalty=1),
+    r"q is complex.*view_as_real": lambda: tv.qp(1.0, Y * 1j),
     r"A must be a matrix": lambda: tv.lasso(torch.ones(3), Y, penalty=1),
     r"'rtoll'.*Did you mean 'rtol'": lambda: solvers.CQ(rtoll=1e-3),
     r"rtol must be a number": lambda: solvers.CQ(rtol="1e-3"),

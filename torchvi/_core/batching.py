@@ -27,15 +27,15 @@ class Held(NamedTuple):
 
 def held(module: nn.Module, prefix: str = "", taken: int = 0) -> Iterator[Held]:
     """Every tensor held by a part or by the parts inside it."""
-    unnamed = module._unnamed if isinstance(module, Part) else ""
+    unnamed = module._unnamed if isinstance(module, Part) else ()
     if isinstance(module, Part):
         for name, dims in module._dims.items():
             if isinstance(tensor := getattr(module, name), Tensor):
-                known_as = prefix[:-1] if prefix and name == unnamed else prefix + name
+                known_as = prefix[:-1] if prefix and name in unnamed else prefix + name
                 yield Held(known_as, tensor, dims + taken, name in module._adaptable)
         taken += module._takes_dims
     for name, child in _children(module):
-        yield from held(child, prefix if name == unnamed else f"{prefix}{name}.", taken)
+        yield from held(child, prefix if name in unnamed else f"{prefix}{name}.", taken)
 
 
 def batch_shape(part: Part, *others: tuple[str, tuple[int, ...]]) -> torch.Size:

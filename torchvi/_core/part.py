@@ -32,8 +32,8 @@ class Part(nn.Module):
 
     # How many of its children's trailing batch dimensions this part takes for itself.
     _takes_dims: ClassVar[int] = 0
-    # A tensor or child that messages leave out of a dotted name: the user passed A, not A.matrix.
-    _unnamed: ClassVar[str] = ""
+    # The tensors or children that messages leave out of a dotted name: the user passed A, not A.matrix.
+    _unnamed: ClassVar[tuple[str, ...]] = ()
 
     # Whether every tensor that this class reads is one that it holds. It is not inherited, because
     # a subclass may read anything.

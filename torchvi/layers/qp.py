@@ -31,7 +31,7 @@ class QPLayer(Part):
     tensor([0.7500, 0.2500, 0.0000])
     """
 
-    _unnamed = "matrices"
+    _unnamed = ("matrices",)
     soft: Tensor | float | None
 
     def __init__(

@@ -130,7 +130,7 @@ class _Stack(LinearOperator):
 class RealForm(LinearOperator):
     """A on complex vectors, as a real operator of twice the size on their pairs (Re, Im)."""
 
-    _unnamed = "inner"
+    _unnamed = ("inner",)
 
     def __init__(self, inner: LinearOperator) -> None:
         inner._require_complex_linear()

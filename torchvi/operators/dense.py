@@ -25,7 +25,7 @@ class Dense(LinearOperator):
         tensor([-1., -1.])
     """
 
-    _unnamed = "matrix"
+    _unnamed = ("matrix",)
     matrix: Tensor
 
     def __init__(self, matrix: Array, *, name: str = "matrix") -> None:

@@ -48,7 +48,7 @@ class Diagonal(LinearOperator):
         tensor([ 1.,  2., -3.])
     """
 
-    _unnamed = "entries"
+    _unnamed = ("entries",)
 
     def __init__(self, entries: Array) -> None:
         tensor = as_point(entries, "entries", allow_complex=True)

@@ -34,7 +34,7 @@ class Sparse(LinearOperator):
         tensor([ 7., -5.])
     """
 
-    _unnamed = "values"
+    _unnamed = ("values",)
     rows: Tensor
     columns: Tensor
     values: Tensor

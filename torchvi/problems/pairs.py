@@ -39,7 +39,7 @@ def _require_complex(part: Pointwise, name: str, choices: str) -> None:
 
 
 class _PairedSet(Set):
-    _unnamed = "inner"
+    _unnamed = ("inner",)
 
     def __init__(self, inner: Set) -> None:
         super().__init__()
@@ -50,7 +50,7 @@ class _PairedSet(Set):
 
 
 class _PairedPenalty(Penalty):
-    _unnamed = "inner"
+    _unnamed = ("inner",)
 
     def __init__(self, inner: Penalty) -> None:
         super().__init__()
@@ -64,7 +64,7 @@ class _PairedPenalty(Penalty):
 
 
 class _PairedMap(Map):
-    _unnamed = "inner"
+    _unnamed = ("inner",)
 
     def __init__(self, inner: Map) -> None:
         super().__init__()

@@ -34,7 +34,7 @@ class Lasso(Problem):
     tensor([2., 0.])
     """
 
-    _unnamed = "data"
+    _unnamed = ("data", "regulariser")
     size: int
     noise: Tensor | float | None
 

@@ -42,7 +42,7 @@ class QP(Problem):
     (tensor([0., 1.]), tensor([0., 1.]))
     """
 
-    _unnamed = "matrices"
+    _unnamed = ("matrices",)
     size: int
     soft: Tensor | float | None
     eps: float | None = None
