@@ -12,10 +12,11 @@ from torchvi.operators.maps import Affine
 from torchvi.problems.base import Iterate
 from torchvi.problems.structured import StructuredVI
 from torchvi.solvers import primal_dual
-from torchvi.solvers.newton import method as newton
 from torchvi.solvers.newton.derivatives import NotDifferentiableError
+from torchvi.solvers.newton.method import Newton
 from torchvi.solvers.newton.proximal import is_separable
 from torchvi.solvers.newton.sparse import factorisation_cost
+from torchvi.solvers.newton.state import State as NewtonState
 from torchvi.solvers.newton.system import is_affine, storage_for
 
 # Newton's method goes first up to so many unknowns. The second limit is for an affine f on a box,
@@ -30,7 +31,7 @@ _ENTRIES, _MULTIPLICATIONS = 2**27, 2**33
 
 class State(NamedTuple):
     first_order: primal_dual.State | None
-    second_order: newton.State | None
+    second_order: NewtonState | None
     on_newton: bool
     """Which of the two is in use. The other is stale."""
     began: int
@@ -48,7 +49,7 @@ class Hybrid(Solver[StructuredVI, State]):
     def __init__(self, **options: Unpack[Options]) -> None:
         super().__init__({}, options)
         self.first_order = primal_dual.PrimalDual(**options)
-        self.second_order = newton.Newton(**options)
+        self.second_order = Newton(**options)
 
     def start(self, problem: StructuredVI, point: Iterate, p: Parameters) -> State:
         budget = _first_order_steps(problem, point.x.shape[:-1].numel())
