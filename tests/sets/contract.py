@@ -59,12 +59,7 @@ class Contract:
             return self.run(case, *given).sin()
 
         options = {"atol": 1e-7, "rtol": 1e-4, "fast_mode": True}
-        is_implicit = case.opaque or case.name in ("Affine-products", "Intersection")
-        try:
-            assert torch.autograd.gradgradcheck(run, given, **options)
-        except RuntimeError as error:
-            if not (is_implicit and "cannot be differentiated again" in str(error)):
-                raise
+        assert torch.autograd.gradgradcheck(run, given, **options)
         assert torch.autograd.gradcheck(
             run, given, check_forward_ad=True, check_backward_ad=False, **options
         )
