@@ -32,7 +32,7 @@ class Part(nn.Module):
 
     # How many of its children's trailing batch dimensions this part takes for itself.
     _takes_dims: ClassVar[int] = 0
-    # The tensors or children that messages leave out of a dotted name: the user passed A, not A.matrix.
+    # What messages leave out of a dotted name: the user passed A, not A.matrix.
     _unnamed: ClassVar[tuple[str, ...]] = ()
 
     # Whether every tensor that this class reads is one that it holds. It is not inherited, because

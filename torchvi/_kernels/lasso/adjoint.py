@@ -6,7 +6,7 @@ import numpy as np
 
 from torchvi._kernels.jit import kernel
 from torchvi._kernels.lasso.batch import Results, Samples, load, normalise, of
-from torchvi._kernels.lasso.factor import dot
+from torchvi._kernels.lasso.factor import add, clear, dot
 from torchvi._kernels.lasso.support import include, norm_and_slope, solve_hessian, update_residual
 from torchvi._kernels.lasso.workspace import (
     NOISE,
@@ -41,24 +41,25 @@ class Adjoints(NamedTuple):
 def solve_adjoints(
     start: int,
     stop: int,
-    matrices: Array | None,
+    matrices: Array,
     dictionary: Dictionary,
     workspace: Workspace,
     samples: Samples,
     results: Results,
+    solutions: Array,
     grad: Array,
     adjoints: Adjoints,
 ) -> None:
-    """Solve for a range of samples, given the gradient in x. The rest is as for `solve_samples`."""
+    """Solve for a range of samples, given x and the gradient in it. See `solve_samples`."""
     A, w, data = viewed(dictionary), viewed(workspace), viewed(samples)
-    found, out, m, n = viewed(results), viewed(adjoints), len(w.y), len(w.scores)
+    found, out, m, n = viewed(results), viewed(adjoints), len(A.rows), len(w.scores)
     for i in range(start, stop):
         if found.status[i] > UNFINISHED:
             continue
-        if matrices is not None:
-            normalise(matrices[i], dictionary)
-        unit, penalty, x = load(A, w, data, i), found.penalty[i], found.x[i]
-        w.state.factor_by_gram = False
+        if len(matrices):
+            normalise(matrices[i - start], dictionary)
+        unit, penalty = load(A, w, data, i), found.penalty[i]
+        x, w.state.factor_by_gram = solutions[i], False
         for j in range(n):
             if x[j] != 0:
                 include(A, w, j, x[j] / (unit * A.scale[j]))
@@ -68,7 +69,8 @@ def solve_adjoints(
                 if free and x[j] == 0 and w.weights[j] < np.inf:
                     include(A, w, j, 0.0)
         k, v = w.state.size, w.direction
-        along = w.factor[k]
+        along = w.saved
+        clear(along, k)
         slope = norm_and_slope(w)[1]
         for place in range(k):
             j = w.support[place]
@@ -86,12 +88,10 @@ def solve_adjoints(
             out.level[i] = -rate / np.sqrt(slope)
 
         solve_hessian(w)
-        for row in range(m):
-            w.column[row] = 0
+        clear(w.column, m)
         for place in range(k):
             j, entry = w.support[place], v[place] - mu * along[place]
-            for row in range(m):
-                w.column[row] += entry * A.columns[j, row]
+            add(w.column, entry, A.columns[j], m)
             if len(out.v):
                 out.v[i, j] = entry * A.scale[j]
         for row in range(m):

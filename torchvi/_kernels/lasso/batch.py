@@ -7,7 +7,7 @@ import numpy as np
 from torchvi._kernels.jit import kernel, routine
 from torchvi._kernels.lasso.descent import descend
 from torchvi._kernels.lasso.levels import meet_level
-from torchvi._kernels.lasso.support import include, set_penalty
+from torchvi._kernels.lasso.support import empty_support, include, set_penalty
 from torchvi._kernels.lasso.workspace import (
     CONVERGED,
     NOISE,
@@ -22,7 +22,7 @@ from torchvi._kernels.views import viewed
 
 
 class Samples(NamedTuple):
-    """The data. The first dimension of each array is the batch, or 1 if all samples share it."""
+    """The data in float64. Each array has a row for each sample, or one that all share."""
 
     y: Array
     level: Array
@@ -35,7 +35,9 @@ class Samples(NamedTuple):
 
 
 class Results(NamedTuple):
-    x: Array
+    x32: Array
+    x64: Array
+    """The solution is in one of these two, so that one compiled kernel serves both precisions."""
     dual: Array
     """The multiplier of the noise level. It has no columns in the other forms."""
     penalty: Array
@@ -59,7 +61,7 @@ def normalise(matrix: Array, A: Dictionary) -> bool:
         scale[j] = 0
     for row in range(m):
         for j in range(n):
-            scale[j] += np.float64(matrix[row, j]) * np.float64(matrix[row, j])
+            scale[j] += matrix[row, j] * matrix[row, j]
     finite = True
     for j in range(n):
         finite = finite and scale[j] < np.inf
@@ -82,7 +84,7 @@ def load(A: Dictionary, w: Workspace, data: Samples, i: int) -> float:
     square = 0.0
     for row in range(len(y)):
         w.row_weights[row] = row_weights[row]
-        w.y[row] = entry = np.float64(y[row]) if row_weights[row] != 0 else 0.0
+        w.y[row] = entry = y[row] if row_weights[row] != 0 else 0.0
         square += row_weights[row] * entry * entry
     unit = np.sqrt(square) if square != 0 else 1.0
     for row in range(len(y)):
@@ -91,7 +93,8 @@ def load(A: Dictionary, w: Workspace, data: Samples, i: int) -> float:
     for j in range(len(weights)):
         w.weights[j] = weights[j] * A.scale[j] if A.scale[j] > 0 else np.inf
         undefined += weights[j] != weights[j]
-    state.size = state.steps = 0
+    empty_support(w)
+    state.steps = 0
     state.penalty = state.gap = 0.0
     state.l2, state.positive = of(data.l2, i), data.positive
     state.screen_by_gram = state.factor_by_gram = len(A.gram) > 0 and 1e-25 < unit < 1e25
@@ -103,29 +106,28 @@ def load(A: Dictionary, w: Workspace, data: Samples, i: int) -> float:
 def solve_samples(
     start: int,
     stop: int,
-    matrices: Array | None,
+    matrices: Array,
     dictionary: Dictionary,
     workspace: Workspace,
     samples: Samples,
     results: Results,
     first: Array,
-    init: Array | None,
+    init: Array,
     rtol: float,
     fit: float | None,
 ) -> None:
-    """Solve a range of samples. What an argument of None switches off is not even compiled.
+    """Solve a range of samples.
 
     Args:
-        matrices: A for each sample, for which `dictionary` is room. None if it holds a shared A.
-        first: Aᵀy in float32, if A has its Gram matrix. It may be the same array as `results.x`.
-        init: the starting points.
-        fit: the relative residual that counts as an exact fit. None if the level is a penalty.
+        matrices: A for each sample of the range, or for none if `dictionary` holds a shared A.
+        first: Aᵀy in float32, if A has its Gram matrix. It may be the same array as `results.x32`.
+        init: the starting points, or none.
+        fit: the relative residual that counts as an exact fit. None if the level is a penalty,
+            and then the search for a level is not even compiled.
     """
     A, w, data, out = viewed(dictionary), viewed(workspace), viewed(samples), viewed(results)
     for i in range(start, stop):
-        finite = True
-        if matrices is not None:
-            finite = normalise(matrices[i], dictionary)
+        finite = not len(matrices) or normalise(matrices[i - start], dictionary)
         unit = load(A, w, data, i)
         if not finite or np.isnan(unit):
             out.status[i] = NOT_FINITE
@@ -133,7 +135,7 @@ def solve_samples(
         if w.state.screen_by_gram:
             for j in range(len(w.first)):
                 w.first[j] = first[i, j] * np.float32(1 / unit)
-        if init is not None:
+        if len(init):
             _warm_start(A, w, init[i], unit)
         level = of(data.level, i) / unit
         if fit is None:
@@ -150,7 +152,7 @@ def _warm_start(A: Dictionary, w: Workspace, x: Array, unit: float) -> None:
     count = 0
     for j in range(len(x)):
         count += x[j] != 0
-    for j in range(len(x) if count < len(w.x) else 0):
+    for j in range(len(x) if count <= w.state.capacity else 0):
         allowed = w.weights[j] < np.inf and (x[j] > 0 or not w.state.positive)
         if allowed and 0 < abs(x[j]) < np.inf:
             include(A, w, j, x[j] / (unit * A.scale[j]))
@@ -161,15 +163,19 @@ def _write(
     A: Dictionary, w: Workspace, form: int, level: float, unit: float, out: Results, i: int
 ) -> None:
     """Write sample i in the user's units. Even if it is unfinished, it is within its radius."""
-    x, size = out.x[i], 0.0
-    for j in range(len(x)):
-        x[j] = 0
+    size, single = 0.0, len(out.x32) > 0
+    for j in range(len(w.scores) if single else 0):
+        out.x32[i, j] = 0
     for place in range(w.state.size):
         size += w.weights[w.support[place]] * abs(w.x[place])
     for place in range(w.state.size):
         j, value = w.support[place], w.x[place] if w.signs[place] * w.x[place] >= 0 else 0.0
         outside = form == RADIUS and size > level and w.weights[j] > 0
-        x[j] = value * (level / size if outside else 1.0) * unit * A.scale[j]
+        value *= (level / size if outside else 1.0) * unit * A.scale[j]
+        if single:
+            out.x32[i, j] = value
+        else:
+            out.x64[i, j] = value
     out.penalty[i], out.steps[i] = w.state.penalty * unit, w.state.steps
     excess = max(np.sqrt(w.state.misfit) - level, 0.0) * unit
     out.residual[i] = excess if form == NOISE else w.state.gap * unit * unit

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchvi._kernels.jit import inlined, routine
-from torchvi._kernels.lasso.factor import dot, solve_lower, solve_upper
+from torchvi._kernels.lasso.factor import dot
 from torchvi._kernels.lasso.screening import best, correlate, subtract_bounds
 from torchvi._kernels.lasso.support import (
     EXACT_CURVATURE,
@@ -14,6 +14,7 @@ from torchvi._kernels.lasso.support import (
     products,
     refactor,
     refine,
+    solve_hessian,
     update_gradient,
     update_residual,
 )
@@ -109,14 +110,14 @@ def _try(A: Dictionary, w: Workspace, j: int, least: float, noise: float) -> int
     if noise > 0:
         correlation = dot(A.columns[j], w.residual, len(w.y))
     else:
-        diagonal = products(A, w, j, w.gradient)
+        diagonal = products(A, w, j)
         correlation = w.first[j] - dot(w.gradient, w.x, w.state.size)
     sign = -1.0 if correlation < 0 and not w.state.positive else 1.0
     violation = sign * correlation - w.state.penalty * w.weights[j]
     if not violation > max(least, 4 * noise):
         return _SKIPPED
     if noise > 0:
-        diagonal = products(A, w, j, w.gradient)
+        diagonal = products(A, w, j)
     outcome = _enter(w, j, sign, violation, diagonal, noise)
     if noise > 0 and outcome == _ENTERED:
         update_residual(A, w)
@@ -135,21 +136,15 @@ def _enter(
     state, value, d = w.state, 0.0, w.direction
     while state.steps < state.max_steps:
         k = state.size
-        for i in range(k):
-            d[i] = w.gradient[i]
-        solve_lower(w.factor, d, k)
-        pivot = max(diagonal - dot(d, d, k), 0.0)
-        for i in range(k):
-            w.factor[k, i], d[i] = d[i], -sign * d[i]
-        solve_upper(w.factor, d, k)
+        pivot = max(diagonal - solve_hessian(w), 0.0)
         length = 1 + dot(d, d, k)
         if state.factor_by_gram and not pivot > GRAM_CURVATURE * diagonal * length:
             return _NEEDS_FLOAT64
         if value == 0 and violation <= 4 * noise * np.sqrt(length * (k + 1)):
             return _SKIPPED
-        step, stopped = advance(w, violation / pivot if pivot > 0 else np.inf)
+        step, stopped = advance(w, -sign, violation / pivot if pivot > 0 else np.inf)
         if not stopped:
-            if not pivot > EXACT_CURVATURE * diagonal * length or k + 1 == len(w.x):
+            if not pivot > EXACT_CURVATURE * diagonal * length or k == state.capacity:
                 return _FAILED
             append(w, j, value + sign * step, sign, pivot)
             state.steps += 1

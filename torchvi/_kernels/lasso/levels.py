@@ -148,7 +148,7 @@ def _fit_exactly(A: Dictionary, w: Workspace, radius: float, fit: float) -> bool
     Then the dual point at the present penalty proves it optimal. Otherwise x stays where it is.
     """
     state, k = w.state, w.state.size
-    saved, penalty, state.penalty = w.factor[k], state.penalty, 0.0
+    saved, penalty, state.penalty = w.saved, state.penalty, 0.0
     for i in range(k):
         saved[i] = w.x[i]
     for _ in range(2):

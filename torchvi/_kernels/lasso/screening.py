@@ -20,7 +20,7 @@ def correlate(A: Dictionary, w: Workspace) -> float:
 
     Without the Gram matrix, the residual must be up to date.
     """
-    m, n, count = len(w.y), len(w.scores), np.int64(0)
+    m, n, count = len(A.rows), len(w.scores), np.int64(0)
     if w.state.screen_by_gram:
         matrix, terms, count = A.gram, magnitude(w), w.state.size
         for j in range(n):

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from torchvi._kernels.jit import routine
-from torchvi._kernels.lasso.factor import delete, dot, solve_lower, solve_upper
-from torchvi._kernels.lasso.workspace import Array, Dictionary, Workspace
+from torchvi._kernels.jit import never_inline, routine
+from torchvi._kernels.lanes import WIDTH, fma, load, negatives, splat
+from torchvi._kernels.lasso.factor import add, clear, delete, dot, extend, solve
+from torchvi._kernels.lasso.workspace import Dictionary, Workspace
 
 # The least curvature, along a unit vector, that a factor from float32 or float64 products can show.
 GRAM_CURVATURE, EXACT_CURVATURE = 1e-5, 1e-13
@@ -13,9 +14,9 @@ ROUNDING = 1e-15
 
 
 @routine
-def products(A: Dictionary, w: Workspace, j: int, out: Array) -> float:
-    """Write the Hessian's entries between column j and the support. Return its diagonal entry."""
-    m, ridge = len(w.y), w.state.l2 * A.scale[j] * A.scale[j]
+def products(A: Dictionary, w: Workspace, j: int) -> float:
+    """gradient ← the Hessian's entries between column j and the support. Returns its own entry."""
+    m, out, ridge = len(w.y), w.gradient, w.state.l2 * A.scale[j] * A.scale[j]
     if w.state.factor_by_gram:
         for i in range(w.state.size):
             out[i] = A.gram[j, w.support[i]]
@@ -29,73 +30,84 @@ def products(A: Dictionary, w: Workspace, j: int, out: Array) -> float:
 
 @routine
 def append(w: Workspace, j: int, value: float, sign: float, pivot: float) -> None:
-    """Add column j, whose row of the factor is in place but for its diagonal entry."""
+    """Add column j. `direction` holds H⁻¹ times its products with the support."""
     k = w.state.size
-    w.support[k], w.x[k], w.factor[k, k] = j, value, 1 / np.sqrt(pivot)
+    extend(w.factor, w.direction, pivot, k)
+    w.support[k], w.x[k] = j, value
     w.signs[k] = sign if w.state.positive or w.weights[j] > 0 else 0.0
     w.bounds[j], w.state.size = np.inf, k + 1
+    w.state.used = max(w.state.used, k + 1)
 
 
 @routine
-def include(A: Dictionary, w: Workspace, j: int, value: float) -> bool:
+def include(A: Dictionary, w: Workspace, j: int, value: float) -> None:
     """Add column j at a given value, unless there is no room or it depends on the support."""
-    k = w.state.size
-    row = w.factor[k]
-    diagonal = products(A, w, j, row)
-    solve_lower(w.factor, row, k)
-    pivot = diagonal - dot(row, row, k)
+    diagonal = products(A, w, j)
+    pivot = diagonal - solve_hessian(w)
     least = GRAM_CURVATURE if w.state.factor_by_gram else EXACT_CURVATURE
-    if not pivot > least * diagonal or k + 1 == len(w.x):
+    if pivot > least * diagonal and w.state.size < w.state.capacity:
+        append(w, j, value, -1.0 if value < 0 else 1.0, pivot)
+    else:
         w.bounds[j] = w.state.penalty * w.weights[j]
-        return False
-    append(w, j, value, -1.0 if value < 0 else 1.0, pivot)
-    return True
+
+
+@routine
+def empty_support(w: Workspace) -> None:
+    k, w.state.size, w.state.used = w.state.used, 0, 0
+    for i in range(k):
+        clear(w.factor[i], k)
+    for vector in (w.x, w.signs, w.gradient, w.direction):
+        clear(vector, k)
 
 
 @routine
 def refactor(A: Dictionary, w: Workspace) -> None:
     """Factor the support anew from float64 products, and use those from here on."""
-    size, w.state.size, w.state.factor_by_gram = w.state.size, 0, False
+    size, w.state.factor_by_gram = w.state.size, False
     for i in range(size):
-        include(A, w, w.support[i], w.x[i])
+        w.saved[i] = w.x[i]
+    empty_support(w)
+    for i in range(size):
+        include(A, w, w.support[i], w.saved[i])
 
 
 @routine
-def advance(w: Workspace, length: float) -> tuple[float, bool]:
-    """Move x along `direction` by `length`, or until an entry reaches zero, which is then removed.
+def advance(w: Workspace, sign: float, length: float) -> tuple[float, bool]:
+    """Move x along ±`direction` by `length`, or until an entry reaches zero, which is then removed.
 
     Returns how far x moved, and whether it was stopped. `gradient` loses the same entry.
     """
     k, place = w.state.size, np.int64(-1)
-    for i in range(k):
-        rate = -w.signs[i] * w.direction[i]
-        if rate > 0 and w.signs[i] * w.x[i] <= length * rate:
-            length, place = max(w.signs[i] * w.x[i], 0.0) / rate, i
-    if length == np.inf:
-        return length, False
-    for i in range(k):
-        w.x[i] += length * w.direction[i]
+    for block in range(0, k, WIDTH):
+        moved = fma(splat(sign * min(length, 1e200)), load(w.direction, block), load(w.x, block))
+        if negatives(fma(moved, load(w.signs, block), splat(0.0))):
+            for i in range(block, block + WIDTH):
+                rate, room = -sign * w.signs[i] * w.direction[i], w.signs[i] * w.x[i]
+                if (rate > 0) & (room <= length * rate):
+                    length, place = max(room, 0.0) / rate, i
+    if length < np.inf:
+        add(w.x, sign * length, w.direction, k)
     if place >= 0:
-        j = w.support[place]
-        w.bounds[j] = w.state.penalty * w.weights[j]
-        for i in range(place, k - 1):
-            w.support[i], w.signs[i] = w.support[i + 1], w.signs[i + 1]
-            w.x[i], w.gradient[i] = w.x[i + 1], w.gradient[i + 1]
-        delete(w.factor, place, k)
-        w.state.size, w.state.steps = k - 1, w.state.steps + 1
+        _remove(w, place)
     return length, place >= 0
+
+
+@routine
+def _remove(w: Workspace, place: int) -> None:
+    never_inline()
+    j, last = w.support[place], w.state.size - 1
+    delete(w.factor, place, last + 1, w.spare)
+    w.bounds[j], w.support[place] = w.state.penalty * w.weights[j], w.support[last]
+    for vector in (w.x, w.signs, w.gradient, w.direction):
+        vector[place] = vector[last]
+        vector[last] = 0.0
+    w.state.size, w.state.steps = last, w.state.steps + 1
 
 
 @routine
 def solve_hessian(w: Workspace) -> float:
     """direction ← H⁻¹ gradient. Returns their inner product."""
-    k = w.state.size
-    for i in range(k):
-        w.direction[i] = w.gradient[i]
-    solve_lower(w.factor, w.direction, k)
-    product = dot(w.direction, w.direction, k)
-    solve_upper(w.factor, w.direction, k)
-    return product
+    return solve(w.factor, w.gradient, w.direction, w.state.size)
 
 
 @routine
@@ -124,7 +136,7 @@ def newton_step(w: Workspace) -> float:
     moved = 0.0
     while True:
         product = solve_hessian(w)
-        length, stopped = advance(w, 1.0)
+        length, stopped = advance(w, 1.0, 1.0)
         if not stopped:
             return moved + np.sqrt(product)
         moved = np.inf
@@ -138,9 +150,7 @@ def update_residual(A: Dictionary, w: Workspace) -> None:
     for row in range(m):
         r[row] = w.y[row]
     for i in range(w.state.size):
-        j, value = w.support[i], w.x[i]
-        for row in range(m):
-            r[row] -= value * A.columns[j, row]
+        add(r, -w.x[i], A.columns[w.support[i]], m)
     misfit = 0.0
     for row in range(m):
         misfit += w.row_weights[row] * r[row] * r[row]

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from torchvi._kernels.lanes import WIDTH
+
 Array: TypeAlias = NDArray[Any]
 
 PENALTY, RADIUS, NOISE = 0, 1, 2
@@ -14,6 +16,8 @@ CONVERGED, UNFINISHED, NOT_FINITE, INFEASIBLE = 0, 1, 3, 4
 _STATE = np.dtype(
     [
         ("size", np.int64),  # Of the support.
+        ("capacity", np.int64),
+        ("used", np.int64),  # The largest size since the support was last empty.
         ("steps", np.int64),
         ("max_steps", np.int64),
         ("penalty", np.float64),
@@ -28,11 +32,19 @@ _STATE = np.dtype(
 )
 
 
+def _zeros(rows: int, size: int) -> Array:
+    """Rows of at least `size` entries, each of which starts a line of the cache."""
+    stride = -(-size // WIDTH) * WIDTH
+    flat = np.zeros(rows * stride + WIDTH)
+    start = -flat.ctypes.data // flat.itemsize % WIDTH
+    return flat[start : start + rows * stride].reshape(rows, stride)
+
+
 class Dictionary(NamedTuple):
     """A with unit columns."""
 
     columns: Array
-    """Its transpose in float64, `(n, m)`."""
+    """Its transpose in float64, `(n, m)`, with each row padded by zeros."""
     rows: Array
     """Itself in float32, `(m, n)`."""
     scale: Array
@@ -43,7 +55,7 @@ class Dictionary(NamedTuple):
     @classmethod
     def empty(cls, m: int, n: int) -> "Dictionary":
         rows, gram = np.empty((m, n), np.float32), np.empty((0, 0), np.float32)
-        return cls(np.empty((n, m)), rows, np.empty(n), gram)
+        return cls(_zeros(n, m), rows, np.empty(n), gram)
 
 
 class Workspace(NamedTuple):
@@ -71,8 +83,10 @@ class Workspace(NamedTuple):
     x: Array
     gradient: Array
     direction: Array
+    saved: Array
+    spare: Array
     factor: Array
-    """The Cholesky factor of the support's Hessian, with reciprocals on its diagonal."""
+    """W, where WᵀW is the inverse of the support's Hessian."""
     # The rows of a matrix that are to be added up, and their coefficients.
     picks: Array
     coefficients: Array
@@ -80,15 +94,16 @@ class Workspace(NamedTuple):
     @classmethod
     def empty(cls, m: int, n: int, capacity: int) -> "Workspace":
         """Room for a support of up to `capacity` columns."""
-        k, longest = capacity + 1, max(capacity, m) + 4
+        k, longest, state = capacity + 1, max(capacity, m) + 4, np.zeros(1, _STATE)[0]
+        state["capacity"] = capacity
         return cls(
-            np.zeros(1, _STATE)[0],
-            *np.empty((4, m)),
+            state,
+            *_zeros(4, m),
             np.empty(n),
             *np.empty((3, n), np.float32),
             np.empty(k, np.int64),
-            *np.empty((4, k)),
-            np.empty((k, k | 1)),  # An odd stride spreads a column over the cache.
+            *_zeros(6, k),
+            _zeros(k + 3, k),
             np.empty(longest, np.int64),
             np.empty(longest, np.float32),
         )

@@ -22,6 +22,7 @@ _FIRST_ORDER_WORK, _FIRST_ORDER_START = 300, 2e9
 _SMALLEST_CAPACITY, _LARGEST_CAPACITY = 256, 2048
 # If most of so many samples outgrow their capacity, the others are not tried.
 _TRIAL = 8
+_WIDENED_ENTRIES = 2**17
 
 
 class Inputs(NamedTuple):
@@ -65,49 +66,51 @@ class CompiledBatch:
             level, l2, rows = level / heaviest**self.power, l2 / heaviest, rows / heaviest
         shared = inputs.A.shape[:-2].numel() == 1
         matrices = self._array(inputs.A.flatten(-2), m * n).reshape(-1, m, n)
+        self.y = self._array(y, m)
         self.samples = kernel.Samples(
-            self._array(y, m),
-            self._array(level, 1)[:, 0],
-            self._array(weights, n),
-            self._array(l2, 1)[:, 0],
-            self._array(rows, m),
+            _wide(self.y),
+            _wide(self._array(level, 1)[:, 0]),
+            _wide(self._array(weights, n)),
+            _wide(self._array(l2, 1)[:, 0]),
+            _wide(self._array(rows, m)),
             ("penalty", "radius", "noise").index(problem.form),
             problem.regulariser.positive,
         )
-        self.matrices, self.dictionary, self.finite = None if shared else matrices, None, True
+        self.matrices, self.dictionary, self.finite = matrices[: 0 if shared else None], None, True
         if shared:
             self.dictionary = Dictionary.empty(m, n)
-            self.finite = kernel.normalise(matrices[0], self.dictionary)
+            self.finite = kernel.normalise(_wide(matrices[0]), self.dictionary)
         self.widest = n if problem.data.l2 is not None else min(m, n)
         work = _FIRST_ORDER_WORK * m * n + _FIRST_ORDER_START / max(self.count, 1)
         affordable = min(max(int(work ** (1 / 3)), _SMALLEST_CAPACITY), _LARGEST_CAPACITY)
         self.capacity = min(self.widest, affordable)
 
     def solve(self, start: Iterate | None, options: Controls) -> list[Tensor]:
-        """The kernel's `Results`, as tensors with the whole batch."""
+        """x and the rest of the kernel's `Results`, as tensors with the whole batch."""
         from torchvi._kernels.lasso.batch import Results, solve_samples
 
-        count, m, n, numbers = self.count, self.m, self.n, self.samples.y.dtype
+        count, m, n, numbers = self.count, self.m, self.n, self.y.dtype
         dictionary, first = self._with_gram()
+        single = numbers == np.float32
+        x = self.x = first if single and len(first) else np.zeros((count, n), numbers)
         out = self.out = Results(
-            first if len(first) and first.dtype == numbers else np.empty((count, n), numbers),
-            np.zeros((count, m if self.samples.form == 2 else 0), numbers),
+            x if single else np.empty((0, n), np.float32),
+            np.empty((0, n)) if single else x,
+            np.zeros((count, m if self.samples.form == 2 else 0)),
             np.zeros(count),
-            np.zeros(count, numbers),
+            np.zeros(count),
             np.full(count, Status.MAX_STEPS.value),
             np.zeros(count, np.int64),
         )
-        init = None if start is None else self._array(start.x, n, whole=True)
+        init = np.empty((0, n)) if start is None else _wide(self._array(start.x, n, whole=True))
         # A wide A can fit the rounding in y too, with as many columns as it has rows.
         rtol = options.relative(self.dtype)
         rounding = 16 * torch.finfo(self.dtype).eps if n > min(m, 200) else 0.0
         fit = min(rtol, max(rounding, 1e-12)) if self.samples.form else None
 
-        def solve(begin: int, end: int, A: Any, workspace: Any) -> None:
-            workspace.state["max_steps"] = options.max_steps
-            solve_samples(
-                begin, end, self.matrices, A, workspace, self.samples, out, first, init, rtol, fit
-            )
+        def solve(*work: Any) -> None:
+            work[-1].state["max_steps"] = options.max_steps
+            solve_samples(*work, self.samples, out, first, init, float(rtol), fit)
 
         tried = _TRIAL if self.capacity < self.widest and count > 2 * _TRIAL else 0
         if not self.finite:
@@ -117,10 +120,11 @@ class CompiledBatch:
             if 2 * np.count_nonzero(out.status[:tried] == Status.MAX_STEPS.value) <= tried:
                 self._run(solve, dictionary, tried, count)
             else:
-                out.x[tried:] = 0 if init is None else init[tried:]
+                x[tried:] = 0 if start is None else init[tried:]
         if (bad := out.status == Status.NOT_FINITE.value).any():
-            out.x[bad], out.residual[bad] = np.nan, np.nan
-        self.results = [self._tensor(array) for array in out]
+            x[bad], out.residual[bad] = np.nan, np.nan
+        arrays = x, out.dual.astype(numbers), out.penalty, out.residual.astype(numbers), *out[-2:]
+        self.results = [self._tensor(array) for array in arrays]
         if self.heaviest is not None:
             heaviest = self.heaviest[..., 0]
             self.results[2] = self.results[2] * heaviest
@@ -131,15 +135,13 @@ class CompiledBatch:
         """The kernel's `Adjoints` for a gradient in x. Those that are not wanted are None."""
         from torchvi._kernels.lasso.adjoint import Adjoints, solve_adjoints
 
-        count, m, n, numbers = self.count, self.m, self.n, self.samples.y.dtype
+        count, m, n, numbers = self.count, self.m, self.n, self.y.dtype
         shapes = (count * with_v, n), (count, m), (count * with_residual, m), count, count
         out = Adjoints(*(np.zeros(shape, numbers) for shape in shapes))
         given = self._array(grad, n, whole=True)
 
-        def solve(begin: int, end: int, A: Any, workspace: Any) -> None:
-            solve_adjoints(
-                begin, end, self.matrices, A, workspace, self.samples, self.out, given, out
-            )
+        def solve(*work: Any) -> None:
+            solve_adjoints(*work, self.samples, self.out, self.x, given, out)
 
         self._run(solve, self.dictionary, 0, count)
         v, image, residual, mu, level = (self._tensor(a) if len(a) == count else None for a in out)
@@ -155,7 +157,7 @@ class CompiledBatch:
         if self.dictionary is None or len(samples.row_weights) > 1 or not pays:
             return self.dictionary, np.empty((0, n), np.float32)
         A = weighted = torch.from_numpy(self.dictionary.rows)
-        y = torch.from_numpy(samples.y).float()
+        y = torch.from_numpy(self.y).float()
         if self.heaviest is not None:
             rows = torch.from_numpy(samples.row_weights[0]).float()
             weighted, y = rows.unsqueeze(-1) * A, torch.where(rows == 0, 0.0, y)
@@ -167,7 +169,12 @@ class CompiledBatch:
 
         def chunk(first: int, last: int) -> None:
             A = Dictionary.empty(self.m, self.n) if dictionary is None else dictionary
-            solve(begin + first, begin + last, A, Workspace.empty(self.m, self.n, self.capacity))
+            workspace = Workspace.empty(self.m, self.n, self.capacity)
+            # Matrices are widened a few at a time, to save memory.
+            size = max(_WIDENED_ENTRIES // (self.m * self.n), 1) if len(self.matrices) else last
+            for low in range(begin + first, begin + last, size):
+                high = min(low + size, begin + last)
+                solve(low, high, _wide(self.matrices[low:high]), A, workspace)
 
         if end > begin:
             _kernels.run(chunk, end - begin, self.m * self.n * max(self.capacity // 16, 2))
@@ -180,3 +187,7 @@ class CompiledBatch:
 
     def _tensor(self, array: Any) -> Tensor:
         return torch.from_numpy(array).view((*self.batch, *array.shape[1:]))
+
+
+def _wide(array: Any) -> Any:
+    return np.ascontiguousarray(array, np.float64)
