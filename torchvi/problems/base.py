@@ -13,7 +13,7 @@ from torchvi._core.linalg.krylov import Linear
 from torchvi._core.part import Part, shallow_copy
 from torchvi._core.tensors import Array, as_point, has_own_dtype, widened
 from torchvi._core.vectors import divide, join, norm
-from torchvi.problems.error_bound import Accuracy, Root, error_bound
+from torchvi.problems.error_bound import Accuracy, ErrorEstimate, Root
 
 P = TypeVar("P", bound="Problem", covariant=True)
 Q = TypeVar("Q", bound="Problem")
@@ -133,7 +133,9 @@ class Problem(Part):
 
         An upper bound serves too, if it is at most `accuracy.error`.
         """
-        return error_bound(self._as_root(point, reference_scale), wanted, accuracy)
+        return ErrorEstimate(self._as_root(point, reference_scale), accuracy).in_any_direction(
+            wanted
+        )
 
     def _as_root(self, point: Iterate, reference_scale: Tensor) -> Root:
         u, function, decode, _, shifted = self.condition(point, reference_scale)

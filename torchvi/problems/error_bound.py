@@ -44,28 +44,38 @@ class Root(NamedTuple):
     """The length that errors in u are measured against."""
 
 
-def error_bound(
-    root: Root, wanted: Tensor, accuracy: Accuracy, along_residual: bool = False
-) -> Tensor:
-    """An estimate of ‖J⁻¹‖ ‖G‖ / length for the `wanted` samples, `(*batch, 1)`.
+class ErrorEstimate:
+    """The residual at a root, and G on the face whose constraints clearly bind there."""
 
-    It is infinite if J is singular in x, or if the steps did not suffice to tell.
+    def __init__(self, root: Root, accuracy: Accuracy) -> None:
+        u, function, shifted, _, length = root
+        self.root, self.accuracy, self.value = root, accuracy, function(u)
+        self.probe = probe_vector(u.shape[-1], u).expand_as(u)
+        self.residual = divide(norm(self.value), length).clamp(min=accuracy.rtol)
+        self.released = function
+        if shifted is not None:
+            reach = _BARELY * self.residual * length / u.shape[-1] ** 0.5
+            shift = _releasing_shift(lambda v: shifted(u, v) - self.value, self.probe, reach)
+            self.released = lambda u: shifted(u, shift)
 
-    Args:
-        along_residual: whether to search only the directions that hold most of G. That costs less,
-            but misses a direction so flat that an error along it leaves no residual.
-    """
-    u, function, shifted, in_x, length = root
-    probe, value = probe_vector(u.shape[-1], u).expand_as(u), function(u)
-    residual = divide(norm(value), length).clamp(min=accuracy.rtol)
-    if shifted is not None:
-        reach = _BARELY * residual * length / u.shape[-1] ** 0.5
-        shift = _releasing_shift(lambda shift: shifted(u, shift) - value, probe, reach)
-        function = lambda u: shifted(u, shift)  # noqa: E731
-    start = torch.where(in_x & wanted, value if along_residual else probe, 0.0)
-    share = _RESIDUAL_SHARE if along_residual else _RANDOM_SHARE
-    transposed = Jacobian(function, u).transposed
-    return residual * inverse_norm(transposed, start, rtol=share, max_steps=accuracy.max_steps)
+    def in_any_direction(self, wanted: Tensor) -> Tensor:
+        """‖J⁻¹‖ ‖G‖ / length for the `wanted` samples, `(*batch, 1)`.
+
+        It is infinite if J is singular in x, or if the products did not suffice to tell.
+        """
+        return self._searched(self.probe, wanted, _RANDOM_SHARE)
+
+    def along_residual(self, wanted: Tensor) -> Tensor:
+        """The same, but only in the directions that hold most of G.
+
+        That costs less. It misses a direction so flat that an error along it leaves no residual.
+        """
+        return self._searched(self.value, wanted, _RESIDUAL_SHARE)
+
+    def _searched(self, start: Tensor, wanted: Tensor, share: float) -> Tensor:
+        start = torch.where(self.root.in_x & wanted, start, 0.0)
+        matrix, limit = Jacobian(self.released, self.root.u).transposed, self.accuracy.max_steps
+        return self.residual * inverse_norm(matrix, start, rtol=share, max_steps=limit)
 
 
 def _releasing_shift(change: Callable[[Tensor], Tensor], probe: Tensor, reach: Tensor) -> Tensor:

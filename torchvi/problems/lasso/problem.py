@@ -12,6 +12,8 @@ from torchvi.operators.diagonal import Identity
 from torchvi.operators.maps import Affine
 from torchvi.problems.base import Form, Forms, Iterate, Problem, Residual
 from torchvi.problems.block import Block
+from torchvi.problems.error_bound import Accuracy, ErrorEstimate
+from torchvi.problems.lasso.curvature import is_well_conditioned
 from torchvi.problems.lasso.gap import least_squares_gap, pursuit_gap
 from torchvi.problems.lasso.misfit import Misfit
 from torchvi.problems.lasso.regulariser import NormBall, Regulariser
@@ -19,6 +21,8 @@ from torchvi.problems.split_feasibility import SplitFeasibility
 from torchvi.problems.structured import StructuredVI
 from torchvi.problems.vi import VI
 from torchvi.sets.simple import Ball, NonNegative, Point
+
+_SEARCHED_UP_TO, _SMALL_GAP = 4096, 1e-2
 
 
 class Lasso(Problem):
@@ -105,6 +109,29 @@ class Lasso(Problem):
         if regulariser.positive or regulariser.weights is not None:
             residuals.append(Residual(norm(x - self.project(x)), norm(x)))
         return Residual.of(residuals)
+
+    def error(
+        self, point: Iterate, reference_scale: Tensor, wanted: Tensor, accuracy: Accuracy
+    ) -> Tensor:
+        estimate = ErrorEstimate(self._as_root(point, reference_scale), accuracy)
+        if self.noise is None:
+            x, share = point.x, estimate.residual / accuracy.error
+            support = (estimate.released(x) != x) | (x != 0)
+            wanted = wanted & ~is_well_conditioned(self.data, x, support & wanted, share)
+            if not wanted.any():
+                return torch.zeros_like(share)
+        # With many unknowns, the gap is what rules out large errors in flat directions.
+        if self.size > _SEARCHED_UP_TO and self._gap_is_small(point, reference_scale, wanted):
+            return estimate.along_residual(wanted)
+        return estimate.in_any_direction(wanted)
+
+    def _gap_is_small(self, point: Iterate, reference_scale: Tensor, wanted: Tensor) -> bool:
+        """Whether the gap is small beside the norm's term in the objective, which is not flat."""
+        if self.form != "penalty":
+            return True
+        gap = self.measure(point, reference_scale).value[..., :1]
+        term = self.level(point.x) * self.regulariser.norm(point.x)
+        return bool(((gap <= _SMALL_GAP * term) | ~wanted).all())
 
     def infeasible(self, point: Iterate, earlier: Iterate) -> Tensor:
         if self.noise is None:
