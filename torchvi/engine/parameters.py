@@ -98,6 +98,10 @@ class Parameters:
         """Whether the method is free to choose: the parameter is neither given nor learned."""
         return not self.given(name) and name not in self.offsets
 
+    def can_read(self, x: Tensor) -> bool:
+        """Whether a step may look at x to skip work. An unrolled step never waits for a device."""
+        return on_host(x) if self.unrolled else concrete(x)
+
     def backtrack(
         self, value: Tensor, factor: Tensor | float, attempt: Callable[[Tensor], tuple[T, Tensor]]
     ) -> tuple[Tensor, T]:
@@ -107,7 +111,7 @@ class Parameters:
         Returns the last value tried and its result.
         """
         result, accepted = attempt(value)
-        readable = on_host(accepted) if self.unrolled else concrete(accepted)
+        readable = self.can_read(accepted)
         for _ in range((_UNROLLED_TRIALS if self.unrolled else _TRIALS) - 1):
             if readable and accepted.all():
                 break

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchvi._core.tensors import Value, as_tensor, concrete, on_host, require, require_count
+from torchvi._core.tensors import Value, as_tensor, concrete, require, require_count
 from torchvi._core.vectors import divide, dot, norm, positive_or, square
 from torchvi.engine.parameters import Parameters
 from torchvi.operators.base import LinearOperator
@@ -67,7 +67,7 @@ class Inner(NamedTuple):
     ) -> tuple[Tensor, StepSize]:
         """Go on from z until each sample's residual has fallen by `rtol`, or the steps run out."""
         running, goal = torch.ones_like(z[..., :1], dtype=torch.bool), None
-        readable = on_host(z) if p.unrolled else concrete(z)
+        readable = p.can_read(z)
         for _ in range(self.steps):
             value = operand.field(z)
             y = forward_backward(operand, p, step_size, MONOTONE, z, value)

@@ -19,7 +19,7 @@ from typing import ClassVar, Unpack
 
 import torch
 
-from torchvi._core.tensors import Value, on_host
+from torchvi._core.tensors import Value
 from torchvi._core.vectors import join, norm
 from torchvi.engine.options import Options
 from torchvi.engine.parameters import Parameters, Range
@@ -96,7 +96,7 @@ class Newton(Solver[StructuredVI, State]):
 
     def step(self, problem: StructuredVI, state: State, p: Parameters) -> State:
         old, sub, t, unit = state.accepted, state.subproblem, state.t, state.t.sqrt()
-        plain = on_host(t) and not sub.safeguarded.any()
+        plain = p.can_read(t) and not sub.safeguarded.any()
         newton, length = NewtonStep(problem, state, plain), p("step", 1.0)
         rescale = p.index in range(2, safeguard.ADAPTIVE_STEPS, 3)
         rescale = rescale and not all(map(is_affine, problem.blocks))
@@ -120,7 +120,7 @@ class Newton(Solver[StructuredVI, State]):
         )
         t = torch.where(improved, new_t, t) if rescale else t
         state = State(point.u, point.y, t, new, state.first, sub)
-        if on_host(t) and not restart.any():
+        if p.can_read(t) and not restart.any():
             return state
         return where_state(restart.squeeze(-1), safeguard.restarted(problem, state), state)
 
