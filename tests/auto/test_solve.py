@@ -164,5 +164,5 @@ def test_a_step_dispatches_few_operations(kind, most):
         "feasibility": SplitFeasibility(A, sets.Box(0, 1), sets.Point(b)),
     }[kind]
     with Operations() as seen:
-        solution = tv.solve(problem, rtol=1e-5)
+        solution = tv.solve(problem, rtol=2e-5)  # Too loose for an estimate of the error to follow.
     assert seen.total <= most * solution.steps.max()
