@@ -222,10 +222,11 @@ def _settings_of(checkpoint: dict[str, Any]) -> dict[str, Any]:
     header, model = checkpoint["torchvi"], checkpoint["hyper_parameters"]
     classes = [header["model"], header["data"]]
     task = next((k for k, task in TASKS.items() if [c.__name__ for c in task] == classes), None)
+    needs_objects = header.get("prior") or any(model.get(k, "") is None for k in ("solver", "A"))
     require(
-        task is not None and model.get("solver", "") is not None and not header.get("prior"),
-        f"ckpt_path: this {header['model']} was trained in Python, on data or with a solver or a "
-        "prior that the command cannot rebuild. Load it with load_from_checkpoint.",
+        task is not None and not needs_objects,
+        f"ckpt_path: this {header['model']} was trained in Python, with data, a solver, a prior or "
+        "an operator that the command cannot rebuild. Load it with load_from_checkpoint.",
     )
     return {
         "task": task,

@@ -33,10 +33,13 @@ class Unrolled(nn.Module):
         learn: the names of the solver's parameters to train, such as `("beta", "gamma")`.
         shared: whether all steps use one value of each, or each step has its own.
 
-    >>> from torchvi import solvers
-    >>> layer = Unrolled(solvers.ProjSM(), steps=16, learn=("beta", "gamma"))
-    >>> sum(p.numel() for p in layer.parameters())
-    32
+    Examples:
+        >>> from torchvi import problems, solvers
+        >>> layer = Unrolled(solvers.ProjSM(), steps=16, learn=("beta", "gamma"))
+        >>> sum(p.numel() for p in layer.parameters())
+        32
+        >>> layer(problems.Lasso(torch.randn(4, 8), torch.randn(3, 4), penalty=0.1)).x.shape
+        torch.Size([3, 8])
     """
 
     def __init__(
@@ -59,7 +62,15 @@ class Unrolled(nn.Module):
         )
 
     def forward(self, problem: Problem, init: Array | Solution | None = None) -> Solution:
-        """Run the steps on `problem`, from a point shaped like x or from an earlier `Solution`."""
+        """Run the steps.
+
+        Args:
+            problem: any problem that the solver takes.
+            init: a starting point `(*batch, n)`, or an earlier `Solution`.
+
+        Returns:
+            A `Solution` whose `x` is `(*batch, n)`.
+        """
         like, options = given_dtype(problem, init), self.solver.options
         with full_precision(like.device):
             run, initial = self._begin(problem, init)
@@ -88,7 +99,15 @@ class Unrolled(nn.Module):
         return outcome.solution(problem, like.dtype)
 
     def iterates(self, problem: Problem, init: Array | Solution | None = None) -> Iterator[Tensor]:
-        """Yield x after each step."""
+        """Run the steps, and show each.
+
+        Args:
+            problem: any problem that the solver takes.
+            init: a starting point `(*batch, n)`, or an earlier `Solution`.
+
+        Yields:
+            x after each step, `(*batch, n)`.
+        """
         like = given_dtype(problem, init)
         with full_precision(like.device):
             run, initial = self._begin(problem, init)
@@ -100,7 +119,15 @@ class Unrolled(nn.Module):
 
     @torch.no_grad()
     def schedule(self, problem: Problem, init: Array | Solution | None = None) -> dict[str, Tensor]:
-        """Each parameter's value at each step, `(steps, *batch, k)`: k is 1, or one a block."""
+        """Show the parameters that the steps use on a problem.
+
+        Args:
+            problem: any problem that the solver takes.
+            init: a starting point `(*batch, n)`, or an earlier `Solution`.
+
+        Returns:
+            For each parameter, its values, `(steps, *batch, k)`. k is 1 or the number of blocks.
+        """
         run, _ = self._begin(problem, init)
         rows = []
         for _ in range(self.steps):

@@ -23,6 +23,11 @@ class Allocations(Family):
         spread: the ratio of the first block's costs to the last one's.
         batch_size: the problems in each update, on each process.
         seed: fixes the matrices and the problems.
+
+    Examples:
+        >>> problem, x = Allocations(blocks=2).draw(5, torch.Generator())
+        >>> len(problem.blocks), x.shape
+        (2, torch.Size([5, 40]))
     """
 
     def __init__(

@@ -40,6 +40,13 @@ class Family(LightningDataModule):
     Args:
         batch_size: the samples in each update, on each process.
         seed: fixes all that is drawn.
+
+    Examples:
+        >>> class Points(Family):
+        ...     def draw(self, count, generator):
+        ...         return torch.rand(count, 3, generator=generator)
+        >>> next(iter(Points(batch_size=8).train_dataloader())).shape
+        torch.Size([8, 3])
     """
 
     def __init__(self, batch_size: int = 128, seed: int = 0) -> None:
@@ -49,7 +56,15 @@ class Family(LightningDataModule):
         self.batch_size, self.seed, self._drawn = batch_size, seed, 0
 
     def draw(self, count: int, generator: torch.Generator) -> Any:
-        """A batch of `count` samples, with all its randomness taken from `generator`."""
+        """Draw one batch.
+
+        Args:
+            count: the number of samples.
+            generator: the source of all its randomness.
+
+        Returns:
+            What the model takes. For `LearnedSolver`, a problem, or a problem and its solutions.
+        """
         raise NotImplementedError(f"{type(self).__name__} must implement draw(count, generator).")
 
     def setup(self, stage: str) -> None:

@@ -20,7 +20,8 @@ Batch: TypeAlias = Problem | tuple[Problem, Tensor]
 class LearnedSolver(Learner):
     """Trains `Unrolled(solver, steps, learn, shared)`, which is its `layer`.
 
-    A batch is a problem, or a problem and its solutions x.
+    A batch is a problem, or a problem and its solutions x. If a network builds the problems, attach
+    it before `fit`, as in `model.network = network`, and it is trained and saved too.
 
     Args:
         solver: the name of a class in `torchvi.solvers`, or in Python any solver.
@@ -30,8 +31,9 @@ class LearnedSolver(Learner):
         loss: "residual" needs no solutions, and "solution" is the distance to them.
         learning_rate: Adam's.
 
-    >>> LearnedSolver("ProjSM", steps=8).layer.offsets["beta"].shape
-    torch.Size([8])
+    Examples:
+        >>> LearnedSolver("ProjSM", steps=8).layer.offsets["beta"].shape
+        torch.Size([8])
     """
 
     def __init__(

@@ -10,10 +10,11 @@ from torch import Tensor
 
 from torchvi._core.tensors import require
 from torchvi.training.checkpoints import WholeCheckpoints, require_format, stamp
+from torchvi.training.cooldown import claim_rate, cool_down
+from torchvi.training.untrained import warn_of_untrained
 
 _CLIP = 1.0
-# The learning rate falls linearly to zero over this last share of the updates.
-_COOLING = 0.3
+_HALF_WEIGHTS = ("16-true", "bf16-true")
 
 
 class Learner(LightningModule):
@@ -22,6 +23,8 @@ class Learner(LightningModule):
     The logarithm keeps gradients of one size while the error falls by orders of magnitude. A
     subclass implements `_error` and `_scores`.
     """
+
+    _checked_parameters = False
 
     def __init__(self, learning_rate: float) -> None:
         super().__init__()
@@ -42,6 +45,9 @@ class Learner(LightningModule):
 
     def training_step(self, batch: Any) -> Tensor:
         own = self._error(batch).mean()
+        if not self._checked_parameters:
+            warn_of_untrained(self, own, self.trainer.optimizers)
+            self._checked_parameters = True
         mean = self.trainer.strategy.reduce(own.detach().clone(), reduce_op="mean")
         self._require_finite("loss", mean)
         mean = mean.clamp(min=torch.finfo(own.dtype).tiny ** 0.5)
@@ -76,14 +82,13 @@ class Learner(LightningModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         optimizer = torch.optim.Adam(self.parameters(), self.learning_rate)
-        optimizer.register_step_pre_hook(self._cool)
+        claim_rate(optimizer)
+        optimizer.register_load_state_dict_post_hook(claim_rate)
+        optimizer.register_step_pre_hook(self._set_rate)
         return optimizer
 
-    def _cool(self, optimizer: torch.optim.Optimizer, *_: object) -> None:
-        """Set the rate from the step alone. A scheduler would carry its zero into a longer run."""
-        updates = self.trainer.estimated_stepping_batches
-        left = 1 - self.global_step / updates if updates > self.global_step else 1.0
-        optimizer.param_groups[0]["lr"] = self.learning_rate * min(1.0, left / _COOLING)
+    def _set_rate(self, optimizer: torch.optim.Optimizer, *_: object) -> None:
+        cool_down(optimizer, self.trainer, self.learning_rate)
 
     def configure_gradient_clipping(
         self,
@@ -92,7 +97,9 @@ class Learner(LightningModule):
         gradient_clip_algorithm: str | None = None,
     ) -> None:
         gradients = [p.grad for p in self.parameters() if p.grad is not None]
-        self._require_finite("gradient", torch.nn.utils.get_total_norm(gradients))
+        # A gradient scaler overflows on purpose now and then, and skips that update.
+        if getattr(self.trainer.precision_plugin, "scaler", None) is None:
+            self._require_finite("gradient", torch.nn.utils.get_total_norm(gradients))
         limit = _CLIP if gradient_clip_val is None else gradient_clip_val
         self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
 
@@ -104,6 +111,13 @@ class Learner(LightningModule):
         )
 
     def setup(self, stage: str) -> None:
+        require(
+            self.trainer.precision not in _HALF_WEIGHTS,
+            f"precision is {self.trainer.precision!r}, which would round the matrices, the data "
+            "and the learned parameters to three digits or fewer, far above the errors that a "
+            "solver reaches. Use '32-true', or a mixed precision such as 'bf16-mixed'.",
+        )
+        self._checked_parameters = False
         if type(self.trainer.strategy.checkpoint_io) is TorchCheckpointIO:
             self.trainer.strategy.checkpoint_io = WholeCheckpoints()
 
@@ -116,4 +130,4 @@ class Learner(LightningModule):
 
 def compare(estimate: Tensor, x: Tensor) -> dict[str, Tensor]:
     """The scores from which the NMSE follows."""
-    return {"error": (estimate - x).square().sum(-1), "energy": x.square().sum(-1)}
+    return {"error": (estimate - x).abs().square().sum(-1), "energy": x.abs().square().sum(-1)}

@@ -1,5 +1,6 @@
 """Models that recover x from y = Ax + noise."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -7,10 +8,11 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor, nn
 
-from torchvi._core.tensors import Array, as_point, require
+from torchvi._core.tensors import cast_like, require
 from torchvi.auto.lasso import lasso
 from torchvi.layers import UnrolledLasso
 from torchvi.operators import Dense, LinearOperator
+from torchvi.operators.convert import Matrix, as_operator
 from torchvi.training.learner import Learner, compare
 from torchvi.training.signals import Sample
 
@@ -28,15 +30,23 @@ class Recovery(Learner):
         raise NotImplementedError
 
     @property
-    def A(self) -> Tensor:
-        """The matrix, as it is now."""
-        return self._operator.to_dense().detach()
+    def A(self) -> Tensor | LinearOperator:
+        """A as it is now: a tensor `(m, n)` if it is dense, and otherwise the operator."""
+        A = self._operator
+        return A.to_dense().detach() if isinstance(A, Dense) else A
 
     def measure(self, batch: Batch) -> Tensor:
-        """The y of a pair (x, y), or Ax + std(Ax) · noise for a `Sample` from `SparseSignals`."""
+        """The measurements of a batch.
+
+        Args:
+            batch: a pair (x, y), or a batch of `SparseSignals`, which holds x and noise.
+
+        Returns:
+            The pair's y, or else Ax + std(Ax) · noise, `(batch, m)`.
+        """
         if not isinstance(batch, Sample):
             _require_pair(batch, *self._operator.shape)
-            return batch[1].to(self.dtype)
+            return cast_like(batch[1], torch.empty(0, dtype=self.dtype, device=self.device))
         x, noise = batch
         if (shape := (noise.shape[-1], x.shape[-1])) != self._operator.shape:
             raise ValueError(
@@ -54,7 +64,9 @@ class Recovery(Learner):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
-        checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY]["A"] = self.A
+        # An operator is code as well as tensors, so loading asks for it again.
+        A = self.A
+        checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY]["A"] = A if isinstance(A, Tensor) else None
 
     def _scores(self, batch: Batch) -> dict[str, Tensor]:
         return compare(self(self.measure(batch)), batch[0])
@@ -66,16 +78,23 @@ class SparseRecovery(Recovery):
     Its data is `SparseSignals`, or any loader of pairs (x, y) of signals and their measurements.
 
     Args:
-        A: the dense matrix, of shape (m, n).
+        A: a real or complex matrix or operator, of shape `(m, n)`. The model keeps a copy. A
+            checkpoint holds a dense A; pass any other again, as `load_from_checkpoint(path, A=A)`.
         steps: the depth.
         method: "adaptive", "projsm", "cq", "ista", "fista", "lista" or "alista".
         learn_matrix: whether to train A too, as the matrix that takes the measurements.
         learning_rate: Adam's.
+
+    Examples:
+        >>> from torchvi.operators import DCT, Mask
+        >>> model = SparseRecovery(Mask(torch.arange(64) % 3 > 0) @ DCT(64).T, steps=8)
+        >>> model(torch.ones(5, model.A.shape[0])).shape
+        torch.Size([5, 64])
     """
 
     def __init__(
         self,
-        A: Array,
+        A: Matrix,
         steps: int = 16,
         method: str = "adaptive",
         learn_matrix: bool = False,
@@ -83,7 +102,9 @@ class SparseRecovery(Recovery):
     ) -> None:
         super().__init__(learning_rate)
         self.save_hyperparameters(ignore="A")
-        self.layer = UnrolledLasso(_own(A), steps, method, learn_matrix=learn_matrix)
+        self.layer = UnrolledLasso(
+            _own(A).requires_grad_(learn_matrix), steps, method, learn_matrix=learn_matrix
+        )
 
     def forward(self, y: Tensor) -> Tensor:
         return self.layer(y)
@@ -108,16 +129,20 @@ class LassoPenalty(Recovery):
     the error on the rows left out through the optimality condition.
 
     Args:
-        A: the dense matrix, of shape (m, n).
+        A: a matrix of shape `(m, n)`. A sparse one or an operator is written out.
         penalty: the λ to start from. It must be below ‖Aᵀy‖∞, above which x is 0 whatever λ is.
         learning_rate: Adam's, for log λ.
+
+    Examples:
+        >>> LassoPenalty(torch.eye(2), penalty=0.5)(torch.tensor([2.0, 0.1])).detach()
+        tensor([1.5000, 0.0000])
     """
 
-    def __init__(self, A: Array, penalty: float = 0.1, learning_rate: float = 0.1) -> None:
+    def __init__(self, A: Matrix, penalty: float = 0.1, learning_rate: float = 0.1) -> None:
         super().__init__(learning_rate)
         require(0 < penalty < math.inf, f"penalty must be a positive number, but got {penalty}.")
         self.save_hyperparameters(ignore="A")
-        self.matrix = Dense(_own(A), name="A")
+        self.matrix = Dense(_own(A).to_dense().detach(), name="A")
         require(self.matrix.shape[0] > 1, "A must have at least 2 rows, to leave one out.")
         self.log_penalty = nn.Parameter(torch.tensor(math.log(penalty)))
 
@@ -135,13 +160,13 @@ class LassoPenalty(Recovery):
 
     def _error(self, batch: Batch) -> Tensor:
         self.log("penalty", self.penalty, prog_bar=True, batch_size=1)
-        A, y = self.A, self.measure(batch)
+        A, y = self.matrix.to_dense(), self.measure(batch)
         folds = min(_FOLDS, len(A))
         out = torch.arange(len(A), device=A.device) % folds == self.global_step % folds
         if self.global_step == 0:
-            self._require_gradient((y[..., ~out] @ A[~out]).abs().max())
+            self._require_gradient(Dense(A[~out]).adjoint(y[..., ~out]).abs().max())
         x = lasso(A[~out], y[..., ~out], penalty=self.penalty).x
-        return (x @ A[out].T - y[..., out]).square().mean(-1)
+        return (Dense(A[out])(x) - y[..., out]).abs().square().mean(-1)
 
     def _require_gradient(self, ceiling: Tensor) -> None:
         """Refuse to start at or above ‖Aᵀy‖∞. A batch of zeros says nothing about λ."""
@@ -163,6 +188,14 @@ def _require_pair(batch: object, rows: int, columns: int) -> None:
     )
 
 
-def _own(A: Array) -> Tensor:
+def _own(A: Matrix) -> LinearOperator:
     """A copy in the default dtype, so that loading a checkpoint cannot change the caller's A."""
-    return as_point(A, "A", dims=2).detach().to(torch.get_default_dtype(), copy=True)
+    require(
+        A is not None,
+        "A is missing, as it is from the checkpoint of a model whose A is not a dense matrix. "
+        "Pass the operator again: load_from_checkpoint(path, A=...).",
+    )
+    operator = as_operator(A.detach() if isinstance(A, Tensor) else A, "A", allow_complex=True)
+    # Torch copies no tensor that has an autograd history, so their copies are made here.
+    detached = {id(t): t.detach().clone() for t in operator.buffers() if t.requires_grad}
+    return copy.deepcopy(operator, detached).to(torch.get_default_dtype())

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchvi._core.tensors import require, require_count
 from torchvi.io import read_array
+from torchvi.operators.convert import as_operator
 from torchvi.training.family import Batches, Family
 
 _COLUMNS = 500
@@ -41,8 +42,9 @@ class SparseSignals(Family):
         batch_size: the signals in each update, on each process.
         seed: fixes the matrix, the signals and the noise.
 
-    >>> SparseSignals(columns=40).A.shape
-    torch.Size([20, 40])
+    Examples:
+        >>> SparseSignals(columns=40).A.shape
+        torch.Size([20, 40])
     """
 
     def __init__(
@@ -70,7 +72,11 @@ class SparseSignals(Family):
 
     @cached_property
     def A(self) -> Tensor:
-        """The matrix to build a model from. To test a trained model, assign its matrix here."""
+        """The matrix to build a model from, `(rows, columns)`.
+
+        For a model that has an A already, assign `model.A` here. If that is complex, so are the
+        synthetic signals and the noise.
+        """
         rows, columns = self.hparams["rows"], self.hparams["columns"]
         if self.hparams["A"] is not None:
             A = _read(self.hparams["A"], "A", columns, key="A")
@@ -92,7 +98,7 @@ class SparseSignals(Family):
         if self._parts is None:
             shape = count, self.A.shape[1]
             support = torch.rand(shape, generator=generator) < self.hparams["density"]
-            return self._noisy(torch.randn(shape, generator=generator) * support, generator)
+            return self._noisy(self._normal(shape, generator) * support, generator)
         pool = self._parts["train"]
         return self._noisy(pool[torch.randint(len(pool), (count,), generator=generator)], generator)
 
@@ -110,7 +116,14 @@ class SparseSignals(Family):
 
     def _noisy(self, x: Tensor, generator: torch.Generator) -> Sample:
         level = 0.0 if self.hparams["snr"] is None else 10 ** (-self.hparams["snr"] / 20)
-        return Sample(x, level * torch.randn(len(x), self.A.shape[0], generator=generator))
+        return Sample(x, level * self._normal((len(x), self.A.shape[0]), generator))
+
+    def _normal(self, shape: tuple[int, int], generator: torch.Generator) -> Tensor:
+        is_complex = as_operator(self.A, allow_complex=True).is_complex
+        dtype = torch.get_default_dtype()
+        return torch.randn(
+            shape, generator=generator, dtype=dtype.to_complex() if is_complex else dtype
+        )
 
     @cached_property
     def _parts(self) -> dict[str, Tensor] | None:
