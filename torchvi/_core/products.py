@@ -30,7 +30,7 @@ def times(matrix: Tensor, x: Tensor) -> Tensor:
 
 
 def _plain(matrix: Tensor, x: Tensor) -> Tensor:
-    return torch.einsum("...mn,...n->...m", matrix, x) if matrix.ndim > 2 else x @ matrix.mT
+    return torch.einsum("...mn,...n->...m", matrix, x) if matrix.ndim > 2 else x @ matrix.t()
 
 
 def _exact(matrix: Tensor, x: Tensor) -> Tensor:

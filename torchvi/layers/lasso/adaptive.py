@@ -11,6 +11,7 @@ from torchvi.engine.parameters import Parameters, Range
 from torchvi.layers.lasso.base import RecoveryMethod
 from torchvi.layers.lasso.preconditioner import Preconditioned
 from torchvi.layers.lasso.safeguard import Safeguard
+from torchvi.layers.lasso.shrinkage import moduli, with_moduli
 from torchvi.layers.schedule import Scheduled
 
 _FIRST_DENSITY, _LEAST_DENSITY = 0.15, 1e-3
@@ -73,16 +74,16 @@ class Adaptive(RecoveryMethod[State]):
         defaults = {"variance": 1.3, "onsager": 0.9, "relaxation": 0.9}
         values = {name: p(name, defaults.get(name, 1.0)) for name in self.ranges}
         n, variance, relaxation = B.shape[1], values["variance"], values["relaxation"]
-        two = torch.full_like(variance, 2.0)
         return {
             **values,
+            "ceiling": Safeguard.ceilings(B, steps, variance),
             "log odds": values["odds"].log(),
             "variance / n": variance / n,
             "fallback ridge": _FALLBACK_RIDGE * values["ridge"],
-            "fallback step": two,
+            "fallback step": torch.full_like(variance, 2.0),
             "fallback threshold": _FALLBACK_THRESHOLD / (1.3 * n**0.5) * variance,
             "fallback ceiling": _FALLBACK_CEILING * values["odds"],
-            "fallback extrapolation": two,
+            "fallback extrapolation": torch.full_like(variance, 2.0),
             "fallback relaxation": relaxation / (relaxation + 0.225),  # Below 1, and at first 0.8.
         }
 
@@ -98,7 +99,7 @@ class Adaptive(RecoveryMethod[State]):
         return State(x, x, density, ridge, Safeguard.start(B, y, B.coherence.coherent), constants)
 
     def step(self, B: Preconditioned, y: Tensor, state: State, p: Scheduled) -> State:
-        safeguard, origin, residual = state.safeguard.check(B, y, state.origin, p.index)
+        safeguard, origin, residual = state.safeguard.check(B, y, state.origin, p("ceiling"))
         l1_weights, spectrum, rounding, _, one = state.constants
 
         def unless_fallback(name: str, value: Tensor) -> Tensor:
@@ -111,9 +112,10 @@ class Adaptive(RecoveryMethod[State]):
 
         variance = (1 - leverage).clamp(min=1e-3) * torch.addcmul(rounding, length, length)
         mean, slope, density = _posterior(
-            trial, p("variance / n") * variance, state.density, p("log odds")
+            trial, p("variance / n") * variance, state.density, p("log odds"), B.pairs
         )
-        x = torch.where(safeguard.active, _thresholded(trial, length, l1_weights, p), mean)
+        thresholded = _thresholded(trial, length, l1_weights, p, B.pairs)
+        x = torch.where(safeguard.active, thresholded, mean)
 
         # Onsager's correction is (x − a · trial) / (1 − a). At a = ½ it is the reflection.
         rest = torch.addcmul(one, p("onsager"), slope.clamp(max=_MOST_SLOPE), value=-1)  # 1 − a
@@ -138,12 +140,15 @@ def _whiten(
     return B.solve(resolvent, residual), dot(resolvent, spectrum)
 
 
-def _thresholded(trial: Tensor, length: Tensor, l1_weights: Tensor, p: Scheduled) -> Tensor:
+def _thresholded(
+    trial: Tensor, length: Tensor, l1_weights: Tensor, p: Scheduled, pairs: bool
+) -> Tensor:
     """The fallback's soft thresholding, after a move of that `length`."""
-    sizes = trial.abs()
+    sizes = moduli(trial, pairs)
     ceiling = p("fallback ceiling") * sizes.amax(-1, keepdim=True)
     threshold = (p("fallback threshold") * length).minimum(ceiling)
-    return torch.addcmul(sizes, threshold, l1_weights, value=-1).relu().copysign(trial)
+    shrunk = torch.addcmul(sizes, threshold, l1_weights, value=-1).relu()
+    return with_moduli(trial, sizes, shrunk, pairs)
 
 
 def _refitted(B: Preconditioned, residual: Tensor, ridge: Tensor, constants: Constants) -> Tensor:
@@ -168,19 +173,21 @@ def _refitted(B: Preconditioned, residual: Tensor, ridge: Tensor, constants: Con
 
 
 def _posterior(
-    trial: Tensor, variance: Tensor, density: Tensor, log_odds: Tensor
+    trial: Tensor, variance: Tensor, density: Tensor, log_odds: Tensor, pairs: bool = False
 ) -> tuple[Tensor, Tensor, Tensor]:
     """E[x | trial], its mean slope, and the mean probability that an entry is not zero.
 
     The trial point is x plus noise of `variance`. An entry of x is N(0, 1 / density) with
     probability `density`, and otherwise zero. `log_odds` is added to those of the former.
+    Both parts of a complex entry are zero or not together.
     """
     density = density.clamp(_LEAST_DENSITY, 1 - _LEAST_DENSITY)
     noise_to_signal = density * variance
     wiener = (1 + noise_to_signal).reciprocal()
-    prior = torch.add(density.logit() + log_odds, (noise_to_signal * wiener).log(), alpha=0.5)
+    parts, squares = (2, moduli(trial, pairs).square()) if pairs else (1, trial.square())
+    prior = torch.add(density.logit() + log_odds, (noise_to_signal * wiener).log(), alpha=parts / 2)
     precision = wiener / variance
-    nonzero = torch.addcmul(prior, precision, trial.square(), value=0.5).sigmoid()
+    nonzero = torch.addcmul(prior, precision, squares, value=0.5).sigmoid()
     gated, share = nonzero * trial, nonzero.mean(-1, keepdim=True)
     uncertainty = (gated * (trial - gated)).mean(-1, keepdim=True)
     return wiener * gated, wiener * torch.addcmul(share, precision, uncertainty), share

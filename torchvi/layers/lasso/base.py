@@ -1,4 +1,4 @@
-"""What the methods of `UnrolledLasso` work on, and what they share."""
+"""The base class of the methods of `UnrolledLasso`."""
 
 from typing import ClassVar, Generic, TypeVar
 

@@ -10,8 +10,8 @@ from torchvi.engine.parameters import Parameters, Range
 from torchvi.layers.lasso.base import RecoveryMethod, geometric
 from torchvi.layers.lasso.preconditioner import Preconditioned
 from torchvi.layers.lasso.safeguard import Safeguard
+from torchvi.layers.lasso.shrinkage import moduli, shrink
 from torchvi.layers.schedule import Scheduled
-from torchvi.penalties.entrywise import soft_threshold
 
 # An optimiser moves every parameter at about one rate, and that of the scalars is too fast for a
 # matrix. So LISTA's is stored this many times too large, beside the entries of A.
@@ -41,12 +41,12 @@ class ISTA(RecoveryMethod[State]):
         return {"step": p("step", 1.0), "penalty": p("penalty", 0.05)}
 
     def start(self, B: Preconditioned, y: Tensor, x: Tensor) -> State:
-        return State(x, x, B.rmatvec(y).abs().amax(-1, keepdim=True))
+        return State(x, x, moduli(B.rmatvec(y), B.pairs).amax(-1, keepdim=True))
 
     def step(self, B: Preconditioned, y: Tensor, state: State, p: Scheduled) -> State:
         x, step = self._origin(state, p), p("step") / B.preconditioner.eigenvalues
         trial = torch.addcmul(x, step, self._adjoint(B, y - B.matvec(x)))
-        new = soft_threshold(trial, step * p("penalty") * state.max_penalty)
+        new = shrink(trial, step * p("penalty") * state.max_penalty, B.pairs)
         return State(new, state.x, state.max_penalty)
 
     def _origin(self, state: State, p: Scheduled) -> Tensor:
@@ -76,7 +76,8 @@ class LISTA(ISTA):
     """ISTA with a learned matrix in place of Bᵀ, shared by all steps.
 
     This is Gregor and LeCun's method with its two matrices coupled, as Chen, Liu, Wang and Yin
-    propose. `weight` is the matrix's departure from Bᵀ.
+    propose. `weight` is the matrix's departure from Bᵀ. If A is complex, it acts on the pairs
+    (Re, Im), and so is `(2n, 2m)`.
     """
 
     def __init__(self, shape: tuple[int, int]) -> None:
@@ -85,7 +86,11 @@ class LISTA(ISTA):
 
     def _adjoint(self, B: Preconditioned, residual: Tensor) -> Tensor:
         scaled = residual / (_WEIGHT_SCALE * B.shape[0] ** 0.5)
-        return B.rmatvec(residual) + times(self.weight.to(residual.dtype), scaled)
+        weight = self.weight.to(residual.dtype)
+        if weight.shape[1] == B.shape[0]:
+            return B.rmatvec(residual) + times(weight, scaled)
+        parts = scaled.unflatten(-1, (weight.shape[1], 2)).mT  # A is real, and y is complex.
+        return B.rmatvec(residual) + times(weight, parts).mT.flatten(-2)
 
 
 class ALISTAState(NamedTuple):
@@ -110,7 +115,11 @@ class ALISTA(RecoveryMethod[ALISTAState]):
 
     def schedule(self, B: Preconditioned, p: Parameters, steps: int) -> dict[str, Tensor]:
         threshold = geometric(1.35, 0.75, 1e-3, steps, p.like)
-        return {"step": p("step", 1.0), "threshold": p("threshold", threshold)}
+        return {
+            "step": p("step", 1.0),
+            "threshold": p("threshold", threshold),
+            "ceiling": Safeguard.ceilings(B, steps, p.like),
+        }
 
     def start(self, B: Preconditioned, y: Tensor, x: Tensor) -> ALISTAState:
         zero, matrix, column_steps = x.new_zeros(1), B.preconditioner.matrix, x.new_ones(1)
@@ -123,14 +132,14 @@ class ALISTA(RecoveryMethod[ALISTAState]):
         return ALISTAState(x, column_steps, *resolvents, safeguard)
 
     def step(self, B: Preconditioned, y: Tensor, state: ALISTAState, p: Scheduled) -> ALISTAState:
-        safeguard, x, residual = state.safeguard.check(B, y, state.x, p.index, _SLACK)
+        safeguard, x, residual = state.safeguard.check(B, y, state.x, p("ceiling"), _SLACK)
         resolvent = torch.where(safeguard.active, state.fallback_resolvent, state.resolvent)
         step = torch.where(safeguard.active, 1.0, p("step") * state.column_steps)
         trial = torch.addcmul(x, step, B.rmatvec(B.solve(resolvent, residual)))
         threshold = p("threshold")
         count = int(B.shape[1] * min(_SUPPORT_GROWTH * (p.index + 1), _MOST_SUPPORT) / 100)
-        sizes = trial.detach().abs()
+        sizes = moduli(trial.detach(), B.pairs)
         cut = sizes.topk(count + 1, sorted=False).values.amin(-1, keepdim=True)
         selected = sizes > cut.maximum(threshold.detach())
-        x = torch.where(selected, trial, soft_threshold(trial, threshold))
+        x = torch.where(selected, trial, shrink(trial, threshold, B.pairs))
         return state._replace(x=x, safeguard=safeguard)

@@ -26,9 +26,7 @@ def measure_coherence(B: Preconditioned, like: Tensor) -> Coherence:
     count = min(n, _OPERATOR_COLUMNS if matrix is None else _COLUMNS)
     sample = probe_vector(n, like).topk(count).indices
     own = torch.arange(n, device=like.device) == sample.unsqueeze(-1)
-    if (
-        matrix is None
-    ):  # Only the sampled columns' lengths are known, so they stand for the others'.
+    if matrix is None:  # Only the sampled columns' lengths are known. They stand for all.
         gram = B.rmatvec(B.matvec(own.to(like.dtype)))
         raw = whitened = divide(gram, gram.gather(-1, sample.unsqueeze(-1))).clamp(-1, 1)
     else:

@@ -21,12 +21,15 @@ _OPERATORS: WeakValueDictionary[int, LinearOperator] = WeakValueDictionary()
 _NUMBERS = itertools.count()
 
 
-def preconditioner_in_graph(A: LinearOperator, like: Tensor, whiten: bool) -> Preconditioner:
+def preconditioner_in_graph(
+    A: LinearOperator, like: Tensor, whiten: bool, pairs: bool
+) -> Preconditioner:
     """`preconditioner_of`, while `torch.compile` traces."""
     tensors = [slot.tensor for slot in slots(A)]
     if A._sources() is None or (torch.is_grad_enabled() and any(t.requires_grad for t in tensors)):
-        return preconditioner_of(A, like, whiten)
-    return _assembled(_cached_preconditioner(_number(A, id(A)), tensors, like, whiten), whiten)
+        return preconditioner_of(A, like, whiten, pairs)
+    parts = _cached_preconditioner(_number(A, id(A)), tensors, like, whiten, pairs)
+    return _assembled(parts, whiten)
 
 
 @constant_when_compiled
@@ -36,14 +39,16 @@ def _number(A: LinearOperator, identity: int) -> int:
     return number
 
 
-def _look_up(number: int, tensors: list[Tensor], like: Tensor, whiten: bool) -> list[Tensor]:
+def _look_up(
+    number: int, tensors: list[Tensor], like: Tensor, whiten: bool, pairs: bool
+) -> list[Tensor]:
     """Copies of the preconditioner's tensors, which the graph may then overwrite."""
     A = _OPERATORS[number]
     own = [slot.tensor for slot in slots(A)]
     if tracing() or any(a.data_ptr() != b.data_ptr() for a, b in zip(own, tensors, strict=True)):
         A = substituted(A, tensors)
     with torch.no_grad(), full_precision(like.device):
-        found = preconditioner_of(A, like, whiten)
+        found = preconditioner_of(A, like, whiten, pairs)
     parts = *(found.coherence or ()), found.scale, found.eigenvalues, found.basis, found.matrix
     return [t.clone(memory_format=torch.contiguous_format) for t in parts if t is not None]
 

@@ -7,6 +7,7 @@ from torchvi._core.linalg.whitening import principal_axes
 from torchvi._core.vectors import positive_or, probe_vector, times
 from torchvi.layers.lasso.coherence import measure_coherence
 from torchvi.layers.lasso.preconditioner import Preconditioned, Preconditioner
+from torchvi.operators.algebra import RealForm
 from torchvi.operators.base import LinearOperator
 from torchvi.operators.dense import Dense
 from torchvi.operators.diagonal import Diagonal
@@ -19,13 +20,17 @@ _PROBES = 8
 _SHORTEST_COLUMN = 0.01
 
 
-def preconditioner_of(A: LinearOperator, like: Tensor, whiten: bool) -> Preconditioner:
-    """The preconditioner of A in the dtype of `like`.
+def preconditioner_of(A: LinearOperator, like: Tensor, whiten: bool, pairs: bool) -> Preconditioner:
+    """The preconditioner of A in the dtype of `like`, or with `pairs` that of its real form.
 
     To `whiten`, each column gets its own scale and the rows are rotated, as far as A's size allows.
     """
-    key = ("preconditioner", whiten, like.dtype, like.device)
-    return A.derived(key, lambda: _whitening(A, like) if whiten else _plain(A, like, False))
+
+    def compute() -> Preconditioner:
+        real = RealForm(A) if pairs else A
+        return _whitening(real, like) if whiten else _plain(real, like, by_column=False)
+
+    return A.derived(("preconditioner", whiten, pairs, like.dtype, like.device), compute)
 
 
 def root_mean_square(x: Tensor, count: int) -> Tensor:
@@ -34,9 +39,14 @@ def root_mean_square(x: Tensor, count: int) -> Tensor:
     return peak * (torch.linalg.vector_norm(x / peak, dim=-1, keepdim=True) / count**0.5)
 
 
+def _given(A: LinearOperator) -> LinearOperator:
+    """The user's operator, of which A may be the real form."""
+    return A.inner if isinstance(A, RealForm) else A
+
+
 def _whitening(A: LinearOperator, like: Tensor) -> Preconditioner:
     m, n = A.shape
-    small = m <= _MOST_ROWS and (isinstance(A, Dense) or m * n <= _MOST_ENTRIES)
+    small = m <= _MOST_ROWS and (isinstance(_given(A), Dense) or m * n <= _MOST_ENTRIES)
     found = _rotated(A, like) if small else _plain(A, like, by_column=True)
     with torch.no_grad():
         return found._replace(coherence=measure_coherence(Preconditioned(A, found), like))
@@ -44,8 +54,9 @@ def _whitening(A: LinearOperator, like: Tensor) -> Preconditioner:
 
 def _plain(A: LinearOperator, like: Tensor, by_column: bool) -> Preconditioner:
     m, n = A.shape
-    if by_column and isinstance(A, Dense | Sparse):
-        scale = _column_lengths(A, like)
+    if by_column and isinstance(given := _given(A), Dense | Sparse):
+        scale = _column_lengths(given, like)
+        scale = scale if given is A else scale.repeat_interleave(2)
         return Preconditioner(scale, positive_or((A @ Diagonal(1 / scale)).norm(like) ** 2, 1.0))
     probes = probe_vector(_PROBES * m, like).view(_PROBES, m)
     images = A.rmatvec((probes - probes.mean()).sign())  # Hutchinson's estimate of tr AAᵀ.
@@ -71,6 +82,7 @@ def _rotated(A: LinearOperator, like: Tensor) -> Preconditioner:
 def _column_lengths(A: Dense | Sparse, like: Tensor) -> Tensor:
     """The length of each column."""
     n, entries = A.shape[1], A.read("matrix" if isinstance(A, Dense) else "values", like)
+    entries = entries.abs() if A.is_complex else entries
     mean = positive_or(root_mean_square(entries.flatten(), n), 1.0)
     squares = (entries / mean).square()
     if isinstance(A, Dense):

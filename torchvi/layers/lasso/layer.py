@@ -1,17 +1,20 @@
 """Sparse recovery as a layer, from measurements to signals."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple, Unpack
 
 import torch
 from torch import Tensor, nn
 
 from torchvi._core.batching import batch_shape, dtype_like
-from torchvi._core.part import require_alike
+from torchvi._core.complex import complexified, from_pairs, to_pairs
+from torchvi._core.part import require_same_precision
 from torchvi._core.tensors import (
     Array,
     Value,
     as_point,
+    cast_like,
     compiling,
     full_precision,
     require_choice,
@@ -30,7 +33,9 @@ from torchvi.layers.lasso.factorisation import preconditioner_of, root_mean_squa
 from torchvi.layers.lasso.preconditioner import Preconditioned
 from torchvi.layers.lasso.safeguard import no_worse_than_zero
 from torchvi.layers.lasso.splitting import LearnedCQ, LearnedProjSM
+from torchvi.layers.repeated import repeated_step
 from torchvi.layers.schedule import Scheduled, by_step
+from torchvi.operators.algebra import RealForm
 from torchvi.operators.base import LinearOperator
 from torchvi.operators.convert import Matrix, as_operator
 from torchvi.operators.dense import Dense
@@ -48,7 +53,7 @@ METHODS: dict[str, type[RecoveryMethod[Any]]] = {
 
 
 class _Normalised(NamedTuple):
-    """A call's A and y at unit scale, and the way back."""
+    """A call's A and y, real and at unit scale."""
 
     B: Preconditioned
     y: Tensor
@@ -60,27 +65,33 @@ class _Normalised(NamedTuple):
     def signal(self, x: Tensor, last: bool) -> Tensor:
         """x in the user's units. The `last` x is also made to fit y no worse than zero does."""
         x = no_worse_than_zero(self.B, self.y, x) if last else x
-        return torch.where(self.bad, torch.nan, self.scale * x)
+        x = torch.where(self.bad, torch.nan, self.scale * x)
+        return from_pairs(x) if self.B.pairs else x
 
 
 class UnrolledLasso(nn.Module):
     """y ↦ a sparse x with Ax ≈ y, by `steps` steps of a method whose parameters are learned.
 
+    The default method is vector approximate message passing. On a matrix that does not look random
+    it takes Douglas–Rachford steps for the LASSO instead. With every method and on any matrix,
+    ‖Ax − y‖ ≤ ‖y‖.
+
     Scaling y scales x, and scaling A scales x inversely, so a layer trained in one set of units
-    works in any other. A sample whose y holds NaN or infinity gives NaN, and spoils no other.
-    On any matrix, every method's x has ‖Ax − y‖ ≤ ‖y‖.
+    works in any other. A sample whose y holds NaN or infinity gives NaN, and spoils no other. If A
+    or y is complex then so is x, and its entries shrink by their moduli.
 
     Args:
-        A: one matrix or operator, of shape (m, n).
+        A: one matrix or operator, of shape `(m, n)`.
         steps: the depth.
-        method: "adaptive", which is the most accurate; "projsm" or "cq"; or one of the baselines
-            "ista", "fista", "lista" and "alista".
+        method: "adaptive", the default; "projsm" or "cq"; or one of the baselines "ista", "fista",
+            "lista" and "alista".
         learn_matrix: whether to train a copy of A too. A sparse one keeps its pattern.
 
-    >>> A, x = torch.randn(40, 80), torch.zeros(80)
-    >>> x[:3] = torch.tensor([2.0, -1.0, 3.0])
-    >>> UnrolledLasso(A)(A @ x)[:3].detach().round(decimals=2)
-    tensor([ 2., -1.,  3.])
+    Examples:
+        >>> A, x = torch.randn(40, 80), torch.zeros(80)
+        >>> x[:3] = torch.tensor([2.0, -1.0, 3.0])
+        >>> UnrolledLasso(A)(A @ x)[:3].detach().round(decimals=2)
+        tensor([ 2., -1.,  3.])
     """
 
     def __init__(
@@ -89,7 +100,7 @@ class UnrolledLasso(nn.Module):
         super().__init__()
         require_count(steps, "steps")
         require_choice(method, "method", tuple(METHODS))
-        operator = as_operator(A, "A")
+        operator = as_operator(A, "A", allow_complex=True)
         if batch_shape(operator) or 0 in operator.shape:
             raise ValueError(
                 "A must be one matrix with at least one row and one column, but has shape "
@@ -99,22 +110,39 @@ class UnrolledLasso(nn.Module):
         self.A = _learnable(operator) if learn_matrix else operator
         self.steps, self.method = int(steps), method
         like = self.A._like(None)
-        self.solver = METHODS[method](operator.shape).to(like)
+        shape = (RealForm(operator) if operator.is_complex else operator).shape
+        self.solver = METHODS[method](shape).to(like)
         self.offsets = nn.ParameterDict(
             {name: nn.Parameter(like.new_zeros(steps)) for name in self.solver.ranges}
         )
 
     def forward(self, y: Array) -> Tensor:
-        """x for each sample: `(*batch, m)` to `(*batch, n)`."""
+        """Recover each sample.
+
+        Args:
+            y: the measurements, `(*batch, m)`.
+
+        Returns:
+            x, `(*batch, n)`.
+        """
         y = self._checked(y)
         with full_precision(y.device):
             data, state, steps = self._start(y)
+            written_out = data.B.preconditioner.matrix is not None
             for p in steps:
-                state = self.solver.step(data.B, data.y, state, p)
+                step = partial(self.solver.step, data.B, data.y, p=p)
+                state = repeated_step(step, state) if written_out else step(state)
             return data.signal(state.x, last=True).to(y.dtype)
 
     def iterates(self, y: Array) -> Iterator[Tensor]:
-        """Yield x after each step. The last is the layer's output."""
+        """Recover each sample, and show the steps.
+
+        Args:
+            y: the measurements, `(*batch, m)`.
+
+        Yields:
+            x after each step, `(*batch, n)`. The last is the layer's output.
+        """
         y = self._checked(y)
         with full_precision(y.device):
             data, state, steps = self._start(y)
@@ -126,8 +154,12 @@ class UnrolledLasso(nn.Module):
 
     @torch.no_grad()
     def schedule(self) -> dict[str, Tensor]:
-        """Each learned parameter's value at each step, `(steps,)`."""
-        y = self._like().new_zeros(self.A.shape[0])
+        """Show what the layer has learned.
+
+        Returns:
+            For each learned parameter, its value at each step, `(steps,)`.
+        """
+        y = self._checked(self._like().new_zeros(self.A.shape[0]))
         with full_precision(y.device):
             steps = self._start(y)[2]
         return {name: torch.cat([p(name) for p in steps]) for name in self.solver.ranges}
@@ -145,6 +177,16 @@ class UnrolledLasso(nn.Module):
 
         The answer is that of the convex problem, however the layer was trained. With none of
         `radius`, `penalty` and `noise`, it is the x of least ℓ1 norm with Ax = y.
+
+        Args:
+            y: the measurements, `(*batch, m)`.
+            radius: minimise ½‖Ax − y‖² over ‖x‖₁ ≤ radius. A number, or `(*batch,)`.
+            penalty: minimise ½‖Ax − y‖² + penalty · ‖x‖₁.
+            noise: minimise ‖x‖₁ over ‖Ax − y‖ ≤ noise.
+            **options: any of `tv.Options`.
+
+        Returns:
+            A `Solution` whose `x` is `(*batch, n)`.
         """
         if radius is None and penalty is None and noise is None:
             noise = 0.0
@@ -158,22 +200,24 @@ class UnrolledLasso(nn.Module):
 
     def _checked(self, y: Array) -> Tensor:
         like, m = self._like(), self.A.shape[0]
-        y = as_point(y, "y", like)
+        y = as_point(y, "y", like, allow_complex=True)
         if y.shape[-1] != m:
             raise ValueError(
                 f"y has shape {tuple(y.shape)}, but A has {m} rows. "
                 f"Samples are rows: (*batch, {m})."
             )
-        require_alike("y", y, "the layer", like)
-        return y
+        require_same_precision("y", y, "the layer", like)
+        return complexified(y) if self.A.is_complex else y
 
     def _start(self, y: Tensor) -> tuple[_Normalised, Any, list[Scheduled]]:
         """The data at unit scale, the method's first state, and each step's parameters."""
-        solver, n, bad = self.solver, self.A.shape[1], ~y.isfinite().all(-1, keepdim=True)
-        y = widened(y).masked_fill(bad, 0.0)
+        solver, pairs = self.solver, y.is_complex()
+        A, y = (RealForm(self.A), to_pairs(y)) if pairs else (self.A, widened(y))
+        n, bad = A.shape[1], ~y.isfinite().all(-1, keepdim=True)
+        y = y.masked_fill(bad, 0.0)
         like, size = y.new_empty(0), root_mean_square(y, n)
         factor = preconditioner_in_graph if compiling() else preconditioner_of
-        B = Preconditioned(self.A, factor(self.A, like, solver.whitens))
+        B = Preconditioned(A, factor(self.A, like, solver.whitens, pairs))
         y = B.rotate(y / size.masked_fill(size == 0, 1.0))
         offsets = {name: offset.unsqueeze(-1) for name, offset in self.offsets.items()}
         p = Parameters(solver.settings, solver.ranges, like, unrolled=True, offsets=offsets)
@@ -192,9 +236,9 @@ def _learnable(A: LinearOperator) -> LinearOperator:
     if any(True for _ in A.parameters()):
         return A
     if isinstance(A, Dense):
-        return Dense(nn.Parameter(A.matrix.detach().to(A._like(None), copy=True)))
+        return Dense(nn.Parameter(cast_like(A.matrix.detach(), A._like(None)).clone()))
     if isinstance(A, Sparse):
-        return A.with_values(nn.Parameter(A.values.detach().to(A._like(None), copy=True)))
+        return A.with_values(nn.Parameter(cast_like(A.values.detach(), A._like(None)).clone()))
     raise TypeError(
         f"learn_matrix=True needs a dense or sparse matrix, but A is a {type(A).__name__} with no "
         "parameters. Build it from an nn.Parameter, or pass A.to_dense()."

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchvi._core.vectors import times
 from torchvi.layers.schedule import replaced
+from torchvi.operators.algebra import RealForm
 from torchvi.operators.base import LinearOperator
 
 # It keeps the rounding in rows that A does not reach from being amplified.
@@ -41,11 +42,15 @@ class Preconditioner(NamedTuple):
 
 
 class Preconditioned(LinearOperator):
-    """A preconditioner's B, or WB once it is `whitened`."""
+    """A preconditioner's B, or WB once it is `whitened`.
+
+    For complex data A is a `RealForm`, and `pairs` says that vectors hold the pairs (Re, Im).
+    """
 
     def __init__(self, A: LinearOperator, preconditioner: Preconditioner) -> None:
         super().__init__(A.shape)
         self.A, self.preconditioner = A, preconditioner
+        self.pairs = isinstance(A, RealForm)
         self.diagonal = preconditioner.eigenvalues + _LEAST_RIDGE
         self.weights: Tensor | None = None
         self.off_diagonal: Tensor | None = None
@@ -97,4 +102,4 @@ class Preconditioned(LinearOperator):
 
     def rmatvec(self, y: Tensor) -> Tensor:
         B, y = self.preconditioner.matrix, self.weigh(y)
-        return self.A.rmatvec(y) / self.preconditioner.scale if B is None else times(B.mT, y)
+        return self.A.rmatvec(y) / self.preconditioner.scale if B is None else times(B.t(), y)

@@ -22,27 +22,37 @@ class Safeguard(NamedTuple):
     """True from the start if B does not suit the method, or once a sample diverges or stalls."""
     limit: Tensor
     """The length of the residual at which that happens."""
+    lowest: Tensor
+    """The limit never falls below this."""
 
     @classmethod
     def start(cls, B: Preconditioned, y: Tensor, active: Tensor) -> "Safeguard":
-        return cls(active, y.new_full((1,), _HIGHEST_LIMIT * B.shape[1] ** 0.5))
+        y_norm = y.new_full((1,), B.shape[1] ** 0.5)
+        return cls(active, _HIGHEST_LIMIT * y_norm, _LOWEST_LIMIT * y_norm)
+
+    @staticmethod
+    def ceilings(B: Preconditioned, steps: int, like: Tensor) -> Tensor:
+        """The most that each step leaves the limit at, `(steps, 1)`."""
+        taken = torch.arange(1, steps + 1, device=like.device).unsqueeze(-1)
+        stalls = (taken == _STALL_STEPS) & B.coherence.structured
+        return like.new_full((steps, 1), torch.inf).masked_fill(
+            stalls, _STALL_LIMIT * B.shape[1] ** 0.5
+        )
 
     def check(
-        self, B: Preconditioned, y: Tensor, x: Tensor, steps: int, slack: float = 1.0
+        self, B: Preconditioned, y: Tensor, x: Tensor, ceiling: Tensor, slack: float = 1.0
     ) -> tuple["Safeguard", Tensor, Tensor]:
-        """The safeguard, x and y − Bx after `steps` steps. A sample that fails restarts at 0.
+        """The next safeguard, x and y − Bx. A sample that fails restarts at x = 0.
 
         `slack` multiplies every limit, for a method whose residual may rise on the way.
         """
-        residual, y_norm, limit = y - B.matvec(x), B.shape[1] ** 0.5, self.limit
-        if steps == _STALL_STEPS:
-            limit = limit.clamp(max=_STALL_LIMIT * y_norm).where(B.coherence.structured, limit)
+        residual = y - B.matvec(x)
         length = norm(residual.detach())
-        active = self.active | (length > (limit if slack == 1 else slack * limit))
+        active = self.active | (length > (self.limit if slack == 1 else slack * self.limit))
         restart = (active ^ self.active).to(x.dtype)
-        limit = (_GROWTH * length).clamp(min=_LOWEST_LIMIT * y_norm).minimum(limit)
+        limit = (_GROWTH * length).clamp(self.lowest, ceiling).minimum(self.limit)
         x = torch.addcmul(x, restart, x, value=-1)
-        return Safeguard(active, limit), x, torch.lerp(residual, y, restart)
+        return Safeguard(active, limit, self.lowest), x, torch.lerp(residual, y, restart)
 
 
 def no_worse_than_zero(B: Preconditioned, y: Tensor, x: Tensor) -> Tensor:

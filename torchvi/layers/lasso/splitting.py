@@ -9,8 +9,9 @@ from torchvi._core.vectors import norm
 from torchvi.engine.parameters import Parameters, Range, Settings
 from torchvi.layers.lasso.base import RecoveryMethod, geometric
 from torchvi.layers.lasso.preconditioner import Preconditioned
+from torchvi.layers.lasso.shrinkage import shrink
 from torchvi.layers.schedule import Scheduled, replaced
-from torchvi.penalties.entrywise import WeightedL1, soft_threshold
+from torchvi.penalties.entrywise import WeightedL1
 from torchvi.problems.base import Iterate
 from torchvi.problems.block import Block
 from torchvi.problems.split_feasibility import SplitFeasibility
@@ -56,7 +57,8 @@ class LearnedProjSM(RecoveryMethod[ProjSMState]):
 
     def start(self, B: Preconditioned, y: Tensor, x: Tensor) -> ProjSMState:
         inner = projsm.State.of_unit_block(Iterate(x, torch.zeros_like(y)))
-        return ProjSMState(x, inner, StructuredVI([Block(B, penalty=_PositiveWeightedL1(1.0))], y))
+        block = Block(B, penalty=_PositiveWeightedL1(B.pairs))
+        return ProjSMState(x, inner, StructuredVI([block], y))
 
     def step(self, B: Preconditioned, y: Tensor, state: ProjSMState, p: Scheduled) -> ProjSMState:
         WB, (block,) = B.whitened(p("weights")), state.problem.blocks
@@ -103,7 +105,7 @@ class LearnedCQ(RecoveryMethod[CQState]):
 
     def start(self, B: Preconditioned, y: Tensor, x: Tensor) -> CQState:
         one = x.new_ones(1)
-        return CQState(x, x, one, SplitFeasibility(B, _EstimatedBall(x, one), Point(y)))
+        return CQState(x, x, one, SplitFeasibility(B, _EstimatedBall(x, one, B.pairs), Point(y)))
 
     def step(self, B: Preconditioned, y: Tensor, state: CQState, p: Scheduled) -> CQState:
         WB, posed = B.whitened(p("weights")), state.problem
@@ -120,22 +122,26 @@ def _l1_weights(B: Preconditioned) -> Tensor:
 
 
 class _PositiveWeightedL1(WeightedL1):
-    """It spares the operations that a weight of zero needs."""
+    """A weighted ℓ1 norm with no weight of zero, whose proximal map takes fewer operations."""
+
+    def __init__(self, pairs: bool) -> None:
+        super().__init__(1.0)
+        self.pairs = pairs
 
     def prox(self, x: Tensor, step: Tensor | float = 1.0) -> Tensor:
-        return soft_threshold(x, step * self.read("weights", x))
+        return shrink(x, step * self.read("weights", x), self.pairs)
 
 
 class _EstimatedBall(Set):
-    """The ℓ1 ball whose radius is Σ max(|vᵢ| − θ, 0) at the trial point v that it is handed.
+    """The ℓ1 ball whose radius is Σ max(|vᵢ| − θ, 0) at the point v that it projects.
 
     That is ‖v‖₁ less what error would explain: θ is `margin` times the length of the move
     from `origin` to v. The projection onto this ball shrinks by θ, so it needs no search.
     """
 
-    def __init__(self, origin: Tensor, margin: Tensor) -> None:
+    def __init__(self, origin: Tensor, margin: Tensor, pairs: bool = False) -> None:
         super().__init__()
-        self.origin, self.margin = origin, margin
+        self.origin, self.margin, self.pairs = origin, margin, pairs
 
     def project(self, x: Tensor) -> Tensor:
-        return soft_threshold(x, self.margin * norm(x - self.origin))
+        return shrink(x, self.margin * norm(x - self.origin), self.pairs)
