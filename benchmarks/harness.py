@@ -35,8 +35,8 @@ def timed(work: Callable[[], object], repeats: int = 3, budget: float = 5.0):
     while len(times) < repeats and sum(times) < budget:
         start = time.perf_counter()
         result = work()
-        if torch.cuda.is_initialized():
-            torch.cuda.synchronize()
+        if torch.accelerator.is_available():
+            torch.accelerator.synchronize()
         times.append(time.perf_counter() - start)
     return min(times), result
 

@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 import torch
 
+from torchvi._core.tensors import has_float64
+
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
@@ -21,12 +23,17 @@ def float64():
     torch.set_default_dtype(torch.float32)
 
 
-@pytest.fixture(params=["cpu", "cuda"])
+@pytest.fixture(params=["cpu", pytest.param("gpu", marks=pytest.mark.gpu)])
 def device(request):
     """Each real device that this machine has."""
-    if request.param == "cuda" and not torch.cuda.is_available():
-        pytest.skip("no CUDA device")
-    return torch.device(request.param)
+    if request.param == "cpu":
+        return torch.device("cpu")
+    if not torch.accelerator.is_available():
+        pytest.skip("no accelerator")
+    found = torch.accelerator.current_accelerator()
+    if "float64" in request.fixturenames and not has_float64(found):
+        pytest.skip(f"{found.type} has no float64")
+    return found
 
 
 @pytest.fixture(scope="session")

@@ -88,7 +88,8 @@ class _RefuseFloat64(TorchDispatchMode):
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))
         on_host = any(_is_wide(t) or hasattr(t, "is_on_host") for t in _tensors(args, kwargs))
-        if not on_host and any(map(_is_wide, _tensors(result))):
+        wrapped = func is aten.scalar_tensor.default  # A Python number, in its partner's dtype.
+        if not (on_host or wrapped) and any(map(_is_wide, _tensors(result))):
             raise TypeError(f"Cannot convert a tensor to float64 on this device, as {func} does.")
         return result
 

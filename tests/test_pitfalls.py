@@ -93,6 +93,7 @@ def test_unrolled_steps_run_on_fake_cuda(solver, name, short_loops):
         assert moved(layer)(moved(problem), moved(init)).x.is_cuda
 
 
+@pytest.mark.gpu
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 @each_pair
 def test_cuda_agrees_with_the_cpu(solver, name):

@@ -19,12 +19,12 @@ by_backend = pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), r
 
 def monotone(A, y):
     square = A[:, :12]
-    return problems.VI(operators.Affine(torch.eye(12) + square - square.T, y), sets.Ball(1.0))
+    return problems.VI(operators.Affine(torch.eye(12).to(A) + square - square.T, y), sets.Ball(1.0))
 
 
 CALLS = {
     "lasso": lambda A, y: tv.lasso(A, y, penalty=0.1).x,
-    "qp": lambda A, y: tv.qp(torch.eye(24), A[0], A, y.abs() / 10).x,
+    "qp": lambda A, y: tv.qp(torch.eye(24).to(A), A[0], A, y.abs() / 10).x,
     "solve": lambda A, y: tv.solve(monotone(A, y)).x,
     "checkpointed": lambda A, y: (
         tv.Unrolled(solvers.Extragradient(checkpoint=True), 8)(monotone(A, y)).x

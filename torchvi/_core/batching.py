@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchvi._core.part import Part, require_same_precision, shallow_copy
-from torchvi._core.tensors import HALF
+from torchvi._core.tensors import HALF, cast_like
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -103,14 +103,28 @@ def mask_samples(part: M, bad: Tensor) -> M:
     )
 
 
+def on_device(part: M, like: Tensor) -> M:
+    """The part with what came as lists or numbers moved from the host to the device of `like`."""
+    if like.is_cpu:
+        return part
+    return _mapped(
+        part,
+        lambda tensor, _: tensor if tensor.device == like.device else cast_like(tensor, like),
+        lambda inner, _: inner,
+        shared=True,
+    )
+
+
 def _mapped(
     module: M,
     on_tensor: Callable[[Tensor, int], Tensor],
     on_part: Callable[[Part, int], Part],
     taken: int = 0,
+    shared: bool = False,
 ) -> M:
     """A shallow copy with `on_tensor` applied to each batched tensor and `on_part` to each part.
 
+    With `shared`, `on_tensor` is also applied to the tensors that have no batch.
     What is left unchanged is shared with the original, its cached factorisations included.
     """
     tensors, below = {}, taken
@@ -118,11 +132,12 @@ def _mapped(
         below += module._takes_dims
         for name, dims in module._dims.items():
             tensor = getattr(module, name)
-            if isinstance(tensor, Tensor) and tensor.ndim > dims + taken:
-                tensors[name] = on_tensor(tensor, dims + taken)
+            applies = isinstance(tensor, Tensor) and (shared or tensor.ndim > dims + taken)
+            if applies and (changed := on_tensor(tensor, dims + taken)) is not tensor:
+                tensors[name] = changed
     children = {}
     for name, child in _children(module):
-        if (new := _mapped(child, on_tensor, on_part, below)) is not child:
+        if (new := _mapped(child, on_tensor, on_part, below, shared)) is not child:
             children[name] = new
     if tensors or children:
         module = shallow_copy(module)

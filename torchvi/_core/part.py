@@ -14,6 +14,7 @@ from torchvi._core.tensors import (
     as_tensor,
     cast_like,
     concrete,
+    has_float64,
     has_own_dtype,
     require,
     tracing,
@@ -65,7 +66,8 @@ class Part(nn.Module):
         if isinstance(tensor, nn.Parameter):
             self.register_parameter(name, tensor)
         else:
-            self.register_buffer(name, tensor if has_own_dtype(tensor) else tensor.double())
+            widest = torch.float64 if has_float64(tensor.device) else torch.float32
+            self.register_buffer(name, tensor if has_own_dtype(tensor) else tensor.to(widest))
 
     def read(self, name: str, like: Tensor) -> Tensor:
         """Return a held argument, ready to broadcast against `like` and in its precision.
@@ -135,6 +137,9 @@ class Part(nn.Module):
         if fn(torch.empty(0, dtype=torch.half)).dtype == fn(torch.empty(0)).dtype:
             # A cast such as .double() settles the dtype of what came as lists or integers.
             self._adaptable = {name for name in self._adaptable if getattr(self, name).ndim == 0}
+        if not has_float64(fn(torch.empty(0, dtype=torch.bool)).device):
+            for name in self._adaptable & self._buffers.keys():  # Lists are held in float64.
+                self._buffers[name] = cast_like(getattr(self, name), torch.empty(0).float())
         self._cache = {}
         return super()._apply(lambda t: _on_parts(fn, t) if t.is_complex() else fn(t), recurse)
 

@@ -2,6 +2,7 @@
 
 from typing import TypeVar
 
+from torchvi._core.batching import on_device
 from torchvi._core.tensors import Array, full_precision, uncompiled
 from torchvi.engine.backward import differentiable
 from torchvi.engine.failure import describe, report
@@ -40,6 +41,7 @@ class Solver(Method[P, S]):
                 "problem is on the meta device, which has no values to test for convergence. "
                 "Use tv.Unrolled(solver, steps) for a fixed number of steps."
             )
+        problem = on_device(problem, like)
         with full_precision(like.device):
             initial = initialise(problem, init, self.settings, self.options)
             outcome = differentiable(self, problem, initial, self.options)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchvi._core.batching import mask_samples
+from torchvi._core.batching import mask_samples, on_device
 from torchvi._core.tensors import Array, full_precision, on_host, require_count
 from torchvi.engine.initial_state import InitialState, given_dtype, initialise
 from torchvi.engine.record import Outcome
@@ -137,6 +137,7 @@ class Unrolled(nn.Module):
         return {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
 
     def _begin(self, problem: Problem, init: Array | Solution | None) -> tuple[Run, InitialState]:
+        problem = on_device(problem, given_dtype(problem, init))
         initial = initialise(
             problem, init, self.solver.settings, self.solver.options, unrolled=True
         )
