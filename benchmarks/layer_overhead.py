@@ -7,6 +7,7 @@ from benchmarks.learned import Setting, draw, matrix
 from tests.emulated import Operations
 from torchvi._core.vectors import times
 from torchvi.layers import UnrolledLasso
+from torchvi.layers.lasso.layer import METHODS
 
 STEPS, SIGNALS = 16, 128
 
@@ -17,7 +18,7 @@ def main():
     A, rows = matrix(Setting(), args.device), []
     x, y = draw(A, Setting(), SIGNALS, torch.Generator().manual_seed(2))
     bare, _ = timed(lambda: [(times(A, x), times(A.T, y)) for _ in range(STEPS)], repeats=50)
-    for method in ("cq", "projsm", "adaptive"):
+    for method in METHODS:
         layer = UnrolledLasso(A, STEPS, method)
         seconds, _ = timed(lambda layer=layer: layer(y), repeats=50)
         with Operations() as seen:

@@ -1,21 +1,19 @@
 """The methods of UnrolledLasso, trained by one loop on the field's benchmark.
 
-Trained layers are kept in outputs/learned/. Delete that folder to train afresh.
+Training them all takes about ten minutes of one core, so only those named by --methods are trained.
+The rows of the others stay as the manual has them.
 """
 
 import math
-import time
-from pathlib import Path
 from typing import NamedTuple
 
 import torch
 from torch import nn
 
-from benchmarks.harness import parser, report, timed
+from benchmarks.harness import parser, recorded, report
 from torchvi.layers import UnrolledLasso
 
 ROWS, COLUMNS, UPDATES, BATCH, TESTS = 250, 500, 900, 128, 1000
-CACHE = Path("outputs/learned")
 
 
 class Setting(NamedTuple):
@@ -61,15 +59,12 @@ def draw(A, setting, count, generator):
 
 
 def trained(method, name, device):
-    """A layer trained in the setting `name`, now or by an earlier run."""
-    A, path = matrix(SETTINGS[name], device), CACHE / f"{method} {name}.pt"
+    """A layer trained in the setting `name`."""
+    A = matrix(SETTINGS[name], device)
     layer = UnrolledLasso(A, method=method)
-    if path.exists():
-        layer.load_state_dict(torch.load(path, map_location=device, weights_only=True))
-        return layer
     optimiser = torch.optim.Adam(layer.parameters(), 0.008 if method == "alista" else 0.03)
     decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, UPDATES)
-    generator, start = torch.Generator().manual_seed(1), time.process_time()
+    generator = torch.Generator().manual_seed(1)
     for _ in range(UPDATES):
         x, y = draw(A, SETTINGS[name], BATCH, generator)
         optimiser.zero_grad()
@@ -78,10 +73,6 @@ def trained(method, name, device):
         optimiser.step()
         if method in BASELINES:
             decay.step()
-    CACHE.mkdir(parents=True, exist_ok=True)
-    torch.save(layer.state_dict(), path)
-    seconds, found = time.process_time() - start, score(layer, A, SETTINGS[name])
-    print(f"{method}, {name}: {found} dB after {seconds:.0f} s of processor time", flush=True)
     return layer
 
 
@@ -110,37 +101,34 @@ def oracle(A, setting):
 
 
 def table_row(label, layers, matrices):
-    """One method's scores and its time, from its layer for each setting that has one."""
+    """One method's scores, from its layer for each setting that has one."""
     usual, A = layers["40 dB"], matrices["40 dB"]
     scores = [
         score(layers[name], matrices[name], setting) if name in layers else ""
         for name, setting in SETTINGS.items()
     ]
-    y = test_set(A, Setting())[1]
-    with torch.no_grad():
-        seconds, _ = timed(lambda: usual(y), repeats=5)
     surprises = [score(usual, A, setting) for setting in SURPRISES.values()]
-    return [label, *scores, *surprises, f"{1e6 * seconds / TESTS:.0f}"]
+    return [label, *scores, *surprises]
 
 
 def main():
     flags = parser(__doc__)
-    flags.add_argument("--train", nargs=2, metavar=("METHOD", "SETTING"), help="train just one")
+    flags.add_argument("--methods", nargs="*", choices=TRAINED_IN, default=[], help="to train")
     args = flags.parse_args()
-    if args.train:
-        trained(*args.train, args.device)
-        return
     matrices = {name: matrix(setting, args.device) for name, setting in SETTINGS.items()}
-    rows = []
+    header = ["method", *SETTINGS, *SURPRISES]
+    kept, rows = {row[0]: row[: len(header)] for row in recorded("learned")}, []
     for method, names in TRAINED_IN.items():
-        layers = {name: trained(method, name, args.device) for name in names}
-        rows.append(table_row(f"`{method}`", layers, matrices))
+        if method in args.methods:
+            layers = {name: trained(method, name, args.device) for name in names}
+            kept[f"`{method}`"] = table_row(f"`{method}`", layers, matrices)
+        rows.append(kept[f"`{method}`"])
     for method in ("adaptive", "fista"):
         layers = {name: UnrolledLasso(A, method=method) for name, A in matrices.items()}
         rows.append(table_row(f"`{method}`, untrained", layers, matrices))
     limits = [oracle(matrix(s, args.device), s) for s in (SETTINGS | SURPRISES).values()]
-    rows.append(["oracle", *limits, ""])
-    report("learned", ["method", *SETTINGS, *SURPRISES, "µs a signal"], rows, args.write)
+    rows.append(["oracle", *limits])
+    report("learned", header, rows, args.write)
 
 
 if __name__ == "__main__":

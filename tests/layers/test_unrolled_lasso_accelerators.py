@@ -102,3 +102,17 @@ def test_a_device_without_float64_gives_the_same_answer_and_gradient(method, kin
     with no_float64():
         found = run()
     assert_close(found, run(), rtol=2e-3, atol=2e-3)
+
+
+@one_graph
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["adaptive", "projsm", "cq"])
+def test_a_compiled_layer_holds_its_step_once(method):
+    def backend(graph, _):
+        regions.extend(n.args[1] for n in graph.graph.nodes if "invoke_subgraph" in str(n.target))
+        return graph
+
+    torch.compiler.reset()
+    layer, y, regions = UnrolledLasso(torch.randn(6, 10), 3, method), torch.randn(4, 6), []
+    assert_close(torch.compile(layer, fullgraph=True, backend=backend)(y), layer(y))
+    assert (len(regions), len(set(regions))) == (3, 1)

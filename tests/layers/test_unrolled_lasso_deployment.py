@@ -49,6 +49,16 @@ def test_it_compiles_with_a_learned_sparse_matrix():
 
 @one_graph
 @pytest.mark.slow
+def test_a_compiled_layer_takes_other_batches_and_complex_data():
+    torch.compiler.reset()
+    layer = small("cq")
+    compiled = torch.compile(layer, fullgraph=True, backend="eager", dynamic=True)
+    for y in (torch.randn(4, 6), torch.randn(7, 6), torch.randn(3, 6, dtype=torch.complex64)):
+        assert_close(compiled(y), layer(y))
+
+
+@one_graph
+@pytest.mark.slow
 def test_inductor_agrees():
     assert_compiles(small(steps=1), "inductor")
 

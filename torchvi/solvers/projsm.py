@@ -169,7 +169,7 @@ class ProjSM(Solver[StructuredVI, State]):
         nu, weight, coupling = p("nu", NU), (problem.count + 2) / 4, state.coupling
         bound = torch.addcmul(coupling.lipschitz, beta, coupling.squared_norms, value=weight) / nu
         least = None
-        if p.index == 0:
+        if p.index == 0 and p.given("r"):
             least = coupling.known_lipschitz + weight * beta * coupling.squared_norms
         rs = per_block(p("r", bound, above=least), problem).split(1, -1)
         shares = list(state.shares.split(1, -1))

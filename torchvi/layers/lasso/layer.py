@@ -1,7 +1,7 @@
 """Sparse recovery as a layer, from measurements to signals."""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple, Unpack
 
 import torch
@@ -33,8 +33,8 @@ from torchvi.layers.lasso.factorisation import preconditioner_of, root_mean_squa
 from torchvi.layers.lasso.preconditioner import Preconditioned
 from torchvi.layers.lasso.safeguard import no_worse_than_zero
 from torchvi.layers.lasso.splitting import LearnedCQ, LearnedProjSM
-from torchvi.layers.repeated import repeated_step
-from torchvi.layers.schedule import Scheduled, by_step
+from torchvi.layers.repeated import HAS_REGIONS, repeat_compiled
+from torchvi.layers.schedule import by_step
 from torchvi.operators.algebra import RealForm
 from torchvi.operators.base import LinearOperator
 from torchvi.operators.convert import Matrix, as_operator
@@ -127,11 +127,12 @@ class UnrolledLasso(nn.Module):
         """
         y = self._checked(y)
         with full_precision(y.device):
-            data, state, steps = self._start(y)
-            written_out = data.B.preconditioner.matrix is not None
-            for p in steps:
-                step = partial(self.solver.step, data.B, data.y, p=p)
-                state = repeated_step(step, state) if written_out else step(state)
+            data, state, p, schedule = self._start(y)
+            step = partial(self.solver.step, data.B, data.y)
+            if HAS_REGIONS and compiling() and data.B.preconditioner.matrix is not None:
+                state = repeat_compiled(step, state, p, schedule)
+            else:
+                state = reduce(step, by_step(p, schedule), state)
             return data.signal(state.x, last=True).to(y.dtype)
 
     def iterates(self, y: Array) -> Iterator[Tensor]:
@@ -145,11 +146,11 @@ class UnrolledLasso(nn.Module):
         """
         y = self._checked(y)
         with full_precision(y.device):
-            data, state, steps = self._start(y)
-        for p in steps:
+            data, state, shared, schedule = self._start(y)
+        for p in by_step(shared, schedule):
             with full_precision(y.device):
                 state = self.solver.step(data.B, data.y, state, p)
-                x = data.signal(state.x, last=p is steps[-1])
+                x = data.signal(state.x, last=p.index == self.steps - 1)
             yield x.to(y.dtype)
 
     @torch.no_grad()
@@ -161,8 +162,8 @@ class UnrolledLasso(nn.Module):
         """
         y = self._checked(self._like().new_zeros(self.A.shape[0]))
         with full_precision(y.device):
-            steps = self._start(y)[2]
-        return {name: torch.cat([p(name) for p in steps]) for name in self.solver.ranges}
+            *_, schedule = self._start(y)
+        return {name: schedule[name].squeeze(-1) for name in self.solver.ranges}
 
     def solve(
         self,
@@ -209,8 +210,8 @@ class UnrolledLasso(nn.Module):
         require_same_precision("y", y, "the layer", like)
         return complexified(y) if self.A.is_complex else y
 
-    def _start(self, y: Tensor) -> tuple[_Normalised, Any, list[Scheduled]]:
-        """The data at unit scale, the method's first state, and each step's parameters."""
+    def _start(self, y: Tensor) -> tuple[_Normalised, Any, Parameters, dict[str, Tensor]]:
+        """The data at unit scale, the method's first state, its parameters and their schedule."""
         solver, pairs = self.solver, y.is_complex()
         A, y = (RealForm(self.A), to_pairs(y)) if pairs else (self.A, widened(y))
         n, bad = A.shape[1], ~y.isfinite().all(-1, keepdim=True)
@@ -224,7 +225,8 @@ class UnrolledLasso(nn.Module):
         return (
             _Normalised(B, y, size / B.preconditioner.scale, bad),
             solver.start(B, y, y.new_zeros(*y.shape[:-1], n)),
-            by_step(p, solver.schedule(B, p, self.steps)),
+            p,
+            solver.schedule(B, p, self.steps),
         )
 
     def extra_repr(self) -> str:
