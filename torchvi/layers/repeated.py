@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -16,6 +16,12 @@ S = TypeVar("S")
 HAS_REGIONS = torch.__version__ >= "2.13"
 
 
+class _Carried(NamedTuple):
+    state: Any
+    table: Tensor
+    """The schedule, rolled so that the next step's row is the first."""
+
+
 def repeat_compiled(
     step: Callable[[S, Scheduled], S], state: S, p: Parameters, schedule: Mapping[str, Tensor]
 ) -> S:
@@ -27,38 +33,36 @@ def repeat_compiled(
     """
     widths = [values.shape[-1] for values in schedule.values()]
 
-    def step_at(index: int, row: Tensor, state: S) -> S:
-        values = dict(zip(schedule, row.split(widths), strict=True))
-        return step(state, Scheduled(p.settings, p.ranges, p.like, index, True, values=values))
+    def advance(index: int, carried: _Carried) -> _Carried:
+        values = dict(zip(schedule, carried.table[0].split(widths), strict=True))
+        scheduled = Scheduled(p.settings, p.ranges, p.like, index, True, values=values)
+        return _Carried(step(carried.state, scheduled), carried.table.roll(-1, 0))
 
     # Two steps share their code only if their inputs agree in shape, in offset and in needing a
     # gradient. A trial step, which the compiler discards, shows what the later states are like.
-    rows = torch.cat(list(schedule.values()), -1).unbind()
-    zero = (-rows[0][:1].abs()).relu()  # The compiler would simplify 0 · x away.
-    state = _updated(state, (t.clone() for t in _tensors(state)))
+    table = torch.cat(list(schedule.values()), -1)
+    carried = _Carried(_updated(state, (t.clone() for t in _tensors(state))), table)
     with torch.no_grad():
-        pairs = list(zip(_tensors(state), _tensors(step_at(0, rows[0], state)), strict=True))
-    state = _updated(
-        state, (None if new is old else _copy(old.expand_as(new), zero) for old, new in pairs)
-    )
-    for index, row in enumerate(rows):
-        row = row + zero  # The compiler would drop a clone, and pass the row at its offset.
-        changed = _region(partial(step_at, index, row), state, zero)
-        state = _updated(state, iter(changed))
-    return state
+        pairs = list(zip(_tensors(carried), _tensors(advance(0, carried)), strict=True))
+    widened = (None if new is old else _copy(old.expand_as(new), table) for old, new in pairs)
+    carried = _updated(carried, widened)
+    for index in range(len(table)):
+        carried = _updated(carried, iter(_region(partial(advance, index), carried)))
+    return carried.state
 
 
-def _changed_tensors(step: Callable[[S], S], state: S, zero: Tensor) -> list[Tensor | None]:
+def _changed_tensors(advance: Callable[[_Carried], _Carried], old: _Carried) -> list[Tensor | None]:
     """A region may return neither its inputs nor views of them, so these are copies or None."""
-    pairs = zip(_tensors(state), _tensors(step(state)), strict=True)
-    return [None if new is old else _copy(new, zero) for old, new in pairs]
+    pairs = zip(_tensors(old), _tensors(advance(old)), strict=True)
+    return [None if after is before else _copy(after, old.table) for before, after in pairs]
 
 
-def _copy(x: Tensor, zero: Tensor) -> Tensor:
-    """A contiguous copy of x, which needs a gradient if `zero` does."""
-    needs_zero = x.is_floating_point() and zero.requires_grad and not x.requires_grad
+def _copy(x: Tensor, table: Tensor) -> Tensor:
+    """A contiguous copy of x, which needs a gradient if the table does."""
     copy = x.clone(memory_format=torch.contiguous_format)
-    return copy + zero if needs_zero else copy
+    if not x.is_floating_point() or x.requires_grad or not table.requires_grad:
+        return copy
+    return copy + (-table[0, 0].abs()).relu()  # A zero that the compiler does not simplify away.
 
 
 _region = (
