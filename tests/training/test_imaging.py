@@ -131,3 +131,15 @@ def test_a_prior_of_ones_own_is_saved_and_must_be_passed_again(torchvi):
 def test_bad_data_are_refused(folder, arguments, message):
     with pytest.raises(ValueError, match=message):
         Images(**arguments).setup("fit")
+
+
+@pytest.mark.parametrize("count", [1, 4, 7])
+def test_three_processes_share_the_measurements_in_order(folder, monkeypatch, count):
+    np.save("blurred", np.arange(float(count)).reshape(-1, 1, 1) * np.ones((2, 2)))
+    np.save("kernel", np.ones((1, 1)))
+    data, shares = Images("blur", kernel="kernel.npy", measurements="blurred.npy"), []
+    for rank in range(3):
+        monkeypatch.setattr(data, "_place", lambda rank=rank: (rank, 3))
+        shares.append([int(batch.y[0, 0]) for batch in data.predict_dataloader()])
+    assert all(shares)
+    assert [k for share in shares for k in share][:count] == list(range(count))

@@ -88,6 +88,7 @@ class WriteImages(Callback):
         for target in self.paths:
             require(not target.is_dir(), f"output: {target} is a folder. Name a file.")
             require_no_input(str(target), "output", inputs)
+        self.count = count  # A process with no share of its own adds a repeat at the end.
         self.images: list[Tensor] = []
 
     def on_predict_batch_end(
@@ -101,7 +102,7 @@ class WriteImages(Callback):
             torch.distributed.all_gather_object(shares, self.images)
         if not trainer.is_global_zero:
             return
-        images = [image for share in shares for image in share]
+        images = [image for share in shares for image in share][: self.count]
         if self.is_png:
             for path, image in zip(self.paths, images, strict=True):
                 _write_png(path, image)

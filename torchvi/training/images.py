@@ -92,9 +92,13 @@ class Images(Family):
         return self._simulated("train", count, generator)
 
     def predict_dataloader(self) -> Batches:
-        """This process's share of the measurements. The shares are in the order of the ranks."""
+        """This process's share of the measurements. The shares are in the order of the ranks.
+
+        Lightning needs a batch on every process, so one that is left with none repeats the last.
+        """
         (rank, processes), every = self._place(), self._measurements
-        share = every[len(every) * rank // processes : len(every) * (rank + 1) // processes]
+        size = math.ceil(len(every) / processes)
+        share = every[rank * size : (rank + 1) * size] or every[-1:]
         return Batches(share.__getitem__, len(share))
 
     def prediction_shapes(self) -> list[tuple[int, ...]]:
