@@ -29,7 +29,7 @@ STYLE = {
 
 
 @rc_context(STYLE)
-def draw(scan: mri.Results, results: Results, photo: patches.Results, path: Path) -> None:
+def draw(scan: mri.Reconstructions, results: Results, photo: patches.Denoising, path: Path) -> None:
     figure = Figure(figsize=(12, 12.3), layout="constrained")
     figure.get_layout_engine().set(w_pad=0.05, h_pad=0.04)
     top, middle, bottom = figure.subfigures(3, height_ratios=(5.5, 4.1, 2.7), hspace=0.03)
@@ -47,7 +47,7 @@ def draw(scan: mri.Results, results: Results, photo: patches.Results, path: Path
     figure.savefig(path, dpi=100)
 
 
-def _scan(panel: SubFigure, scan: mri.Results) -> None:
+def _scan(panel: SubFigure, scan: mri.Reconstructions) -> None:
     title = f"An MRI slice from 1/{mri.ACCELERATION} of k-space, with {mri.COILS} simulated coils"
     panel.suptitle(title, x=0.004, ha="left", size=11, weight="bold")
     (truth, mask), *columns = panel.subplots(2, 1 + len(scan.pictures)).T

@@ -16,14 +16,14 @@ from torchvi.training import ImageRecovery, Images
 SIZE, COILS, ACCELERATION, NOISE, STEPS = 256, 8, 5, 0.01, 8
 
 
-class Results(NamedTuple):
+class Reconstructions(NamedTuple):
     truth: Tensor
     mask: Tensor
     pictures: dict[str, Tensor]
     seconds: dict[str, float]
 
 
-def run(updates: int) -> Results:
+def run(updates: int) -> Reconstructions:
     model = ImageRecovery(STEPS)
     fit("the layer", model, Images("mri"), updates)
     trained, untrained = model.layer.to(DEVICE), tv.layers.UnrolledImaging(STEPS).to(DEVICE)
@@ -37,11 +37,11 @@ def run(updates: int) -> Results:
 
     methods = {
         "zero filling": lambda: A.T(y),
-        "tv.lasso in wavelets": lambda: W.T(tv.lasso(A @ W.T, y, penalty=0.002, rtol=4e-4).x),
+        "tv.lasso in wavelets": lambda: W.T(tv.lasso(A @ W.T, y, penalty=2e-3, rtol=4e-4).x),
         "untrained layer": lambda: untrained(y, A),
         "trained layer": lambda: trained(y, A),
     }
-    results = Results(truth, mask, {}, {})
+    results = Reconstructions(truth, mask, {}, {})
     for name, method in methods.items():
         start = time.perf_counter()
         with torch.no_grad():

@@ -14,7 +14,7 @@ import torchvi as tv
 PATCH, FREQUENCIES, NOISE = 8, 16, 0.08
 
 
-class Results(NamedTuple):
+class Denoising(NamedTuple):
     truth: Tensor
     noisy: Tensor
     denoised: Tensor
@@ -23,7 +23,7 @@ class Results(NamedTuple):
     seconds: float
 
 
-def run(stride: int) -> Results:
+def run(stride: int) -> Denoising:
     portrait = image.imread(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False))
     truth = torch.tensor(portrait[70:326, 130:386]).float().mean(-1) / 255
     noisy = truth + NOISE * torch.randn(truth.shape, generator=torch.Generator().manual_seed(0))
@@ -39,7 +39,7 @@ def run(stride: int) -> Results:
         return F.fold(rows.T, truth.shape, PATCH, stride=stride)[0]
 
     denoised = overlaid(codes @ D.T + means) / overlaid(torch.ones_like(patches))
-    return Results(truth, noisy, denoised, len(patches), seconds)
+    return Denoising(truth, noisy, denoised, len(patches), seconds)
 
 
 def cosines() -> Tensor:
