@@ -1,146 +1,175 @@
-"""`tv.lasso` beside spgl1, SPAMS and scikit-learn: python -m benchmarks.lasso."""
+"""`tv.lasso` beside SPAMS, scikit-learn, skglm and SciPy: python -m benchmarks.lasso."""
 
+import os
 import subprocess
 import sys
+import tempfile
 import warnings
+from functools import partial
 
 import numpy as np
 import torch
 
 import torchvi as tv
 from benchmarks import harness
+from benchmarks import lasso_data as data
+from benchmarks import lasso_peers as peers
 
-PENALTY, GAP, ERROR = 0.02, 1e-5, 1e-3
+GAP, ERROR = 1e-5, 1e-3
+SPAMS = {"SPAMS": peers.spams}
+DESCENT = {"scikit-learn": peers.scikit_learn, "skglm": peers.skglm}
+FIRST_CALL = """
+import time, torch, torchvi as tv
+A, y, start = torch.randn(64, 256), torch.randn(100, 64), time.perf_counter()
+tv.lasso(A, y, penalty=5.0)
+print(time.perf_counter() - start)
+"""
 
 
-def exact_signals(count=256, m=720, n=2560, nonzeros=80):
-    """Dong, Ke, He and Qin's largest size: Gaussian A, and nonzeros uniform on [-2, 2]."""
-    rng = np.random.default_rng(0)
-    A = rng.standard_normal((m, n), dtype=np.float32)
-    x = np.zeros((count, n), dtype=np.float32)
-    for row in x:
-        row[rng.choice(n, nonzeros, replace=False)] = rng.uniform(-2, 2, nonzeros)
-    return A, x, x @ A.T
+def worst_gap(A, y, x, penalty, weights=1, positive=False, l2=0, groups=None, row_weights=1):
+    """The largest duality gap relative to ½‖y‖², in float64."""
+    A, y, x = (np.asarray(t, dtype=np.float64) for t in (A, y, x))
+    r = y - x @ A.T
+    start, misfit = (
+        (row_weights * y * y).sum(-1),
+        (row_weights * r * r).sum(-1) + l2 * (x * x).sum(-1),
+    )
+    gradient = (row_weights * r) @ A - l2 * x
 
+    def sizes(v):
+        return np.linalg.norm(v.reshape(len(v), -1, groups[0] if groups else 1), axis=-1)
 
-def noisy_signals(count=1024, m=250, n=500):
-    """Unit Gaussian columns, a tenth of the entries N(0, 1), and noise at 40 dB."""
-    rng = np.random.default_rng(0)
-    A = rng.standard_normal((m, n))
-    A /= np.linalg.norm(A, axis=0)
-    y = (rng.standard_normal((count, n)) * (rng.random((count, n)) < 0.1)) @ A.T
-    y += 0.01 * y.std(-1, keepdims=True) * rng.standard_normal(y.shape)
-    return A.astype(np.float32), y.astype(np.float32)
+    largest = (sizes(gradient.clip(0) if positive else gradient) / weights).max(-1)
+    if penalty == 0:  # No scaling makes a dual point feasible. Allow x its own size again.
+        gap = largest * sizes(x).sum(-1) + np.abs((x * gradient).sum(-1))
+    else:
+        share = penalty / largest.clip(penalty)
+        norm = (weights * sizes(x)).sum(-1)
+        gap = (1 - share) ** 2 * misfit / 2 + penalty * norm - share * (x * gradient).sum(-1)
+    return (2 * gap / start.clip(1e-300)).max()
 
 
 def worst_error(x, truth):
     return (np.linalg.norm(x - truth, axis=-1) / np.linalg.norm(truth, axis=-1)).max()
 
 
-def worst_gap(A, y, x):
-    """The largest duality gap relative to ½‖y‖², in float64."""
-    A, y, x = (np.asarray(t, dtype=np.float64) for t in (A, y, x))
-    r = y - x @ A.T
-    dual = r * np.minimum(1, PENALTY / np.abs(r @ A).max(-1, keepdims=True))
-    primal = (r**2).sum(-1) / 2 + PENALTY * np.abs(x).sum(-1)
-    return ((primal - (dual * (y - dual / 2)).sum(-1)) / ((y**2).sum(-1) / 2)).max()
+def ours(device, A, y, **arguments):
+    def moved(value):
+        return torch.from_numpy(value).to(device) if isinstance(value, np.ndarray) else value
+
+    arguments = {name: moved(value) for name, value in arguments.items()}
+    return tv.lasso(moved(A), moved(y), **arguments).x.cpu().numpy()
 
 
-def with_torchvi(A, y, device, rtol, **level):
-    A, y = (torch.from_numpy(t).to(device) for t in (A, y))
-    level = {name: torch.as_tensor(value, device=device) for name, value in level.items()}
-    return tv.lasso(A, y, rtol=rtol, **level).x.cpu().numpy()
+def measured(work, accuracy):
+    """The seconds after a first call, and the accuracy."""
+    first, x = harness.timed(work, repeats=1)
+    seconds = first if first > 2 else harness.timed(work, repeats=9, budget=0.8)[0]
+    return seconds, accuracy(x)
 
 
-def with_spgl1(A, y, radius):
-    import spgl1
-
-    return np.stack(
-        [spgl1.spg_lasso(A, b, tau, opt_tol=1e-4)[0] for b, tau in zip(y, radius, strict=True)]
+def row(title, own, others, limit):
+    """Beside the fastest peer that is accurate enough, or if none is, the fastest."""
+    accurate = {name: found for name, found in others.items() if found[1] <= limit}
+    name, (seconds, reached) = min((accurate or others).items(), key=lambda item: item[1])
+    faster = [(t, error, other) for other, (t, error) in others.items() if t < seconds]
+    missed = (
+        "{2}: {0:.1f}, {1:.0e}".format(min(faster)[0] / own[0], *min(faster)[1:]) if faster else ""
     )
+    times = f"{1e3 * own[0]:,.1f}", f"{1e3 * seconds:,.1f}"
+    cells = [title, times[0], name, times[1], f"{seconds / own[0]:.1f}"]
+    print(*cells, flush=True)
+    return [*cells, f"{own[1]:.0e}, {reached:.0e}", missed]
 
 
-def with_spams(A, y, levels, mode):
-    """SPAMS takes one level for all signals, so each signal is scaled to make its level 1."""
-    import spams
+def penalised(device, title, A, y, others, penalty, **arguments):
+    def accuracy(x):
+        return worst_gap(A, y, x, penalty, **arguments)
 
-    unit = np.reshape(levels, (-1, 1)).astype(A.dtype)
-    codes = spams.lasso(
-        np.asfortranarray((y / unit).T), D=np.asfortranarray(A), lambda1=1.0, mode=mode
-    )
-    return codes.toarray().T * unit
-
-
-def with_sklearn(A, y):
-    from sklearn.linear_model import Lasso
-
-    # Its objective is ours divided by the number of rows, and its gap is relative to ‖y‖².
-    A, y = A.astype(np.float64), y.astype(np.float64)
-    model = Lasso(
-        PENALTY / len(A), fit_intercept=False, precompute=A.T @ A, tol=GAP / 2, max_iter=10**5
-    )
-    return model.fit(A, y.T).coef_.reshape(len(y), -1)
-
-
-def compare(title, contenders, accuracy, limit):
-    """Rows for one piece of work. The first contender is torchvi."""
-    rows, ours = [], None
-    for name, work in contenders.items():
-        seconds, x = harness.timed(work, repeats=5, budget=3.0)
-        ours, reached = ours or seconds, accuracy(x)
-        note = "" if reached <= limit else " (misses)"
-        rows.append(
-            [
-                title if not rows else "",
-                name,
-                f"{seconds:.3f}",
-                f"{seconds / ours:.2f}",
-                f"{reached:.1e}{note}",
-            ]
+    found = {}
+    for name, peer in others.items():
+        peer(
+            A, y[:2], penalty, **{k: v[:2] if np.ndim(v) == 2 else v for k, v in arguments.items()}
         )
-    return rows
+        for dtype in (np.float32, np.float64):
+            work = partial(peer, A.astype(dtype), y.astype(dtype), penalty, **arguments)
+            label = f"{name}, {dtype.__name__}" if name == "SPAMS" else name
+            found[label] = measured(work, accuracy)
+            if found[label][1] <= GAP:
+                break
+    ours(device, A, y[:2], penalty=penalty)
+    own = measured(partial(ours, device, A, y, penalty=penalty, **arguments), accuracy)
+    return row(title, own, found, GAP)
 
 
-def recovery(count, device):
-    A, truth, y = exact_signals(count)
-    radius = np.abs(truth).sum(-1)
-    contenders = {
-        "torchvi": lambda: with_torchvi(A, y, device, 2e-4, radius=radius),
-        "spgl1": lambda: with_spgl1(A, y, radius),
-        "SPAMS": lambda: with_spams(A, y, radius, mode=0),
+def exact(device):
+    A, y, truth = data.exact_signals()
+    accuracy = partial(worst_error, truth=truth)
+    others = {
+        f"SPAMS, {dtype.__name__}": measured(
+            partial(peers.spams, A.astype(dtype), y.astype(dtype), 5e-4), accuracy
+        )
+        for dtype in (np.float32, np.float64)
     }
-    return compare(
-        f"Radius, {count} × (720 × 2560)", contenders, lambda x: worst_error(x, truth), ERROR
-    )
+    ours(device, A, y[:1], noise=0.0)
+    for level in ({"radius": np.abs(truth).sum(-1)}, {"noise": 0.0}, {"penalty": 5e-4}):
+        own = measured(partial(ours, device, A, y, **level), accuracy)
+        for name, found in others.items():
+            yield row(f"Exact recovery by `{next(iter(level))}`", own, {name: found}, ERROR)
 
 
-def penalised(count, device):
-    A, y = noisy_signals(count)
-    contenders = {
-        "torchvi": lambda: with_torchvi(A, y, device, GAP, penalty=PENALTY),
-        "scikit-learn": lambda: with_sklearn(A, y),
-        "SPAMS": lambda: with_spams(A, y, PENALTY, mode=2),
-    }
-    return compare(
-        f"Penalty, {count:,} × (250 × 500)", contenders, lambda x: worst_gap(A, y, x), GAP
-    )
+def first_calls():
+    """The seconds of the first call with an empty cache, and of the first in the next process."""
+    with tempfile.TemporaryDirectory() as cache:
+        run = partial(
+            subprocess.check_output,
+            [sys.executable, "-c", FIRST_CALL],
+            env={**os.environ, "NUMBA_CACHE_DIR": cache},
+        )
+        return [f"{float(run()):.1f}" for _ in range(2)]
 
 
 def main():
-    flags = harness.parser(__doc__)
-    flags.add_argument("--memory", action="store_true", help="only print torchvi's peak, in MB")
-    args = flags.parse_args()
-    if args.memory:
-        A, truth, y = exact_signals()
-        with_torchvi(A, y, args.device, 2e-4, radius=np.abs(truth).sum(-1))
-        print(f"{harness.peak_megabytes():.0f}")
-        return
+    args = harness.parser(__doc__).parse_args()
     warnings.simplefilter("ignore")  # Accuracy is checked here, for every contender alike.
-    rows = recovery(256, args.device) + penalised(1024, args.device) + penalised(1, args.device)
-    command = [sys.executable, "-m", "benchmarks.lasso", "--memory", "--device", args.device]
-    rows[0][1] += f" (peak {subprocess.check_output(command, text=True).strip()} MB)"
-    header = ["Work", "Solver", "Seconds", "× torchvi", "Worst error or gap"]
-    harness.report("lasso", header, rows, args.write)
+    rng, compare = np.random.default_rng(0), partial(penalised, args.device)
+    patches, cosines = data.patches(), data.cosines()
+    known = (rng.random(patches.shape).argsort(-1) < 32).astype(np.float32)
+    weights = rng.uniform(0.5, 2, 500).astype(np.float32)
+    noisy, learned = data.noisy_signals(256), data.learned_dictionary(patches)
+    rows = [
+        compare("Patches, cosines, penalty 0.1", cosines, patches, SPAMS, 0.1),
+        compare("Patches, cosines, penalty 0.02", cosines, patches, SPAMS, 0.02),
+        compare("Patches, learned, penalty 0.1", learned, patches, SPAMS, 0.1),
+        compare("Patches, learned, penalty 0.02", learned, patches, SPAMS, 0.02),
+        compare("Patches, positive", cosines, patches, SPAMS, 0.1, positive=True),
+        compare("Patches, half missing", cosines, patches, SPAMS, 0.05, row_weights=known),
+        compare("Spike trains", *data.spike_trains(), SPAMS, 0.05),
+        compare("1,024 noisy signals", *data.noisy_signals(), SPAMS, 0.02),
+        *exact(args.device),
+        compare("Weighted", *noisy, SPAMS | DESCENT, 0.02, weights=weights),
+        compare("Elastic net", *noisy, SPAMS | DESCENT, 0.02, l2=0.1),
+        compare(
+            "Groups of 5",
+            *data.noisy_signals(64, group=5),
+            {"SPAMS": peers.spams_groups, "skglm": peers.skglm},
+            0.05,
+            groups=[5] * 100,
+        ),
+        compare(
+            "Unmixing", *data.mixed_spectra(), SPAMS | {"SciPy": peers.scipy_nnls}, 0, positive=True
+        ),
+        *(
+            compare("One noisy signal", *data.noisy_signals(1), {name: peer}, 0.02)
+            for name, peer in (SPAMS | {"scikit-learn": peers.scikit_learn}).items()
+        ),
+    ]
+    header = ["Work", "torchvi, ms", "Peer", "Peer, ms", "Ratio", "Accuracy of each"]
+    harness.report(
+        "lasso", [*header, "A faster peer that misses: ratio, accuracy"], rows, args.write
+    )
+    header = ["The first call ever, s", "The first in a later process, s"]
+    harness.report("first_call", header, [first_calls()], args.write)
 
 
 if __name__ == "__main__":

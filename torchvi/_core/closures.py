@@ -21,7 +21,7 @@ UNSEEN = (
     "f, or a set of your own, closes over a tensor that torch.func cannot see, such as one that "
     f"goes straight into a custom autograd.Function. {MEND}"
 )
-_CASTS = {Tensor.float: torch.float32, Tensor.cfloat: torch.complex64}
+_CASTS = {"float": torch.float32, "cfloat": torch.complex64}
 
 
 class Closure(Part):
@@ -53,8 +53,8 @@ class _Converting(TorchFunctionMode):
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        if function in _CASTS:
-            function, args = Tensor.to, (*args, _CASTS[function])
+        if dtype := _CASTS.get(getattr(function, "__name__", "")):
+            function, args = Tensor.to, (*args, dtype)
         result = function(*self._converted(args), **self._converted(kwargs or {}))
         return self._converted(result) if isinstance(result, Tensor) else result
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -14,6 +15,9 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz"},
 }
+
+integer: Callable[[int], int] = cast(Any, np.int64)
+"""A constant that is not a literal to Numba, which would compile each callee once more for it."""
 
 
 def kernel(function: F, **options: bool) -> F:

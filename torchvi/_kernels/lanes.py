@@ -18,7 +18,7 @@ _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _FLAGS = ("contract",)
 
 
-class _Lanes(types.Type):  # type: ignore[misc]
+class _Lanes(types.Type):
     pass
 
 
@@ -26,7 +26,7 @@ _LANES = _Lanes("Lanes")
 
 
 @register_model(_Lanes)
-class _Model(models.PrimitiveModel):  # type: ignore[misc]
+class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _Lanes) -> None:
         super().__init__(manager, kind, _VECTOR)
 

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any, TypeAlias, cast
 
 import numba
-import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
@@ -17,9 +16,6 @@ from torchvi._kernels.jit import _OPTIONS, F, kernel
 
 Vector: TypeAlias = Any
 """A result of `sample` or `part`. It can be indexed from 0, and does not know its length."""
-
-integer: Callable[[int], int] = cast(Any, np.int64)
-"""A constant that is not a literal to Numba, which would compile each callee once more for it."""
 
 _CHECKED = bool(vars(numba.config)["BOUNDSCHECK"])
 

@@ -13,14 +13,14 @@ from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 
-class _View(types.Type):  # type: ignore[misc]
+class _View(types.Type):
     def __init__(self, dtype: Any, ndim: int) -> None:
         self.dtype, self.ndim = dtype, ndim
         super().__init__(f"View({dtype}, {ndim})")
 
 
 @register_model(_View)
-class _Model(models.StructModel):  # type: ignore[misc]
+class _Model(models.StructModel):
     def __init__(self, manager: Any, view: _View) -> None:
         shape = [(f"size{axis}", types.intp) for axis in range(view.ndim)]
         super().__init__(manager, view, [("data", types.CPointer(view.dtype)), *shape])

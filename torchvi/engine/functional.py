@@ -35,7 +35,7 @@ def solve_transformed(
     given_dtype(problem, init)  # It refuses what is not a problem.
     start = given_point(problem, init)
     # Copies, since `torch.func.functional_call` puts the old tensors back before a backward pass.
-    modules = nn.ModuleList([solver, problem])
+    modules: Any = nn.ModuleList([solver, problem])
     modules = substituted(modules, [slot.tensor for slot in slots(modules)])
     captured = None if can_select(problem) else Captured(modules[1], start)
     found = [*slots(modules), *(Slot(t, None) for t in (captured.closed_over if captured else ()))]

@@ -1,7 +1,7 @@
 """What every problem can do."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -168,6 +168,11 @@ class Problem(Part):
         """The kinds of problem that this one can be posed as directly, the most natural first."""
         return {}
 
+    @classmethod
+    def from_special_case(cls, problem: "Problem") -> Form[Any] | None:
+        """A simpler kind of problem, which need not know of this kind, posed as one of it."""
+        return None
+
     def posed_as(self, kind: type[P]) -> Form[P] | None:
         """This problem as one of `kind`, by the shortest chain of reformulations if any."""
         frontier: list[Form[Problem]] = [Form(self)]
@@ -175,6 +180,8 @@ class Problem(Part):
         for form in frontier:
             if isinstance(form.problem, kind):
                 return form  # type: ignore[return-value]
+            if (special_case := kind.from_special_case(form.problem)) is not None:
+                return form.then(special_case)
             ways = form.problem.forms()
             if direct := [way for target, way in ways.items() if issubclass(target, kind)]:
                 return form.then(direct[0]())  # type: ignore[arg-type]

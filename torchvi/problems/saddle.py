@@ -1,20 +1,32 @@
 """A structured VI as a plain VI in (x, λ), for the methods that know no blocks."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import Protocol
 
 from torch import Tensor
 
 from torchvi._core.vectors import join, norm
 from torchvi.operators.maps import Map
 from torchvi.problems.base import Form, Iterate
+from torchvi.problems.block import Block
 from torchvi.problems.vi import VI
 from torchvi.sets.base import Set
 
-if TYPE_CHECKING:
-    from torchvi.problems.structured import StructuredVI
+
+class Structured(Protocol):
+    """What the saddle form reads of a `StructuredVI`."""
+
+    size: int
+    multipliers: int
+    blocks: Sequence[Block]
+
+    def each(self, x: Tensor) -> list[tuple[Block, Tensor]]: ...
+    def images(self, x: Tensor) -> list[Tensor]: ...
+    def violation(self, images: Sequence[Tensor]) -> Tensor: ...
+    def project(self, x: Tensor) -> Tensor: ...
 
 
-def saddle_form(problem: "StructuredVI") -> Form[VI]:
+def saddle_form(problem: Structured) -> Form[VI]:
     """The VI of H(x, λ) = (f(x) − Aᵀλ, Ax − b): (1.2) of He and Xu."""
     return Form(
         _Saddle(problem),
@@ -24,7 +36,7 @@ def saddle_form(problem: "StructuredVI") -> Form[VI]:
 
 
 class _Field(Map):
-    def __init__(self, problem: "StructuredVI") -> None:
+    def __init__(self, problem: Structured) -> None:
         super().__init__()
         self.problem, self.size = problem, problem.size + problem.multipliers
 
@@ -44,7 +56,7 @@ class _Field(Map):
 
 
 class _Domain(Set):
-    def __init__(self, problem: "StructuredVI") -> None:
+    def __init__(self, problem: Structured) -> None:
         super().__init__()
         self.problem = problem
 
@@ -56,7 +68,7 @@ class _Domain(Set):
 class _Saddle(VI):
     f: _Field
 
-    def __init__(self, problem: "StructuredVI") -> None:
+    def __init__(self, problem: Structured) -> None:
         super().__init__(_Field(problem), _Domain(problem))
 
     @property

@@ -10,7 +10,7 @@ from torchvi._core.batching import batch_shape, dtype_like
 from torchvi._core.complex import to_pairs
 from torchvi._core.tensors import Value, as_tensor
 from torchvi._core.vectors import divide, join, norm, positive_or, probe_vector, square
-from torchvi.problems.base import Condition, Forms, Iterate, Problem, Residual
+from torchvi.problems.base import Condition, Form, Forms, Iterate, Problem, Residual
 from torchvi.problems.block import Block
 from torchvi.problems.certificates import (
     annihilates,
@@ -224,6 +224,14 @@ class StructuredVI(Problem):
         balance = self.balance(point, torch.zeros_like(point.x))
         feasible = square(balance.violation) <= (slack(ray) * balance.extent) ** 2
         return found & feasible & annihilates(lambda d: torch.stack(self.images(d)).sum(0), ray)
+
+    @classmethod
+    def from_special_case(cls, problem: Problem) -> Form["StructuredVI"] | None:
+        """A plain VI is one block with no constraints."""
+        if not isinstance(problem, VI) or cls is not StructuredVI:
+            return None
+        no_rows = torch.zeros(0, problem.size or 1, dtype=torch.int)
+        return Form(cls([Block(no_rows, problem.f, problem.domain, problem.penalty)]))
 
     def forms(self) -> Forms:
         return {VI: lambda: saddle_form(self)}

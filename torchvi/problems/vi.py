@@ -9,8 +9,7 @@ from torchvi._core.vectors import divide, norm, positive_or
 from torchvi.operators.dense import Dense
 from torchvi.operators.maps import Affine, Map, MapLike
 from torchvi.penalties.base import Penalty
-from torchvi.problems.base import Condition, Form, Forms, Iterate, Problem, Residual
-from torchvi.problems.block import Block
+from torchvi.problems.base import Condition, Iterate, Problem, Residual
 from torchvi.problems.certificates import is_dual_infeasible
 from torchvi.problems.error_bound import Accuracy, is_strongly_monotone
 from torchvi.problems.term import Term, length_of
@@ -100,10 +99,3 @@ class VI(Term, Problem):
 
     def unbounded(self, point: Iterate, earlier: Iterate) -> Tensor:
         return is_dual_infeasible([self], [point.x], [point.x - earlier.x])[0]
-
-    def forms(self) -> Forms:
-        from torchvi.problems.structured import StructuredVI  # Each is a form of the other.
-
-        no_rows = torch.zeros(0, self.size or 1, dtype=torch.int)
-        block = Block(no_rows, self.f, self.domain, self.penalty)
-        return {StructuredVI: lambda: Form(StructuredVI([block]))}

@@ -6,7 +6,7 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from torchvi._kernels.jit import never_inline, routine
+from torchvi._kernels.jit import integer, never_inline, routine
 from torchvi._kernels.lasso.support import magnitude
 from torchvi._kernels.lasso.workspace import Array, Dictionary, Workspace
 
@@ -20,7 +20,7 @@ def correlate(A: Dictionary, w: Workspace) -> float:
 
     Without the Gram matrix, the residual must be up to date.
     """
-    m, n, count = len(A.rows), len(w.scores), np.int64(0)
+    m, n, count = len(A.rows), len(w.scores), integer(0)
     if w.state.screen_by_gram:
         matrix, terms, count = A.gram, magnitude(w), w.state.size
         for j in range(n):

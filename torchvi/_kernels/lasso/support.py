@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchvi._kernels.jit import never_inline, routine
+from torchvi._kernels.jit import integer, never_inline, routine
 from torchvi._kernels.lanes import WIDTH, fma, load, negatives, splat
 from torchvi._kernels.lasso.factor import add, clear, delete, dot, extend, solve
 from torchvi._kernels.lasso.workspace import Dictionary, Workspace
@@ -77,7 +77,7 @@ def advance(w: Workspace, sign: float, length: float) -> tuple[float, bool]:
 
     Returns how far x moved, and whether it was stopped. `gradient` loses the same entry.
     """
-    k, place = w.state.size, np.int64(-1)
+    k, place = w.state.size, integer(-1)
     for block in range(0, k, WIDTH):
         moved = fma(splat(sign * min(length, 1e200)), load(w.direction, block), load(w.x, block))
         if negatives(fma(moved, load(w.signs, block), splat(0.0))):

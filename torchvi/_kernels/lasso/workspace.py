@@ -96,14 +96,8 @@ class Workspace(NamedTuple):
         """Room for a support of up to `capacity` columns."""
         k, longest, state = capacity + 1, max(capacity, m) + 4, np.zeros(1, _STATE)[0]
         state["capacity"] = capacity
-        return cls(
-            state,
-            *_zeros(4, m),
-            np.empty(n),
-            *np.empty((3, n), np.float32),
-            np.empty(k, np.int64),
-            *_zeros(6, k),
-            _zeros(k + 3, k),
-            np.empty(longest, np.int64),
-            np.empty(longest, np.float32),
-        )
+        by_row, by_member = _zeros(4, m), _zeros(6, k)
+        by_column = np.empty(n), *np.empty((3, n), np.float32)
+        support, factor = np.empty(k, np.int64), _zeros(k + 3, k)
+        picks = np.empty(longest, np.int64), np.empty(longest, np.float32)
+        return cls._make([state, *by_row, *by_column, support, *by_member, factor, *picks])

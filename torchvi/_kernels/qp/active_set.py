@@ -7,7 +7,8 @@ P + shift. So it is a step of iterative refinement if P is regular, and a proxim
 import math
 from typing import NamedTuple
 
-from torchvi._kernels.pointers import Vector, integer, pointer_kernel, sample, subroutine
+from torchvi._kernels.jit import integer
+from torchvi._kernels.pointers import Vector, pointer_kernel, sample, subroutine
 from torchvi._kernels.qp.factors import Factors, add_row, row_value, solve_equalities
 from torchvi._kernels.qp.residuals import Residuals, evaluate
 from torchvi._kernels.qp.stopping import (

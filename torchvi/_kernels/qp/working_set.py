@@ -3,7 +3,8 @@
 import math
 from typing import NamedTuple
 
-from torchvi._kernels.pointers import Vector, integer, part, subroutine
+from torchvi._kernels.jit import integer
+from torchvi._kernels.pointers import Vector, part, subroutine
 from torchvi._kernels.qp.factors import Factors, reduce_row
 from torchvi._kernels.qp.triangular import back_substitute, delete_row, dot, forward_substitute
 

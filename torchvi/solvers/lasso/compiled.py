@@ -104,13 +104,15 @@ class CompiledBatch:
         )
         init = np.empty((0, n)) if start is None else _wide(self._array(start.x, n, whole=True))
         # A wide A can fit the rounding in y too, with as many columns as it has rows.
-        rtol = options.relative(self.dtype)
+        rtol = float(options.relative(self.dtype))
         rounding = 16 * torch.finfo(self.dtype).eps if n > min(m, 200) else 0.0
         fit = min(rtol, max(rounding, 1e-12)) if self.samples.form else None
 
-        def solve(*work: Any) -> None:
-            work[-1].state["max_steps"] = options.max_steps
-            solve_samples(*work, self.samples, out, first, init, float(rtol), fit)
+        def solve(begin: int, end: int, matrices: Any, A: Any, workspace: Any) -> None:
+            workspace.state["max_steps"] = options.max_steps
+            solve_samples(
+                begin, end, matrices, A, workspace, self.samples, out, first, init, rtol, fit
+            )
 
         tried = _TRIAL if self.capacity < self.widest and count > 2 * _TRIAL else 0
         if not self.finite:
@@ -140,11 +142,14 @@ class CompiledBatch:
         out = Adjoints(*(np.zeros(shape, numbers) for shape in shapes))
         given = self._array(grad, n, whole=True)
 
-        def solve(*work: Any) -> None:
-            solve_adjoints(*work, self.samples, self.out, self.x, given, out)
+        def solve(begin: int, end: int, matrices: Any, A: Any, workspace: Any) -> None:
+            solve_adjoints(
+                begin, end, matrices, A, workspace, self.samples, self.out, self.x, given, out
+            )
 
         self._run(solve, self.dictionary, 0, count)
-        v, image, residual, mu, level = (self._tensor(a) if len(a) == count else None for a in out)
+        v, image, residual = (self._tensor(a) if len(a) == count else None for a in out[:3])
+        mu, level = self._tensor(out.mu), self._tensor(out.level)
         if (heaviest := self.heaviest) is not None:
             v, image = (None if t is None else t / heaviest for t in (v, image))
             level = level / heaviest[..., 0] ** self.power
