@@ -95,6 +95,7 @@ def test_a_large_zero_sum_game_has_the_value_of_its_linear_program():
     assert solution.steps < 250
 
 
+@pytest.mark.slow
 def test_an_obstacle_problem_stays_sparse():
     n = 10_000
     s = torch.linspace(-1.5, 1.5, n)
@@ -102,6 +103,23 @@ def test_an_obstacle_problem_stays_sparse():
     solution = tv.solve(VI(Affine(M, -g), sets.Box(g, None)), g)
     assert solution.x[n // 2] == pytest.approx(0.2178, abs=2e-4)
     assert solution.steps < 300
+
+
+@pytest.mark.parametrize("rows", [0, 1])
+def test_the_gradient_of_a_stiff_sparse_problem_is_that_of_its_free_entries(rows):
+    """The condition number is 10⁶, which GMRES alone cannot manage."""
+    n = 3000
+    M, A = operators.Sparse(laplacian(n) * 1e3), torch.ones(rows, n)
+    free = (torch.arange(n) >= torch.tensor([[500], [1000]])).double()
+    x, shift = free * (1 + torch.rand(2, n)), torch.zeros(2, n, requires_grad=True)
+    planted = x + free * shift
+    f = Affine(M, 1e3 * (1 - free) - M(planted))
+    problem = VI(f, sets.NonNegative())
+    if rows:
+        problem = StructuredVI([Block(A, f, sets.NonNegative())], planted @ A.T)
+    solution, weights = solvers.Newton(atol=1e-6)(problem, x), torch.randn(2, n)
+    (gradient,) = torch.autograd.grad(solution.x, shift, weights)
+    torch.testing.assert_close(gradient, free * weights, rtol=0, atol=1e-5)
 
 
 @pytest.mark.parametrize("kind", ["sparse", "sparse with rows", "on a ball", "a function"])

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchvi._core.batching import batch_shape, dtype_like
 from torchvi._core.complex import to_pairs
+from torchvi._core.linalg.krylov import Linear
 from torchvi._core.tensors import Value, as_tensor
 from torchvi._core.vectors import divide, join, norm, positive_or, probe_vector, square
 from torchvi.problems.base import Condition, Form, Forms, Iterate, Problem, Residual
@@ -20,6 +21,7 @@ from torchvi.problems.certificates import (
 )
 from torchvi.problems.pairs import paired_block
 from torchvi.problems.saddle import saddle_form
+from torchvi.problems.sparse_jacobian import transposed_inverse
 from torchvi.problems.term import by_rows, image_length, length_of, membership, row_sizes
 from torchvi.problems.vi import VI
 
@@ -200,9 +202,17 @@ class StructuredVI(Problem):
             return join([(x - join(moved)) / unit, self.violation(self.images(x)) / extent])
 
         multiplier = point.multiplier if self.unique else torch.zeros_like(point.multiplier)
-        return Condition(
-            join([point.x / unit, multiplier / price]), function, decode, None, function
-        )
+        root = join([point.x / unit, multiplier / price])
+
+        def arguments() -> list[Tensor]:
+            triples = zip(self.parts(point.x), steps, balance.pulls, strict=True)
+            return [x - step * gradient for x, step, gradient in triples]
+
+        def guess(r: Tensor) -> Tensor:
+            return join([unit, extent]) * cast(Linear, inverse)(r / join([unit, price]))
+
+        inverse = transposed_inverse(self.blocks, steps, arguments, root)
+        return Condition(root, function, decode, inverse and guess, function)
 
     def infeasible(self, point: Iterate, earlier: Iterate) -> Tensor:
         shortfall = -self.violation(self.images(point.x))

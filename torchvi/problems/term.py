@@ -12,10 +12,11 @@ from torchvi._core.part import Part
 from torchvi._core.tensors import on_host
 from torchvi._core.vectors import divide, norm, positive_or, probe_vector
 from torchvi.operators.base import LinearOperator
-from torchvi.operators.maps import MapLike, as_map
+from torchvi.operators.maps import Affine, MapLike, as_map
 from torchvi.penalties.base import Penalty
 from torchvi.problems.base import Residual
 from torchvi.sets.base import Reals, Set, as_set
+from torchvi.sets.combined import Product
 from torchvi.sets.simple import Box, NonNegative
 
 # The entries at a bound can raise the scale of f to at most this multiple of the free entries'.
@@ -140,6 +141,23 @@ class Term(Part):
         scale = torch.where(scale == 0, 1.0, scale)
         step = self.step_length(x, gradient, scale, length) / scale
         return Residual(norm(x - self.prox(x - step * gradient, step)) / step, scale)
+
+
+def is_box(domain: Set) -> bool:
+    """Whether a set is a product of intervals."""
+    if isinstance(domain, Product):
+        return all(map(is_box, domain.members))
+    return type(domain) in (Reals, NonNegative, Box)
+
+
+def is_separable(term: Term) -> bool:
+    """Whether the proximal map acts on each entry alone, so that its Jacobian is diagonal."""
+    return is_box(term.domain) and (term.penalty is None or term.penalty.separable)
+
+
+def is_affine(term: Term) -> bool:
+    """Whether the Jacobian of f is a known constant."""
+    return term.f is None or type(term.f) is Affine
 
 
 def membership(domain: Set, x: Tensor, length: Tensor) -> Residual:

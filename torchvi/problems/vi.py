@@ -12,6 +12,7 @@ from torchvi.penalties.base import Penalty
 from torchvi.problems.base import Condition, Iterate, Problem, Residual
 from torchvi.problems.certificates import is_dual_infeasible
 from torchvi.problems.error_bound import Accuracy, is_strongly_monotone
+from torchvi.problems.sparse_jacobian import transposed_inverse
 from torchvi.problems.term import Term, length_of
 from torchvi.sets.base import Set
 
@@ -66,7 +67,8 @@ class VI(Term, Problem):
             trial = u - step * self.f(u)
             return u - self.prox(trial if shift is None else trial + shift, step)
 
-        return Condition(x, function, Iterate.primal, shifted=function)
+        guess = transposed_inverse([self], [step], lambda: [x - step * value], x)
+        return Condition(x, function, Iterate.primal, guess, function)
 
     def error(
         self, point: Iterate, reference_scale: Tensor, wanted: Tensor, accuracy: Accuracy

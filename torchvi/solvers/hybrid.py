@@ -4,20 +4,22 @@ import math
 from dataclasses import replace
 from typing import Any, NamedTuple, Unpack
 
+from torch import Tensor
+
 from torchvi._core.batching import batch_shape
 from torchvi.engine.options import Options
 from torchvi.engine.parameters import Parameters
 from torchvi.engine.solver import Solver
 from torchvi.operators.maps import Affine
 from torchvi.problems.base import Iterate
+from torchvi.problems.sparse_jacobian import SparseJacobian
 from torchvi.problems.structured import StructuredVI
+from torchvi.problems.term import is_affine, is_separable
 from torchvi.solvers import primal_dual
 from torchvi.solvers.newton.derivatives import NotDifferentiableError
 from torchvi.solvers.newton.method import Newton
-from torchvi.solvers.newton.proximal import is_separable
-from torchvi.solvers.newton.sparse import factorisation_cost
 from torchvi.solvers.newton.state import State as NewtonState
-from torchvi.solvers.newton.system import is_affine, storage_for
+from torchvi.solvers.newton.system import storage_for
 
 # Newton's method goes first up to so many unknowns. The second limit is for an affine f on a box,
 # unless more than a few samples share the matrix, which makes first-order steps very cheap.
@@ -52,7 +54,7 @@ class Hybrid(Solver[StructuredVI, State]):
         self.second_order = Newton(**options)
 
     def start(self, problem: StructuredVI, point: Iterate, p: Parameters) -> State:
-        budget = _first_order_steps(problem, point.x.shape[:-1].numel())
+        budget = _first_order_steps(problem, point.x)
         state = State(None, None, False, 0, budget)
         if budget == 0:
             state = self._to_newton(problem, state, point, p)
@@ -110,14 +112,14 @@ def _own_parameters(method: Solver[Any, Any], p: Parameters, began: int) -> Para
     return replace(p, settings=method.settings, ranges=method.ranges, index=p.index - began)
 
 
-def _first_order_steps(problem: StructuredVI, samples: int) -> float:
+def _first_order_steps(problem: StructuredVI, x: Tensor) -> float:
     """About how many first-order steps cost as much as a solve by Newton's method."""
     size, blocks = problem.size + problem.multipliers, problem.blocks
-    storage = storage_for(problem)
+    storage, samples = storage_for(problem), x.shape[:-1].numel()
     if storage == "matrix-free" or not all(block.domain.convex for block in blocks):
         return math.inf
     if storage == "sparse":
-        multiplications, entries = factorisation_cost(problem)
+        multiplications, entries = SparseJacobian.of(blocks, x).factorisation_cost()
         if multiplications > _MULTIPLICATIONS:
             return math.inf
         # Samples are factored one by one, but share each first-order step.

@@ -27,12 +27,13 @@ from torchvi.engine.solver import Solver
 from torchvi.engine.states import where_state
 from torchvi.problems.base import Iterate
 from torchvi.problems.structured import StructuredVI
+from torchvi.problems.term import is_affine
 from torchvi.solvers.newton import safeguard
 from torchvi.solvers.newton.normal_map import NewtonStep
 from torchvi.solvers.newton.proximal import Proximal
 from torchvi.solvers.newton.scaling import natural_steps
 from torchvi.solvers.newton.state import Accepted, ProximalSubproblem, State
-from torchvi.solvers.newton.system import Linearisation, is_affine, saddle_map
+from torchvi.solvers.newton.system import Linearisation, saddle_map
 
 # A point is accepted if its residual is below this share of the least so far.
 _PROGRESS = 0.9

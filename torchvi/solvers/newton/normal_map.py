@@ -8,9 +8,10 @@ from torch import Tensor
 from torchvi._core.vectors import divide, norm
 from torchvi.engine.parameters import Parameters
 from torchvi.problems.structured import StructuredVI
+from torchvi.problems.term import is_affine
 from torchvi.solvers.newton.proximal import Proximal, is_smoothed, is_unconstrained
 from torchvi.solvers.newton.state import State
-from torchvi.solvers.newton.system import Linearisation, is_affine, saddle_map, storage_for
+from torchvi.solvers.newton.system import Linearisation, saddle_map, storage_for
 
 # A step is halved, down to that length, while it multiplies ‖G‖ by more than this and leaves it
 # above the first residual. A search for descent would stall at the corners of the proximal map.

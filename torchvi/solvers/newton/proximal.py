@@ -9,26 +9,12 @@ from torch import Tensor
 from torchvi._core.linalg.krylov import Linear
 from torchvi._core.vectors import divide, join
 from torchvi.problems.structured import StructuredVI
-from torchvi.problems.term import Term
+from torchvi.problems.term import Term, is_box, is_separable
 from torchvi.sets.base import Reals, Set
-from torchvi.sets.combined import Product
-from torchvi.sets.simple import Box, NonNegative
 from torchvi.solvers.newton.derivatives import jacobian, linearised, vector_products
 
 Derivative = Tensor | Linear
 """A diagonal `(*batch, n)`, a matrix `(*batch, n, n)`, or a function that applies the matrix."""
-
-
-def is_box(domain: Set) -> bool:
-    """Whether a set is a product of intervals."""
-    if isinstance(domain, Product):
-        return all(map(is_box, domain.members))
-    return type(domain) in (Reals, NonNegative, Box)
-
-
-def is_separable(term: Term) -> bool:
-    """Whether the proximal map acts on each entry alone, so that its Jacobian is diagonal."""
-    return is_box(term.domain) and (term.penalty is None or term.penalty.separable)
 
 
 def is_unconstrained(term: Term) -> bool:

@@ -16,16 +16,16 @@ from torchvi._core.linalg.krylov import gmres
 from torchvi._core.vectors import join, norm, probe_vector
 from torchvi.operators.maps import Affine
 from torchvi.operators.sparse import Sparse
+from torchvi.problems.sparse_jacobian import SMALL, SparseJacobian, has_sparse_jacobian, matrices_of
 from torchvi.problems.structured import StructuredVI
 from torchvi.problems.term import Term
-from torchvi.solvers.newton import sparse
 from torchvi.solvers.newton.derivatives import jacobian, linearised
-from torchvi.solvers.newton.proximal import Derivative, is_separable
+from torchvi.solvers.newton.proximal import Derivative
 
 Storage = Literal["dense", "sparse", "matrix-free"]
 
-# K is dense up to the first size whatever the data, and up to the second unless they are sparse.
-_SMALL, _LARGEST_DENSE = 256, 2048
+# K is dense up to this size, unless the data are sparse.
+_LARGEST_DENSE = 2048
 # After torch.set_num_threads, MKL hangs on a batch of matrices much larger than this.
 _BATCHED_LU = 140
 _KRYLOV_RTOL, _KRYLOV_STEPS = 1e-3, 200
@@ -34,21 +34,11 @@ _KRYLOV_RTOL, _KRYLOV_STEPS = 1e-3, 200
 def storage_for(problem: StructuredVI) -> Storage:
     """How K is stored, and so whether dense LU, sparse LU or GMRES solves the system."""
     size, blocks = problem.size + problem.multipliers, problem.blocks
-    if size <= _SMALL:
+    if size <= SMALL:
         return "dense"
-    matrices = [block.f.M for block in blocks if isinstance(block.f, Affine)]
-    matrices += [block.A for block in blocks if problem.multipliers]
-    if not any(isinstance(M, Sparse) for M in matrices):
+    if not any(isinstance(M, Sparse) for M in matrices_of(blocks)):
         return "dense" if size <= _LARGEST_DENSE else "matrix-free"
-    explicit = all(isinstance(M, sparse.Explicit) for M in matrices)
-    if explicit and all(is_affine(block) and is_separable(block) for block in blocks):
-        return "sparse"
-    return "matrix-free"
-
-
-def is_affine(term: Term) -> bool:
-    """Whether the Jacobian of f is a known constant."""
-    return term.f is None or type(term.f) is Affine
+    return "sparse" if has_sparse_jacobian(blocks) else "matrix-free"
 
 
 def saddle_map(problem: StructuredVI, u: Tensor, fields: Sequence[Tensor] = ()) -> Tensor:
@@ -85,9 +75,8 @@ class Linearisation:
         if block.f is None:
             return block.field(x), None
         if type(block.f) is Affine:
-            return block.f(x), block.f.M.to_dense(
-                x
-            ) if self.storage == "dense" else block.f.M.matvec
+            M = block.f.M
+            return block.f(x), M.to_dense(x) if self.storage == "dense" else M.matvec
         if self.storage == "dense":
             return jacobian(block.f, x)
         return block.f(x), linearised(block.f, x, symmetric=False)
@@ -118,7 +107,8 @@ class Linearisation:
 
         if self.storage == "sparse":
             with torch.no_grad():
-                inverse, transposed = sparse.factor(self.problem, join(explicit), step, shift)
+                J, slope = SparseJacobian.of(self.problem.blocks, step), join(explicit)
+                inverse, transposed = J.factor(step, slope, 1 - slope + shift * slope)
                 d = inverse(r)
             return attach(lambda d: product(d) - r, d, guess=transposed)
         with torch.no_grad():
