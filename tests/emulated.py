@@ -52,13 +52,7 @@ def reduced_precision_allowed():
 class TF32(TorchDispatchMode):
     """Rounds the inputs of float32 products to 10 bits of mantissa, if torch's settings allow."""
 
-    supports_higher_order_operators = True
-
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        if func.name() == "invoke_subgraph":  # A compiled layer's step.
-            subgraph, _, *operands = args
-            with self:
-                return subgraph(*operands)
         if func.overloadpacket in _PRODUCTS and reduced_precision_allowed():
             args = tree_map_only(torch.Tensor, _to_tf32, args)
         return func(*args, **(kwargs or {}))

@@ -106,13 +106,14 @@ def test_a_device_without_float64_gives_the_same_answer_and_gradient(method, kin
 
 @one_graph
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["adaptive", "projsm", "cq"])
-def test_a_compiled_layer_holds_its_step_once(method):
+@pytest.mark.parametrize("method", ["adaptive", "projsm", "cq", "alista"])
+@torch.no_grad()
+def test_a_layer_compiled_for_inference_holds_its_step_once(method):
     def backend(graph, _):
         regions.extend(n.args[1] for n in graph.graph.nodes if "invoke_subgraph" in str(n.target))
         return graph
 
     torch.compiler.reset()
-    layer, y, regions = UnrolledLasso(torch.randn(6, 10), 3, method), torch.randn(4, 6), []
+    layer, y, regions = UnrolledLasso(torch.randn(6, 10), 2, method), torch.randn(4, 6), []
     assert_close(torch.compile(layer, fullgraph=True, backend=backend)(y), layer(y))
-    assert (len(regions), len(set(regions))) == (3, 1)
+    assert (len(regions), len(set(regions))) == (2, 1)

@@ -49,6 +49,7 @@ def test_it_compiles_with_a_learned_sparse_matrix():
 
 @one_graph
 @pytest.mark.slow
+@torch.no_grad()
 def test_a_compiled_layer_takes_other_batches_and_complex_data():
     torch.compiler.reset()
     layer = small("cq")
@@ -61,6 +62,9 @@ def test_a_compiled_layer_takes_other_batches_and_complex_data():
 @pytest.mark.slow
 def test_inductor_agrees():
     assert_compiles(small(steps=1), "inductor")
+    with torch.no_grad():
+        layer, y = small("cq"), torch.randn(4, 6)
+        assert_close(torch.compile(layer, fullgraph=True)(y), layer(y), rtol=1e-3, atol=1e-3)
 
 
 @every_method

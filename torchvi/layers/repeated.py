@@ -7,19 +7,29 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from torchvi._core.tensors import compiling
 from torchvi.engine.parameters import Parameters
 from torchvi.layers.schedule import Scheduled
 
 S = TypeVar("S")
 
 # Earlier releases lack nested regions, or have not been tried with them.
-HAS_REGIONS = torch.__version__ >= "2.13"
+_HAS_REGIONS = torch.__version__ >= "2.13"
 
 
 class _Carried(NamedTuple):
     state: Any
     table: Tensor
     """The schedule, rolled so that the next step's row is the first."""
+
+
+def can_repeat() -> bool:
+    """Whether `repeat_compiled` may be used.
+
+    Not with gradients: the backward pass that Inductor 2.13 builds for such a region overwrites
+    inputs that its caller still needs.
+    """
+    return _HAS_REGIONS and compiling() and not torch.is_grad_enabled()
 
 
 def repeat_compiled(
@@ -38,13 +48,12 @@ def repeat_compiled(
         scheduled = Scheduled(p.settings, p.ranges, p.like, index, True, values=values)
         return _Carried(step(carried.state, scheduled), carried.table.roll(-1, 0))
 
-    # Two steps share their code only if their inputs agree in shape, in offset and in needing a
-    # gradient. A trial step, which the compiler discards, shows what the later states are like.
+    # Two steps share their code only if their inputs agree in shape and in offset. A trial step,
+    # which the compiler discards, shows the shapes of the later states.
     table = torch.cat(list(schedule.values()), -1)
     carried = _Carried(_updated(state, (t.clone() for t in _tensors(state))), table)
-    with torch.no_grad():
-        pairs = list(zip(_tensors(carried), _tensors(advance(0, carried)), strict=True))
-    widened = (None if new is old else _copy(old.expand_as(new), table) for old, new in pairs)
+    pairs = zip(_tensors(carried), _tensors(advance(0, carried)), strict=True)
+    widened = (None if new is old else _copy(old.expand_as(new)) for old, new in pairs)
     carried = _updated(carried, widened)
     for index in range(len(table)):
         carried = _updated(carried, iter(_region(partial(advance, index), carried)))
@@ -54,19 +63,15 @@ def repeat_compiled(
 def _changed_tensors(advance: Callable[[_Carried], _Carried], old: _Carried) -> list[Tensor | None]:
     """A region may return neither its inputs nor views of them, so these are copies or None."""
     pairs = zip(_tensors(old), _tensors(advance(old)), strict=True)
-    return [None if after is before else _copy(after, old.table) for before, after in pairs]
+    return [None if after is before else _copy(after) for before, after in pairs]
 
 
-def _copy(x: Tensor, table: Tensor) -> Tensor:
-    """A contiguous copy of x, which needs a gradient if the table does."""
-    copy = x.clone(memory_format=torch.contiguous_format)
-    if not x.is_floating_point() or x.requires_grad or not table.requires_grad:
-        return copy
-    return copy + (-table[0, 0].abs()).relu()  # A zero that the compiler does not simplify away.
+def _copy(x: Tensor) -> Tensor:
+    return x.clone(memory_format=torch.contiguous_format)
 
 
 _region = (
-    torch.compiler.nested_compile_region(_changed_tensors) if HAS_REGIONS else _changed_tensors
+    torch.compiler.nested_compile_region(_changed_tensors) if _HAS_REGIONS else _changed_tensors
 )
 
 

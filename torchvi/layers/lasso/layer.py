@@ -33,7 +33,7 @@ from torchvi.layers.lasso.factorisation import preconditioner_of, root_mean_squa
 from torchvi.layers.lasso.preconditioner import Preconditioned
 from torchvi.layers.lasso.safeguard import no_worse_than_zero
 from torchvi.layers.lasso.splitting import LearnedCQ, LearnedProjSM
-from torchvi.layers.repeated import HAS_REGIONS, repeat_compiled
+from torchvi.layers.repeated import can_repeat, repeat_compiled
 from torchvi.layers.schedule import by_step
 from torchvi.operators.algebra import RealForm
 from torchvi.operators.base import LinearOperator
@@ -129,7 +129,7 @@ class UnrolledLasso(nn.Module):
         with full_precision(y.device):
             data, state, p, schedule = self._start(y)
             step = partial(self.solver.step, data.B, data.y)
-            if HAS_REGIONS and compiling() and data.B.preconditioner.matrix is not None:
+            if can_repeat() and data.B.preconditioner.matrix is not None:
                 state = repeat_compiled(step, state, p, schedule)
             else:
                 state = reduce(step, by_step(p, schedule), state)
