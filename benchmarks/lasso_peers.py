@@ -14,7 +14,8 @@ def spams(A, y, penalty, *, weights=None, positive=False, l2=0.0, row_weights=No
     # Dividing the columns by the weights is faster than lassoWeighted.
     D = np.asfortranarray(A if weights is None else (A / weights).astype(A.dtype))
     if row_weights is None:
-        x = spams.lasso(signals, D=D, lambda2=l2, **settings).toarray().T
+        longest = A.shape[1] if l2 else -1  # By default its path ends at as many columns as rows.
+        x = spams.lasso(signals, D=D, lambda2=l2, L=longest, **settings).toarray().T
     else:
         # It multiplies the penalty by the share of known pixels, which is the same for all here.
         settings["lambda1"] /= float(row_weights.mean())

@@ -4,6 +4,7 @@ import dataclasses
 import enum
 import importlib
 import inspect
+import pydoc
 import re
 from pathlib import Path
 
@@ -27,6 +28,16 @@ MODULES = [
     ".training",
     ".training.files",
 ]
+
+
+# What CONTRIBUTING.md teaches for writing a set or a solver, and the paths that it has given.
+HOOKS = {
+    "tv.sets.Set": ["hold", "read", "project"],
+    "tv.solvers.Solver": ["start", "step", "adapt"],
+    "tv.problems.VI": ["prox"],
+    "tv.engine.parameters": ["Range"],
+    "tv.engine.parameters.Parameters": ["__call__", "backtrack"],
+}
 
 
 def shown_members():
@@ -68,6 +79,9 @@ def interface():
         module = importlib.import_module("torchvi" + suffix)
         for name in module.__all__:
             lines += lines_for(f"tv{suffix}.{name}", getattr(module, name), shown)
+    for path, names in HOOKS.items():
+        owner = pydoc.locate(path.replace("tv", "torchvi", 1))
+        lines += [f"hook {path}.{name}{arguments(getattr(owner, name))}" for name in names]
     return lines
 
 

@@ -1,6 +1,8 @@
 """Imports point one way, and the core needs no extra."""
 
 import ast
+import graphlib
+import re
 from pathlib import Path
 
 import pytest
@@ -38,3 +40,22 @@ def test_imports_point_down(folder):
 @pytest.mark.parametrize("folder", ORDER[:-2])
 def test_only_training_and_the_command_import_the_train_extra(folder):
     assert not {name[0] for name in imported(folder)} & {"lightning", "jsonargparse", "matplotlib"}
+
+
+@pytest.mark.parametrize("folder", [folder for folder in ORDER if folder != "_kernels"])
+def test_only_the_kernels_import_numba(folder):
+    assert not {name[0] for name in imported(folder)} & {"numba", "llvmlite"}
+
+
+def test_only_compat_uses_private_names_of_torch():
+    private = re.compile(r"\btorch(\.\w+)*\._[a-zA-Z]|from torch\b[\w.]* import .*\b_[a-zA-Z]")
+    found = {p.name for p in PACKAGE.rglob("*.py") if private.search(p.read_text(encoding="utf-8"))}
+    assert found <= {"compat.py"}
+
+
+def test_the_problems_import_each_other_in_no_circle():
+    needs = {
+        path.stem: set(re.findall(r"from torchvi\.problems\.(\w+) import", path.read_text("utf-8")))
+        for path in (PACKAGE / "problems").glob("*.py")
+    }
+    assert list(graphlib.TopologicalSorter(needs).static_order())

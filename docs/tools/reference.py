@@ -12,6 +12,11 @@ from markdown.extensions.toc import slugify
 PAPERS = Path(__file__).parents[1] / "papers.md"
 MARKER = re.compile(r"<!-- reference: ([\w.]+) -->")
 MODULES = "problems|solvers|sets|penalties|operators|layers|training|traffic|io"
+# The base classes also show what a subclass calls or implements.
+HOOKS = {
+    "torchvi.sets.Set": "^(forward|contains|distance|hold|read|project)$",
+    "torchvi.solvers.Solver": "^(forward|takes|ranges|start|step|adapt)$",
+}
 # Code inside a link, a heading or a block is matched first, and left alone.
 NAME = re.compile(
     r"<(a|autoref|pre|h\d)\b.*?</\1>"
@@ -55,7 +60,9 @@ def entries(module) -> str:
         # A record shows all its fields, and any other class the members that mkdocs.yml names.
         names = {str(base) for base in member.bases} if member.is_class else set()
         is_record = "dataclass" in member.labels or names & {"IntEnum", "NamedTuple"}
-        parts.append(f"::: {path}" + ("\n    options: {filters: ['!^_']}" if is_record else ""))
+        shown = "!^_" if is_record else HOOKS.get(path)
+        options = f"\n    options: {{filters: ['{shown}'], inherited_members: {path in HOOKS}}}"
+        parts.append(f"::: {path}" + (options if shown else ""))
         if module.name == "solvers" and member.name in cited:
             parts.append(cited[member.name])
     return "\n\n".join(["\n".join(rows), *parts])

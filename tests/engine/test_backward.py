@@ -1,6 +1,5 @@
 """Gradients of a solve, against finite differences."""
 
-
 import pytest
 import torch
 from torch import nn

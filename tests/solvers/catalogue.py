@@ -23,9 +23,9 @@ A = np.array([[1.0, 0.2, -0.3], [0.1, -0.9, 0.4]])
 B = np.array([[0.9, 0.3], [-0.2, 1.1]])
 SHIFTS = np.array([[0.6, 0.0, 0.1], [-0.1, 0.7, 0.0], [0.0, -0.2, -0.6]])
 
-SOLVERS = {name: getattr(solvers, name) for name in solvers.__all__ if name != "Solver"} | {
-    "FISTA": partial(solvers.ProjectedGradient, accelerate=True)
-}
+SOLVERS = {
+    name: getattr(solvers, name) for name in solvers.__all__ if name not in ("Range", "Solver")
+} | {"FISTA": partial(solvers.ProjectedGradient, accelerate=True)}
 
 
 class Case(NamedTuple):

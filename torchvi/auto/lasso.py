@@ -42,7 +42,7 @@ def lasso(
 ) -> Solution:
     """Recover a sparse x from y ≈ Ax, for each sample of y. Give exactly one of the three levels.
 
-    A sample has converged when its duality gap is at most rtol · ½‖y‖², or with a noise level
+    A converged sample has a duality gap of at most rtol · ½‖y‖², or with a noise level
     rtol · ‖x‖₁. Gradients reach every tensor among the arguments but `groups`. If A or y is
     complex then so is x, and ‖x‖₁ sums the moduli.
 

@@ -82,7 +82,7 @@ def iterate(method: Method[Any, Any], problem: Problem, initial: InitialState) -
 
             before = run.state
             _advance(run, memory, record, places, running)
-            if left < running.numel():  # Finished samples that are still aboard stay as they were.
+            if left < running.numel():  # Finished samples that are still in the batch do not move.
                 run.state = where_state(~running, before, run.state)
             point = run.answer()
             certify = method.certifies_always or run.steps >= min(certify_at, options.max_steps)

@@ -19,12 +19,26 @@ _LENIENCY = 1.11
 # How far learning can move the logarithm, or the logit, of a parameter.
 _FURTHEST = 10.0
 _TRIALS = 60
-# Where a line search cannot read its verdict, it has to run every trial.
+# A line search that cannot read on the host whether a trial passed has to run them all.
 _UNROLLED_TRIALS = 8
 
 
 class Range(NamedTuple):
-    """The open interval in which a parameter is valid on any problem."""
+    """The open interval in which a solver's parameter is valid on any problem.
+
+    A solver of your own lists one for each parameter in its `ranges`. Given values are checked
+    against it, and learned ones stay inside it.
+
+    Args:
+        low: the lower end.
+        high: the upper end.
+
+    Examples:
+        >>> from torchvi import solvers
+        >>> low, high = solvers.ProjSM.ranges["gamma"]
+        >>> low < 1.5 < high
+        True
+    """
 
     low: float = 0.0
     high: float = math.inf
@@ -107,7 +121,7 @@ class Parameters:
     ) -> tuple[Tensor, T]:
         """Multiply each sample's `value` by `factor` until `attempt` accepts it, or trials run out.
 
-        `attempt` returns its result and a `(*batch, 1)` verdict, which NaN should make false.
+        `attempt` returns its result and whether it accepts, `(*batch, 1)`. NaN should not pass.
         Returns the last value tried and its result.
         """
         result, accepted = attempt(value)

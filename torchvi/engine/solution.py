@@ -10,7 +10,7 @@ class Status(IntEnum):
     """Why a sample stopped. It compares with tensors: `solution.status == Status.DIVERGED`."""
 
     CONVERGED = 0
-    """The problem's own residual is at most atol + rtol · scale."""
+    """The problem's own residual is at most atol + rtol · scale, and x can be trusted."""
     MAX_STEPS = 1
     """The step limit came first. x is the last iterate."""
     DIVERGED = 2

@@ -43,8 +43,8 @@ class _Field(Map):
     def forward(self, u: Tensor) -> Tensor:
         problem = self.problem
         x, multiplier = u.split([problem.size, problem.multipliers], -1)
-        pulls = [block.field(z) - block.A.rmatvec(multiplier) for block, z in problem.each(x)]
-        return join([*pulls, problem.violation(problem.images(x))])
+        gradients = [block.field(z) - block.A.rmatvec(multiplier) for block, z in problem.each(x)]
+        return join([*gradients, problem.violation(problem.images(x))])
 
     def lipschitz(self, like: Tensor) -> Tensor | None:
         constants = [block.lipschitz(like) for block in self.problem.blocks]

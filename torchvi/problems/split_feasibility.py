@@ -78,16 +78,16 @@ class SplitFeasibility(Feasibility):
 
     def measure(self, point: Iterate, reference_scale: Tensor) -> Residual:
         x, image = point.x, self.A.matvec(point.x)
-        length, extent = (
+        length, image_scale = (
             length_of(x, reference_scale),
             image_length(self.A, x, image, reference_scale),
         )
         if isinstance(self.Q, _SEPARABLE):
             nearest = self.Q.project(image)
             rows = row_sizes(self.A, length).maximum(nearest.detach().abs())
-            in_q = by_rows(image - nearest, extent, rows)
+            in_q = by_rows(image - nearest, image_scale, rows)
         else:
-            in_q = membership(self.Q, image, extent)
+            in_q = membership(self.Q, image, image_scale)
         return Residual.of([membership(self.C, x, length), in_q])
 
     def infeasible(self, point: Iterate, earlier: Iterate) -> Tensor:

@@ -26,21 +26,23 @@ from torchvi.problems.term import by_rows, image_length, length_of, membership, 
 from torchvi.problems.vi import VI
 
 
-class Balance(NamedTuple):
-    """The two sides of a structured VI at a point, and the sizes to measure them by."""
+class KKTTerms(NamedTuple):
+    """The residuals of the optimality conditions at a point, and the sizes to measure them by."""
 
     violation: Tensor
     """Σ Aᵢxᵢ − b."""
-    extent: Tensor
+    constraint_scale: Tensor
     """The size of that sum's terms."""
     rows: Tensor
     """That size for each row."""
-    price: Tensor
+    multiplier_scale: Tensor
     """The size that the multiplier has, or would have if the constraint bound."""
-    pulls: list[Tensor]
+    gradients: list[Tensor]
     """fᵢ(xᵢ) − Aᵢᵀλ for each block."""
-    forces: list[Tensor]
+    gradient_scales: list[Tensor]
+    """The size of that difference's terms."""
     lengths: list[Tensor]
+    """The length that errors in each block are measured against."""
 
 
 class StructuredVI(Problem):
@@ -135,62 +137,65 @@ class StructuredVI(Problem):
         return join([block.domain.project(part) for block, part in self.each(x)])
 
     def measure(self, point: Iterate, reference_scale: Tensor) -> Residual:
-        balance = self.balance(point, reference_scale)
-        residuals = [by_rows(balance.violation, balance.extent, balance.rows)]
-        for (block, x), pull, force, length in zip(self.each(point.x), *balance[-3:], strict=True):
+        terms = self.kkt_terms(point, reference_scale)
+        residuals = [by_rows(terms.violation, terms.constraint_scale, terms.rows)]
+        for (block, x), gradient, gradient_scale, length in zip(
+            self.each(point.x), *terms[-3:], strict=True
+        ):
             residuals.append(
-                block.stationarity(x, pull, force, length)
+                block.stationarity(x, gradient, gradient_scale, length)
                 if self.unique
                 else membership(block.domain, x, length)
             )
         return Residual.of(residuals)
 
-    def balance(self, point: Iterate, reference_scale: Tensor) -> Balance:
+    def kkt_terms(self, point: Iterate, reference_scale: Tensor) -> KKTTerms:
         """Measure a point. Each block gets sizes in its own units, which may be far apart."""
         # With no costs, any feasible point is a solution whose multiplier is zero.
         multiplier = point.multiplier if self.unique else torch.zeros_like(point.multiplier)
-        images, pulls, forces, lengths, gains, squares = self.images(point.x), [], [], [], [], []
-        for (block, x), image, near in zip(
-            self.each(point.x), images, self.parts(reference_scale), strict=True
-        ):
-            value, push = block.field(x), block.A.rmatvec(multiplier)
-            pulls.append(value - push)
-            forces.append(block.operator_scale(x, value, near, push))
+        images, references = self.images(point.x), self.parts(reference_scale)
+        gradients, scales, lengths, norms, squares = [], [], [], [], []
+        for (block, x), image, near in zip(self.each(point.x), images, references, strict=True):
+            value, adjoint = block.field(x), block.A.rmatvec(multiplier)
+            gradients.append(value - adjoint)
+            scales.append(block.operator_scale(x, value, near, adjoint))
             lengths.append(length_of(x, near))
-            gains.append(norm(block.A.matvec(probe_vector(block.size, x))).detach())
-            extent = image_length(block.A, x, image, near)
-            squares.append(join([extent**2, forces[-1] * lengths[-1], lengths[-1] ** 2]))
-        extent, work, length = self.total(sum(squares[1:], squares[0])).split(1, -1)
+            norms.append(norm(block.A.matvec(probe_vector(block.size, x))).detach())
+            primal = image_length(block.A, x, image, near)
+            squares.append(join([primal**2, scales[-1] * lengths[-1], lengths[-1] ** 2]))
+        primal, objective, length = self.total(sum(squares[1:], squares[0])).split(1, -1)
         b = self.read("b", point.x).detach().expand_as(multiplier)
-        extent = extent.sqrt().maximum(norm(b))
-        price = divide(work, extent, norm(multiplier.detach()))
-        # A block at rest, or at zero, takes the sizes at which it would matter to the constraint.
-        forces = [force.maximum(gain * price) for force, gain in zip(forces, gains, strict=True)]
+        primal = primal.sqrt().maximum(norm(b))
+        dual = divide(objective, primal, norm(multiplier.detach()))
+        # A block whose f or x is zero takes the sizes at which it would matter to the constraint.
+        scales = [own.maximum(size * dual) for own, size in zip(scales, norms, strict=True)]
         lengths = [
-            own.maximum(divide(extent, gain).minimum(length.sqrt()))
-            for own, gain in zip(lengths, gains, strict=True)
+            own.maximum(divide(primal, size).minimum(length.sqrt()))
+            for own, size in zip(lengths, norms, strict=True)
         ]
         squares = [row_sizes(it.A, own) ** 2 for it, own in zip(self.blocks, lengths, strict=True)]
         rows = self.total(sum(squares[1:], squares[0])).sqrt().maximum(b.abs())
-        return Balance(self.violation(images), extent, rows, price, pulls, forces, lengths)
+        return KKTTerms(self.violation(images), primal, rows, dual, gradients, scales, lengths)
 
     def condition(self, point: Iterate, reference_scale: Tensor) -> Condition:
         with torch.no_grad():
-            balance = self.balance(point, reference_scale)
+            terms = self.kkt_terms(point, reference_scale)
             steps, units = [], []
-            for (block, x), pull, force, length in zip(
-                self.each(point.x), *balance[-3:], strict=True
+            for (block, x), gradient, scale, length in zip(
+                self.each(point.x), *terms[-3:], strict=True
             ):
-                force = positive_or(force, 1.0)
-                length = block.step_length(x, pull, force, length)
-                steps.append(length / force)
+                scale = positive_or(scale, 1.0)
+                length = block.step_length(x, gradient, scale, length)
+                steps.append(length / scale)
                 units.append(length.expand_as(x))
-            whole, price = positive_or(balance.extent, 1.0), positive_or(balance.price, 1.0)
-            extent = positive_or(balance.rows * self.multipliers**0.5, whole)
-            unit, price = join(units), price * whole / extent  # Each row in its own units.
+            overall = positive_or(terms.constraint_scale, 1.0)
+            # Each row, and its multiplier, is in its own units.
+            constraint_scale = positive_or(terms.rows * self.multipliers**0.5, overall)
+            multiplier_scale = positive_or(terms.multiplier_scale, 1.0) * overall / constraint_scale
+            unit = join(units)
 
         def decode(u: Tensor) -> Iterate:
-            return Iterate(u[..., : self.size] * unit, u[..., self.size :] * price)
+            return Iterate(u[..., : self.size] * unit, u[..., self.size :] * multiplier_scale)
 
         def function(u: Tensor, shift: Tensor | None = None) -> Tensor:
             x, multiplier = decode(u)
@@ -199,17 +204,21 @@ class StructuredVI(Problem):
                 block.prox(origin - step * (block.field(z) - block.A.rmatvec(multiplier)), step)
                 for (block, z), origin, step in zip(self.each(x), origins, steps, strict=True)
             ]
-            return join([(x - join(moved)) / unit, self.violation(self.images(x)) / extent])
+            return join(
+                [(x - join(moved)) / unit, self.violation(self.images(x)) / constraint_scale]
+            )
 
         multiplier = point.multiplier if self.unique else torch.zeros_like(point.multiplier)
-        root = join([point.x / unit, multiplier / price])
+        root = join([point.x / unit, multiplier / multiplier_scale])
 
         def arguments() -> list[Tensor]:
-            triples = zip(self.parts(point.x), steps, balance.pulls, strict=True)
+            triples = zip(self.parts(point.x), steps, terms.gradients, strict=True)
             return [x - step * gradient for x, step, gradient in triples]
 
         def guess(r: Tensor) -> Tensor:
-            return join([unit, extent]) * cast(Linear, inverse)(r / join([unit, price]))
+            return join([unit, constraint_scale]) * cast(Linear, inverse)(
+                r / join([unit, multiplier_scale])
+            )
 
         inverse = transposed_inverse(self.blocks, steps, arguments, root)
         return Condition(root, function, decode, inverse and guess, function)
@@ -231,8 +240,8 @@ class StructuredVI(Problem):
         )
         if not found.any():
             return found
-        balance = self.balance(point, torch.zeros_like(point.x))
-        feasible = square(balance.violation) <= (slack(ray) * balance.extent) ** 2
+        terms = self.kkt_terms(point, torch.zeros_like(point.x))
+        feasible = square(terms.violation) <= (slack(ray) * terms.constraint_scale) ** 2
         return found & feasible & annihilates(lambda d: torch.stack(self.images(d)).sum(0), ray)
 
     @classmethod

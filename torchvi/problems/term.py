@@ -185,15 +185,15 @@ def row_sizes(A: LinearOperator, length: Tensor) -> Tensor:
     return A._lengths("rows", length) * (length / max(A.shape[1], 1) ** 0.5)
 
 
-def by_rows(violation: Tensor, extent: Tensor, rows: Tensor) -> Residual:
-    """The residual of constraints whose terms have the size `extent` in all, and `rows` each.
+def by_rows(violation: Tensor, scale: Tensor, rows: Tensor) -> Residual:
+    """The residual of constraints whose terms have the size `scale` in all, and `rows` each.
 
     Its scale shrinks where the violation lies in small rows, so that a large row cannot excuse it.
     """
     value = norm(violation)
     with torch.no_grad():
         relative = norm(divide(violation, rows)) / max(rows.shape[-1], 1) ** 0.5
-        return Residual(value, extent.minimum(divide(_MOST_UNEVEN * value, relative, torch.inf)))
+        return Residual(value, scale.minimum(divide(_MOST_UNEVEN * value, relative, torch.inf)))
 
 
 def _unit_entries(x: Tensor) -> Tensor:

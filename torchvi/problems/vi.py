@@ -60,8 +60,8 @@ class VI(Term, Problem):
         x = point.x
         with torch.no_grad():
             value = self.f(x)
-            force = positive_or(self.operator_scale(x, value, reference_scale), 1.0)
-            step = self.step_length(x, value, force, length_of(x, reference_scale)) / force
+            scale = positive_or(self.operator_scale(x, value, reference_scale), 1.0)
+            step = self.step_length(x, value, scale, length_of(x, reference_scale)) / scale
 
         def function(u: Tensor, shift: Tensor | None = None) -> Tensor:
             trial = u - step * self.f(u)

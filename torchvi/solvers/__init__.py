@@ -1,5 +1,6 @@
 """Published methods, by name. Each is a module: `solver(problem, init)` returns a `Solution`."""
 
+from torchvi.engine.parameters import Range
 from torchvi.engine.solver import Solver
 from torchvi.solvers.admm import ADMM
 from torchvi.solvers.cq import CQ
@@ -38,6 +39,7 @@ __all__ = [
     "Popov",
     "ProjSM",
     "ProjectedGradient",
+    "Range",
     "RelaxedCQ",
     "RelaxedProjection",
     "RelaxedSplitEquality",
@@ -45,5 +47,5 @@ __all__ = [
     "SubgradientExtragradient",
 ]
 
-for _name in set(__all__) - {"Solver"}:
+for _name in set(__all__) - {"Range", "Solver"}:
     globals()[_name].exported = True

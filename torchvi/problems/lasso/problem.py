@@ -31,11 +31,16 @@ class Lasso(Problem):
     It takes the arguments of `tv.lasso`, which says what each means. `tv.solve` solves it as
     `tv.lasso` does, and any solver of a VI or a structured VI takes it too.
 
-    >>> import torch
-    >>> from torchvi import solvers
-    >>> problem = Lasso(torch.eye(2), torch.tensor([3.0, 0.5]), penalty=1.0)
-    >>> solvers.ProjSM()(problem).x.round(decimals=2)
-    tensor([2., 0.])
+    Args:
+        A: a matrix `(m, n)`, one for each sample, a sparse matrix or an operator.
+        y: the measurements, `(*batch, m)`.
+
+    Examples:
+        >>> import torch
+        >>> from torchvi import solvers
+        >>> problem = Lasso(torch.eye(2), torch.tensor([3.0, 0.5]), penalty=1.0)
+        >>> solvers.ProjSM()(problem).x.round(decimals=2)
+        tensor([2., 0.])
     """
 
     _unnamed = ("data", "regulariser")

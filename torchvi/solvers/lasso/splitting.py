@@ -188,6 +188,8 @@ class PursuitSplitting(Solver[Lasso, PursuitState]):
 def _prox(problem: Lasso, z: Tensor, rho: Tensor, units: Tensor) -> Tensor:
     """The proximal map of the regulariser and l2, with step 1/ρ in the variable z = units · x."""
     even = units.shape[-1] == 1
+    if problem.form != "radius" and problem.data.l2 is None:  # A norm is homogeneous.
+        return problem.regulariser.prox(z, (rho if even else rho * units).reciprocal())
     x, step = (z, 1 / rho) if even else (z / units, 1 / (rho * units**2))
     if problem.data.l2 is not None:
         damping = 1 + step * problem.data.read("l2", z)
