@@ -29,6 +29,8 @@ _TO_BOUNDARY = 0.995
 _GROWTH = 1e4
 # The active set is tried once the mean product of slack and multiplier is this share of its unit.
 _POLISH_AT = 1e-3
+# From this step on, no step goes past the least duality gap along it.
+_DAMPED_FROM = 12
 # A path that is unfinished at this step begins again if x has that share of a level beyond it.
 _WIDEN_FROM, _NEAR = 30, 0.1
 
@@ -47,6 +49,8 @@ class State(NamedTuple):
     shown: Candidate | None
     """The answer, straight after a stopping test. Otherwise that is the path's point."""
     trusted: Tensor
+    warm: bool = False
+    """Whether a step has been taken."""
 
 
 class InteriorPoint(Solver[BalancedQP, State]):
@@ -72,8 +76,8 @@ class InteriorPoint(Solver[BalancedQP, State]):
         system, form = problem.system, state.form
         if p.index == 0:  # Here, so that samples which `init` has solved are spared it.
             path, ratio = centre(system, form, state.width)
-            return state._replace(path=path, ratio=ratio, shown=None)
-        path = _predict_and_correct(system, form, state.path, state.ratio)
+            return state._replace(path=path, ratio=ratio, shown=None, warm=True)
+        path = _predict_and_correct(system, form, state.path, state.ratio, p.index >= _DAMPED_FROM)
         ratio = peak(join([form.q, system.P.matvec(path.x)])) / peak(join([path.x, state.least]))
         return state._replace(path=path, ratio=ratio.where(ratio > 0, state.ratio), shown=None)
 
@@ -90,6 +94,9 @@ class InteriorPoint(Solver[BalancedQP, State]):
         shown = where_state((best.miss <= 0).squeeze(-1), best, iterate)
         state = state._replace(best=best, shown=shown, trusted=trusted)
         return _widened(problem.system, state) if p.index >= _WIDEN_FROM else state
+
+    def steps_between_tests(self, state: State) -> int:
+        return self.check_every if state.warm else 2 * self.check_every
 
     def tested(self, problem: BalancedQP, state: State) -> Termination:
         assert state.shown is not None
@@ -118,7 +125,9 @@ def _widened(system: System, state: State) -> State:
     return where_state(outgrown, state._replace(path=path, ratio=ratio, width=width), state)
 
 
-def _predict_and_correct(system: System, form: StandardForm, path: Path, ratio: Tensor) -> Path:
+def _predict_and_correct(
+    system: System, form: StandardForm, path: Path, ratio: Tensor, damped: bool
+) -> Path:
     x, slack, dual = path
     row, lower, upper = form.split(dual)
     descent = lower - upper - system.P.matvec(x) - form.q - system.C.rmatvec(row)
@@ -146,10 +155,18 @@ def _predict_and_correct(system: System, form: StandardForm, path: Path, ratio: 
     affine, t = direction(products)
     t = t.clamp(max=1)
     predicted = dot(slack.addcmul(t, affine.slack), dual.addcmul(t, affine.dual))
-    target = (predicted / gap).nan_to_num(0.0).clamp(0, 1) ** 3 * gap / form.inequalities
-    way, t = direction((products - target).addcmul(t * affine.slack, affine.dual))
+    centring = (predicted / gap).nan_to_num(0.0).clamp(0, 1) ** 3
+    correction = t * affine.slack * affine.dual
+    way, t = direction((products + correction).addcdiv(centring * gap, form.inequalities, value=-1))
     length = peak(x)
     t = (_TO_BOUNDARY * t).minimum((_GROWTH * length / peak(way.x)).where(length > 0, 1.0))
+    # Unlike a linear program's, the gap is convex along the step. Steps past its minimum can cycle.
+    if damped:
+        fall, rise = (
+            gap * (1 - centring) + correction.sum(-1, keepdim=True),
+            dot(way.slack, way.dual),
+        )
+        t = t / (2 * t * rise / fall).where(fall > 0, 1.0).clamp(min=1)
     # A sample whose factor has failed takes no step.
     here = join(path)
     moved = here.addcmul(t, join(way))

@@ -1,0 +1,116 @@
+"""Which method runs, what it costs, and the QP as a problem for any solver."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import scipy.sparse
+import torch
+from torch.testing import assert_close
+
+import torchvi as tv
+from benchmarks import qp_programs
+from tests.auto.qp.programs import program
+from tests.emulated import Operations
+from torchvi import Status, operators, problems, qp, solvers
+from torchvi.solvers.qp.active_set import DualActiveSet
+
+
+@pytest.fixture
+def kernel_alone(monkeypatch):
+    monkeypatch.setattr(DualActiveSet, "fallback", None)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("kind", ["plain", "correlated", "low rank", "linear", "many rows"])
+def test_the_kernel_finishes_every_kind_of_program(kind, dtype, kernel_alone):
+    data = program(200, kind)
+    data |= {"A": data["A"].repeat(2, 1), "b": data["b"].repeat(1, 2)}
+    data["b"][0] = 100
+    problem = problems.QP(**{name: t.to(dtype) for name, t in data.items()})
+    status = tv.solve(problem, on_failure="ignore").status
+    assert status.tolist() == [Status.INFEASIBLE] + [Status.CONVERGED] * 199
+
+
+def test_a_nearby_solution_saves_steps(kernel_alone):
+    data = program(50, n=30)
+    moved = data | {"q": data["q"] + 0.01 * torch.randn(50, 30)}
+    cold, warm = qp(**moved), qp(**moved, init=qp(**data))
+    assert_close(warm.x, cold.x)
+    assert warm.steps.sum() < cold.steps.sum() / 10
+
+
+def test_what_the_kernel_leaves_is_finished_and_has_its_gradient():
+    q = torch.tensor([[1.0, -1.0], [-1.0, -1.0]], requires_grad=True)
+    solution = qp(operators.Diagonal([0.0, 1.0]), q, lb=0.0, on_failure="ignore")
+    assert solution.status.tolist() == [Status.CONVERGED, Status.UNBOUNDED]
+    solution.x[0].sum().backward()
+    assert_close(q.grad, torch.tensor([[0.0, -1.0], [0.0, 0.0]]))
+
+
+@pytest.mark.slow
+def test_the_kernel_stays_within_its_arrays(tmp_path):
+    code = """
+import torch, torchvi as tv
+from tests.auto.qp.test_property import draw
+for kind in ("solvable", "both"):
+    for shared in (False, True):
+        for soft in (None, 1.0):
+            data = [t.requires_grad_() for t in draw(kind, 20, shared)[0]]
+            options = {"soft": soft, "on_failure": "ignore", "max_steps": 30}
+            tv.qp(*data, **options, init=tv.qp(*data, **options)).x.sum().backward()
+"""
+    checked = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "0", "NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | checked)
+
+
+@pytest.mark.parametrize("shape", [(), (8,), (3, 8)], ids=["number", "shared", "own"])
+def test_a_number_or_a_diagonal_as_p(shape, path, float64):
+    data, entries = program(3), (0.5 + torch.rand(shape)).requires_grad_()
+    short = operators.Diagonal(entries) if shape else entries
+    found, expected = (
+        qp(**data | {"P": P}).x for P in (short, (entries * torch.ones(8)).diag_embed())
+    )
+    assert_close(found, expected)
+    assert_close(*(torch.autograd.grad(x.square().sum(), entries) for x in (found, expected)))
+    if not shape:
+        assert_close(qp(**data | {"P": entries.item()}).x, expected)
+
+
+def test_a_long_diagonal_is_never_written_out():
+    q = torch.randn(2, 10_000, dtype=torch.float64)
+    x = qp(2.0, q, A=torch.ones_like(q[:1]), b=100.0, lb=0.0).x
+    assert_close(x, tv.sets.Simplex(100.0)(-q / 2))
+
+
+def test_unrolled_steps_take_a_qp_and_learn():
+    data = {name: t.float() for name, t in program(4).items()}
+    problem, expected = problems.QP(**data), qp(**data).x
+    layers = [tv.Unrolled(solvers.ProjSM(), steps, learn=["beta"]) for steps in (5, 100)]
+    far, near = ((layer(problem).x - expected).norm() for layer in layers)
+    assert near < far / 2
+    far.backward()
+    assert all(p.grad.abs().sum() > 0 for p in layers[0].parameters())
+
+
+@pytest.mark.parametrize(
+    ("batch", "most"),
+    [(qp_programs.own(64, 6, 20), 4_300), (qp_programs.shared(64, 50), 1_490)],
+    ids=["own", "shared"],
+)
+def test_the_tensor_path_dispatches_few_operations(batch, most, tensors):
+    data = batch.to(torch.float32).data
+    data["q"].requires_grad_()
+    with Operations() as operations:
+        qp(**data).x.sum().backward()
+    assert operations.total <= most
+
+
+def test_dense_data_on_an_accelerator_never_go_to_superlu(monkeypatch, tensors):
+    P, q = torch.eye(300), torch.randn(300)
+    monkeypatch.setattr("torchvi.problems.qp.system.on_host", lambda _: False)
+    with monkeypatch.context() as patch:
+        patch.setattr("torchvi.problems.qp.kkt.splu", None)
+        assert_close(qp(P, q, -P, 0.0).x, (-q).relu())
+    assert_close(qp(scipy.sparse.eye(300, dtype="f"), q, -P.to_sparse(), 0.0).x, (-q).relu())
