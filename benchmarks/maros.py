@@ -1,4 +1,4 @@
-"""The small convex QPs of Maros and Mészáros: how many `tv.qp` gets right, beside OSQP."""
+"""The small convex QPs of Maros and Mészáros: how many `tv.qp` gets right, beside its peers."""
 
 import csv
 from typing import NamedTuple
@@ -67,16 +67,43 @@ def with_torchvi(instance, device):
     return solution.x.cpu().numpy(), bool(solution.converged)
 
 
-def with_osqp(instance, polish):
+def with_osqp(instance):
     import osqp
 
     solver = osqp.OSQP()
     data = sp.triu(instance.P, format="csc"), instance.q, instance.C.tocsc(), *instance[4:6]
     solver.setup(
-        *data, eps_abs=TOLERANCE, eps_rel=TOLERANCE, max_iter=STEPS, polishing=polish, verbose=False
+        *data, eps_abs=TOLERANCE, eps_rel=TOLERANCE, max_iter=STEPS, polishing=True, verbose=False
     )
     result = solver.solve(raise_error=False)
     return result.x, result.info.status == "solved"
+
+
+def with_piqp(instance):
+    import piqp
+
+    P, q, G, h, A, b, lb, ub = instance.arguments()
+    solver = piqp.SparseSolver()
+    solver.settings.eps_abs = solver.settings.eps_rel = TOLERANCE
+    solver.settings.eps_duality_gap_abs = solver.settings.eps_duality_gap_rel = TOLERANCE
+    solver.setup(P, q, A.tocsc(), b, G.tocsc(), None, h, lb, ub)
+    status = solver.solve()
+    return solver.result.x, status == piqp.PIQP_SOLVED
+
+
+def with_clarabel(instance):
+    import clarabel
+
+    P, q, G, h, A, b, lb, ub = instance.arguments()
+    eye, low, high = sp.eye(len(q), format="csr"), np.isfinite(lb), np.isfinite(ub)
+    C = sp.vstack([A, G, -eye[low], eye[high]], format="csc")
+    sides = np.concatenate([b, h, -lb[low], ub[high]])
+    cones = [clarabel.ZeroConeT(len(b)), clarabel.NonnegativeConeT(len(sides) - len(b))]
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = TOLERANCE
+    result = clarabel.DefaultSolver(sp.triu(P, format="csc"), q, C, sides, cones, settings).solve()
+    return np.array(result.x), result.status == clarabel.SolverStatus.Solved
 
 
 def main():
@@ -84,12 +111,14 @@ def main():
     instances = {name: load(folder, name) for name in optima(folder)}
     solvers = {
         "torchvi": lambda instance: with_torchvi(instance, flags.device),
-        "OSQP": lambda instance: with_osqp(instance, polish=False),
-        "OSQP, polished": lambda instance: with_osqp(instance, polish=True),
+        "PIQP": with_piqp,
+        "Clarabel": with_clarabel,
+        "OSQP": with_osqp,
     }
     rows = []
     for label, solver in solvers.items():
         times, right, wrongly = [], 0, 0
+        solver(instances["HS268"])  # Imports and compilation are not set-up.
         for name, instance in instances.items():
             seconds, (x, converged) = timed(lambda s=solver, i=instance: s(i), repeats=1)
             error = instance.error(x)
@@ -98,7 +127,7 @@ def main():
             times.append(seconds)
             right += error <= RIGHT
             wrongly += converged and not error <= RIGHT
-        timing = f"{1e3 * np.median(times):.0f} ms", f"{sum(times):.1f} s"
+        timing = f"{1e3 * np.median(times):.3g} ms", f"{sum(times):.1f} s"
         rows.append([label, f"{right} of {len(instances)}", wrongly, *timing])
     header = ["Solver", "Right", "Wrongly called converged", "Median time", "Total time"]
     report("maros", header, rows, flags.write)

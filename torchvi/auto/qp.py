@@ -47,20 +47,33 @@ def qp(
     a vector. An infeasible or unbounded sample gets that status.
 
     Args:
-        P: `(n, n)`, of which the symmetric part must be positive semidefinite. A number means that
-            multiple of the identity, and None or 0 makes a linear program.
+        P: `(*batch, n, n)`, of which the symmetric part must be positive semidefinite. A number
+            means that multiple of the identity, and None or 0 makes a linear program.
         q: `(*batch, n)`.
-        G: `(m, n)`, with `h` of shape `(*batch, m)`, whose entries may be +inf.
-        A: `(p, n)`, with `b` of shape `(*batch, p)`. Its rows may be dependent.
-        lb: lower bounds, which may be -inf. `ub` holds the upper ones.
+        G: `(*batch, m, n)`.
+        h: `(*batch, m)`. An entry may be +inf.
+        A: `(*batch, p, n)`. Its rows may be dependent.
+        b: `(*batch, p)`.
+        lb: `(*batch, n)`. An entry may be -inf.
+        ub: `(*batch, n)`. An entry may be +inf.
         soft: the price of each unit by which a row of G or A is violated, `(*batch,)` or a number.
             With it no sample is infeasible. The bounds stay hard.
         init: a starting point, or an earlier `Solution`.
+        **options: those of every solver.
 
-    >>> import torch
-    >>> solution = qp(torch.eye(2), torch.zeros(2), A=torch.ones(1, 2), b=2.0, ub=[0.5, 9])
-    >>> solution.x, solution.equality, solution.bound
-    (tensor([0.5000, 1.5000]), tensor([1.5000]), tensor([-1., 0.]))
+    Returns:
+        A `QPSolution`, with x of shape `(*batch, n)`.
+
+    Examples:
+        >>> import torch
+        >>> solution = qp(torch.eye(2), torch.zeros(2), A=torch.ones(1, 2), b=2.0, ub=[0.5, 9])
+        >>> solution.x, solution.equality, solution.bound
+        (tensor([0.5000, 1.5000]), tensor([1.5000]), tensor([-1.,  0.]))
+
+        No x has both x ≤ 0 and x ≥ 1, but one costs least:
+
+        >>> qp(1.0, [-3.0], G=[[1.0], [-1.0]], h=[0.0, -1.0], soft=0.5).x
+        tensor([2.5000])
     """
     problem = QP(P, q, G, h, A, b, lb, ub, soft=soft)
     return choose_qp(problem, options)(problem, init)

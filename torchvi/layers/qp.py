@@ -22,13 +22,25 @@ _VECTORS = ("h", "b", "lb", "ub")
 class QPLayer(Part):
     """q ↦ argmin ½xᵀPx + qᵀx subject to Gx ≤ h, Ax = b and lb ≤ x ≤ ub.
 
-    The arguments are those of `tv.qp`. An `nn.Parameter` among them is trained. A call may
-    replace h, b, lb or ub. For matrices that a network computes, call `tv.qp` in its `forward`.
+    An `nn.Parameter` among the arguments is trained. A call may replace h, b, lb or ub. For
+    matrices that a network computes, call `tv.qp` in its `forward`.
 
-    >>> import torch
-    >>> sparsemax = QPLayer(torch.eye(3), A=torch.ones(1, 3), b=1.0, lb=0.0)
-    >>> sparsemax(-torch.tensor([1.0, 0.5, -2.0]))
-    tensor([0.7500, 0.2500, 0.0000])
+    Args:
+        P: `(n, n)`, positive semidefinite. A number means that multiple of the identity.
+        G: `(m, n)`.
+        h: `(m,)`.
+        A: `(p, n)`.
+        b: `(p,)`.
+        lb: `(n,)`.
+        ub: `(n,)`.
+        soft: the price of each unit by which a row of G or A is violated.
+        **options: those of every solver.
+
+    Examples:
+        >>> import torch
+        >>> sparsemax = QPLayer(1.0, A=torch.ones(1, 3), b=1.0, lb=0.0)
+        >>> sparsemax(-torch.tensor([1.0, 0.5, -2.0]))
+        tensor([0.7500, 0.2500, 0.0000])
     """
 
     _unnamed = ("matrices",)

@@ -131,7 +131,8 @@ def _reordered(x: Tensor, order: Tensor | None) -> Tensor:
 class Intersection(Combination):
     """The intersection C₁ ∩ C₂ ∩ … of convex sets.
 
-    The projection finds the nearest point, by Dykstra's method in its accelerated form.
+    The projection finds the nearest point, by Dykstra's method in its accelerated form. On the CPU,
+    linear sets are solved together by an active-set method instead.
 
     Args:
         sets: convex sets of vectors of one length. The result lies exactly in the last.

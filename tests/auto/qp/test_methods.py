@@ -1,5 +1,6 @@
 """Which method runs, what it costs, and the QP as a problem for any solver."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -12,7 +13,7 @@ from torch.testing import assert_close
 import torchvi as tv
 from benchmarks import qp_programs
 from tests.auto.qp.programs import program
-from tests.emulated import Operations
+from tests.emulated import Operations, no_float64
 from torchvi import Status, operators, problems, qp, solvers
 from torchvi.solvers.qp.active_set import DualActiveSet
 
@@ -24,13 +25,15 @@ def kernel_alone(monkeypatch):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("kind", ["plain", "correlated", "low rank", "linear", "many rows"])
-def test_the_kernel_finishes_every_kind_of_program(kind, dtype, kernel_alone):
+def test_the_kernel_finishes_every_kind_of_program(kind, dtype):
     data = program(200, kind)
     data |= {"A": data["A"].repeat(2, 1), "b": data["b"].repeat(1, 2)}
     data["b"][0] = 100
     problem = problems.QP(**{name: t.to(dtype) for name, t in data.items()})
     status = tv.solve(problem, on_failure="ignore").status
     assert status.tolist() == [Status.INFEASIBLE] + [Status.CONVERGED] * 199
+    alone = DualActiveSet().solve(problem, None, problem.q).termination.status
+    assert (alone != status).sum() <= 1
 
 
 def test_a_nearby_solution_saves_steps(kernel_alone):
@@ -114,3 +117,27 @@ def test_dense_data_on_an_accelerator_never_go_to_superlu(monkeypatch, tensors):
         patch.setattr("torchvi.problems.qp.kkt.splu", None)
         assert_close(qp(P, q, -P, 0.0).x, (-q).relu())
     assert_close(qp(scipy.sparse.eye(300, dtype="f"), q, -P.to_sparse(), 0.0).x, (-q).relu())
+
+
+@pytest.mark.parametrize("soft", [None, 2.0])
+def test_a_device_without_float64(soft, path, monkeypatch):
+    """The tensor methods move to the host, which the emulated device cannot tell from itself."""
+    data = {name: t.float().requires_grad_() for name, t in program(10).items()}
+
+    def results():
+        x = qp(**data, soft=soft).x
+        return x, torch.autograd.grad(x.square().sum(), list(data.values()))
+
+    expected = results()
+    monkeypatch.setattr("torchvi.solvers.qp.cascade.has_float64", lambda _: False)
+    with no_float64() if path == "compiled" else contextlib.nullcontext():
+        found = results()
+    assert_close(found, expected, rtol=1e-4, atol=1e-4)
+
+
+def test_unrolled_steps_need_no_float64():
+    data = {name: t.float() for name, t in program(2).items()}
+    layer = tv.Unrolled(solvers.ProjSM(), 5)
+    with no_float64():
+        found = layer(problems.QP(**data)).x
+    assert_close(found, layer(problems.QP(**data)).x, rtol=0, atol=1e-3)

@@ -33,13 +33,26 @@ _INFINITE = 1e20
 class QP(Problem):
     """Minimise ½xᵀPx + qᵀx subject to Gx ≤ h, Ax = b and lb ≤ x ≤ ub.
 
-    The arguments are those of `tv.qp`. The multiplier y has an entry for each row of C = [A; G],
-    and Px + q − Cᵀy vanishes wherever x is strictly between its bounds.
+    The multiplier y has an entry for each row of C = [A; G], and Px + q − Cᵀy vanishes wherever x
+    is strictly between its bounds. `tv.solve` runs the methods of `tv.qp` on it. The splitting
+    methods and `Unrolled` take it as a structured VI.
 
-    >>> import torchvi as tv
-    >>> problem = QP(1.0, [-1.0, -2.0], A=[[1.0, 1.0]], b=1.0, lb=0.0)
-    >>> tv.solve(problem).x, tv.solvers.ProjSM()(problem).x.round(decimals=3)
-    (tensor([0., 1.]), tensor([0., 1.]))
+    Args:
+        P: `(*batch, n, n)`, positive semidefinite. A number means that multiple of the identity.
+        q: `(*batch, n)`.
+        G: `(*batch, m, n)`.
+        h: `(*batch, m)`.
+        A: `(*batch, p, n)`.
+        b: `(*batch, p)`.
+        lb: `(*batch, n)`.
+        ub: `(*batch, n)`.
+        soft: the price of each unit by which a row of G or A is violated, `(*batch,)` or a number.
+
+    Examples:
+        >>> import torchvi as tv
+        >>> problem = QP(1.0, [-1.0, -2.0], A=[[1.0, 1.0]], b=1.0, lb=0.0)
+        >>> tv.solve(problem).x, tv.solvers.ProjSM()(problem).x.round(decimals=3)
+        (tensor([0., 1.]), tensor([0., 1.]))
     """
 
     _unnamed = ("matrices",)

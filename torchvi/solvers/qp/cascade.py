@@ -56,11 +56,9 @@ class Cascade(QPSolver):
         matrices = problem.matrices
         if self.options.backward not in (None, "implicit") or not matrices.have_entries():
             return None
-        wide = torch.empty(
-            0, dtype=torch.float64, device=like.device if has_float64(like.device) else "cpu"
-        )
-        hard, start = _in_float64(problem, widened(like), wide), given_point(problem, init)
-        start = Iterate(*(t.detach().to(wide.device).double() for t in start))
+        wide = _widest(like, like)
+        hard, start = _in_float64(problem, widened(like)), given_point(problem, init)
+        start = Iterate(*(_widest(t.detach(), like) for t in start))
         if problem.soft is not None:
             hard, lift, _ = hard.elastic(wide)
             start = lift(start)
@@ -95,16 +93,18 @@ class Cascade(QPSolver):
         return replace(solution, status=torch.where(doubtful, status, solution.status))
 
 
-def _in_float64(problem: QP, like: Tensor, wide: Tensor) -> QP:
-    """A copy like `wide`, which passes gradients back and has the scaling kept by the original."""
+def _widest(tensor: Tensor, like: Tensor) -> Tensor:
+    """Real values in float64: on the device of `like` if it has that, and otherwise on the host."""
+    tensor = tensor.to(like.device) if has_float64(like.device) else tensor.cpu()
+    return tensor.double() if tensor.is_floating_point() else tensor
+
+
+def _in_float64(problem: QP, like: Tensor) -> QP:
+    """A copy in float64, which passes gradients back and has the scaling kept by the original."""
     # The host cannot use a scaling that was made on another device.
-    source = (
-        problem.sized(problem.size)
-        if problem.soft is None and like.device == wide.device
-        else problem
-    )
-    moved = (slot.tensor.to(wide.device) for slot in slots(source))
-    twin = substituted(source, [t.double() if t.is_floating_point() else t for t in moved])
+    scaled = problem.soft is None and has_float64(like.device)
+    source = problem.sized(problem.size) if scaled else problem
+    twin = substituted(source, [_widest(slot.tensor, like) for slot in slots(source)])
     if source is not problem:
         twin.derived_system = source.system(like)
     twin.eps = torch.finfo(like.dtype).eps

@@ -20,6 +20,12 @@ class QPSolution(Solution):
 
     Each is the derivative of the optimal value in its constraint's right side. `multiplier` is the
     first two joined.
+
+    Examples:
+        >>> import torchvi as tv
+        >>> solution = tv.qp(1.0, [-3.0], G=[[1.0]], h=1.0)
+        >>> solution.x, solution.inequality
+        (tensor([1.]), tensor([-2.]))
     """
 
     equality: Tensor = field(repr=False)
