@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from torchvi._kernels.jit import integer
-from torchvi._kernels.pointers import Vector, pointer_kernel, sample, subroutine
+from torchvi._kernels.pointers import Vector, part, pointer_kernel, sample, subroutine
 from torchvi._kernels.qp.factors import Factors, add_row, row_value, solve_equalities
 from torchvi._kernels.qp.residuals import Residuals, evaluate
 from torchvi._kernels.qp.stopping import (
@@ -18,7 +18,7 @@ from torchvi._kernels.qp.stopping import (
     remove_noise,
     violation,
 )
-from torchvi._kernels.qp.triangular import dot
+from torchvi._kernels.qp.triangular import axpy, dot
 from torchvi._kernels.qp.working_set import (
     BASIS,
     LOWER,
@@ -112,8 +112,12 @@ def solve(
                 dy[i] = c.upper[i] - r.values[i] if c.states[i] == BASIS else 0.0
                 c.states[i] = OUTSIDE if c.states[i] == REDUNDANT else c.states[i]
             reach, first_step = 0.0, steps
-            for turn in range(t.max_steps + 2):
-                reach = max(reach, _update_x(f, x, c, w, r, dy))
+            for turn in range(2 * t.max_steps + 3):
+                deferring = w.complete and turn > 0 and changes > 0
+                if deferring:
+                    _update_values(f, c, w, r)
+                else:
+                    reach = max(reach, _update_x(f, x, c, w, r, dy))
                 if turn == 0 and w.counts[0]:
                     changes = _tighten_members(w, c, r, f.packed, t.noise)
                     steps += changes
@@ -124,7 +128,7 @@ def solve(
                     w.counts[0] -= 1
                     changes, c.states[w.members[w.counts[0]]] = -changes, REDUNDANT
                 steps += abs(changes)
-                if changes <= 0:
+                if changes < 0 or not (changes or deferring):
                     break
             boldly = count % 2 == 0
             remove_noise(f, x, c, max(reach, last_reach) if boldly and count else reach, boldly)
@@ -154,7 +158,9 @@ def _load(f: Factors, v: Vectors, c: Constraints, w: WorkingSet, r: Residuals) -
         valid &= (lower <= upper) & (lower < math.inf) & (upper > -math.inf)
         c.lower[i], c.upper[i], c.price[i] = lower, upper, v.price[0] if i < f.rows else math.inf
         c.y[i], c.change[i], c.states[i], r.values[i], r.value_terms[i] = 0, 0, OUTSIDE, 0, 0
-        w.lengths[i] = w.lengths[i] if w.shared else -1.0
+        c.deferred[i] = 0.0
+        if not w.shared:
+            w.lengths[i] = -1.0
     for j in range(f.rank[0]):
         c.states[f.basis[j]] = BASIS
     for j in range(f.n):
@@ -195,8 +201,8 @@ def _update_x(
     """
     dx, reach, w.counts[1] = r.dual, 0.0, 0
     for i in range(f.constraints):
-        if c.change[i] != 0:
-            add_row(f, i, -c.change[i], dx)
+        if c.change[i] + c.deferred[i] != 0:
+            add_row(f, i, -c.change[i] - c.deferred[i], dx)
     solve_equalities(f, dx, dy)
     for j in range(f.n):
         reach = max(reach, abs(dx[j]) / f.units[j])
@@ -206,8 +212,18 @@ def _update_x(
             c.y[i], dy[i] = c.y[i] + dy[i], 0.0
         else:
             r.values[i] = row_value(f, i, x)
-        c.change[i] = 0.0
+        c.change[i] = c.deferred[i] = 0.0
     return reach
+
+
+@subroutine
+def _update_values(f: Factors, c: Constraints, w: WorkingSet, r: Residuals) -> None:
+    """Move Cx in answer to the change in y, and leave x for later."""
+    m, w.counts[1] = f.constraints, 0
+    for i in range(m):
+        if c.change[i] != 0:
+            axpy(m, -c.change[i], part(w.products, i * m, m), r.values)
+            c.deferred[i], c.change[i] = c.deferred[i] + c.change[i], 0.0
 
 
 @subroutine

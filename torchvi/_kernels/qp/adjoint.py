@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from torchvi._kernels.jit import kernel
 from torchvi._kernels.pointers import Vector, pointer_kernel, sample
 from torchvi._kernels.qp.factors import Factors, add_row, row_value, solve_equalities
 from torchvi._kernels.qp.residuals import Residuals, evaluate
@@ -79,3 +80,14 @@ def solve(
                 for i in range(f.constraints):
                     a.w[i], dw[i] = a.w[i] + dw[i], 0.0
             evaluate(f, a.q, a.v, a.w, r)
+
+
+@kernel
+def outer_products(
+    start: int, stop: int, a: Vector, b: Vector, c: Vector, d: Vector, out: Vector
+) -> None:
+    """out = abᵀ + cdᵀ for each sample. torch is slow on many small products."""
+    for k in range(start, stop):
+        for i in range(out.shape[1]):
+            for j in range(out.shape[2]):
+                out[k, i, j] = a[k, i] * b[k, j] + c[k, i] * d[k, j]

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchvi._kernels.pool import run
 from torchvi._kernels.qp import active_set, adjoint
 from torchvi._kernels.qp.active_set import UNFINISHED, Answers, Vectors, Workspace
-from torchvi._kernels.qp.factors import Factors, factor
+from torchvi._kernels.qp.factors import Factors, factor, reduce_rows
 from torchvi._kernels.qp.residuals import Residuals
 from torchvi._kernels.qp.stopping import Tolerances
 from torchvi._kernels.qp.working_set import (
@@ -31,6 +31,8 @@ Array: TypeAlias = NDArray[Any]
 
 # Products of rows are kept for all samples up to so many constraints.
 _MOST_SHARED = 4_000
+# With fewer entries in the constraints, those products are computed only as they are needed.
+_FEWEST_ENTRIES = 2_000
 # The cost of a sample beside its arithmetic, in the same units.
 _OVERHEAD = 2_000
 # The adjoint system has no solution if more than this share of its right side is left.
@@ -126,6 +128,17 @@ def solve_batch(
     return Solved(f, _answers(f, vectors, batch.numel(), tolerances, keep))
 
 
+def outer_products(a: Array, b: Array, c: Array, d: Array, *, summed: bool) -> Array:
+    """abᵀ + cdᵀ for each sample, or its sum over the samples."""
+    if summed:
+        left, right = (torch.from_numpy(np.concatenate(pair)) for pair in ((a, c), (b, d)))
+        return (left.T @ right).numpy()
+    out = np.empty((len(a), a.shape[1], b.shape[1]))
+    factors = map(np.ascontiguousarray, (a, b, c, d))
+    run(adjoint.outer_products, len(a), 2 * a.shape[1] * b.shape[1], *factors, out)
+    return out
+
+
 def _as_rows(value: Tensor | float | None, batch: torch.Size, shape: tuple[int, ...]) -> Array:
     """Values that broadcast to `(*batch, *shape)` as a kernel's array, in float64."""
     size = math.prod(shape)
@@ -201,11 +214,12 @@ def _answers(
         R=np.empty((count, keep * room * (room + 1) // 2)),
     )
     shared = len(f.rank) == 1 and count > 1 and f.constraints <= min(_MOST_SHARED, 8 * count * f.n)
+    complete = _all_products(f) if shared and _products_pay(f, count, room) else None
     by_thread: dict[int, Workspace] = {}
 
     def work(start: int, stop: int) -> None:
         if (thread := threading.get_ident()) not in by_thread:
-            by_thread[thread] = _workspace(f, room, shared)
+            by_thread[thread] = _workspace(f, room, shared, complete)
         own = _with_scratch(f)
         active_set.solve(start, stop, own, vectors, answers, by_thread[thread], tolerances)
 
@@ -213,13 +227,40 @@ def _answers(
     return answers
 
 
-def _workspace(f: Factors, room: int, shared: bool) -> Workspace:
-    lower, upper, price, y, change, scores, dy = np.empty((7, 1, f.constraints))
+def _products_pay(f: Factors, count: int, room: int) -> bool:
+    """Whether the products of all rows, computed at once, cost less than the updates they spare."""
+    update = 2 * (f.L.shape[1] + f.Q.shape[1]) + (f.rows - f.hard) * f.n
+    worthwhile = room * f.constraints <= 2 * update and f.constraints * f.n >= _FEWEST_ENTRIES
+    return worthwhile and f.constraints <= 16 * count and f.rank[0, 0] >= 0
+
+
+def _all_products(f: Factors) -> tuple[Array, Array, Array]:
+    """`Z`, `lengths` and `products` of a `WorkingSet`, for all threads."""
+    Z, lengths = np.empty((f.constraints, f.n)), np.empty((1, f.constraints))
+
+    def work(start: int, stop: int) -> None:
+        reduce_rows(start, stop, _with_scratch(f), Z, lengths)
+
+    run(work, f.constraints, f.L.shape[1] + 4 * f.Q.shape[1])
+    rows = torch.from_numpy(Z)
+    return Z.reshape(1, -1), lengths, (rows @ rows.T).numpy().reshape(1, -1)
+
+
+def _workspace(
+    f: Factors, room: int, shared: bool, complete: tuple[Array, Array, Array] | None
+) -> Workspace:
+    lower, upper, price, y, change, deferred, scores, dy = np.empty((8, 1, f.constraints))
+    Z, lengths, products = complete or (
+        np.empty((1, f.constraints * f.n)),
+        np.full((1, f.constraints), -1.0),
+        np.full((1, shared * f.constraints**2), np.nan),
+    )
     states, left = np.empty((2, 1, f.constraints), np.int64)
     excess, direction, spare = np.empty((3, 1, room))
     working = WorkingSet(
         room=room,
         shared=shared,
+        complete=complete is not None,
         counts=np.empty((1, 2), np.int64),
         members=np.empty((1, room), np.int64),
         left=left,
@@ -227,11 +268,11 @@ def _workspace(f: Factors, room: int, shared: bool) -> Workspace:
         excess=excess,
         direction=direction,
         spare=spare,
-        Z=np.empty((1, f.constraints * f.n)),
-        lengths=np.full((1, f.constraints), -1.0),
-        products=np.full((1, shared * f.constraints**2), np.nan),
+        Z=Z,
+        lengths=lengths,
+        products=products,
     )
-    constraints = Constraints(lower, upper, price, y, change, states)
+    constraints = Constraints(lower, upper, price, y, change, deferred, states)
     return Workspace(constraints, working, _residuals(f), scores, dy)
 
 

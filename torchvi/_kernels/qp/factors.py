@@ -85,6 +85,14 @@ def factor(start: int, stop: int, P: Vector, factors: Factors) -> None:
                 f.ends[rank], f.basis[rank], f.rank[0] = end, i, rank + 1
 
 
+@pointer_kernel
+def reduce_rows(start: int, stop: int, factors: Factors, Z: Vector, lengths: Vector) -> None:
+    """Apply `reduce_row` to a range of the constraints, of matrices that all samples share."""
+    f = sample(factors, 0)
+    for i in range(start, stop):
+        sample(lengths, 0)[i] = reduce_row(f, i, sample(Z, i))
+
+
 @subroutine
 def _symmetrise(f: Factors, P: Vector, dense: bool) -> None:
     end = f.starts[0] = 0

@@ -24,7 +24,9 @@ class Constraints(NamedTuple):
     """The limit of each multiplier's size. It is infinite unless the row is soft."""
     y: Vector
     change: Vector
-    """That of y since x was last brought up to date. In a large y itself it would be rounded."""
+    """That of y since Cx was last brought up to date. In a large y itself it would be rounded."""
+    deferred: Vector
+    """The change of y before that, which has not yet reached x."""
     states: Vector
 
 
@@ -33,8 +35,10 @@ class WorkingSet(NamedTuple):
     """The most members that there can be. The last of so many depends on the others."""
     shared: bool
     """Whether samples share their matrices, so that `products` are worth keeping."""
+    complete: bool
+    """Whether all `products` are known. They then give Cx for less than x does."""
     counts: Vector
-    """The number of members, and of the rows that have left since x was brought up to date."""
+    """The number of members, and of the rows that have left since Cx was brought up to date."""
     members: Vector
     left: Vector
     R: Vector
@@ -53,7 +57,7 @@ class WorkingSet(NamedTuple):
 
 @subroutine
 def consider(f: Factors, c: Constraints, w: WorkingSet, i: int) -> float:
-    """Prepare to `append` row i, and return how far its value has moved since x was updated."""
+    """Prepare to `append` row i, and return how far its value has moved since Cx was updated."""
     size, z, moved = w.counts[0], part(w.Z, i * f.n, f.n), 0.0
     if w.lengths[i] < 0:
         w.lengths[i] = reduce_row(f, i, z)
@@ -63,7 +67,7 @@ def consider(f: Factors, c: Constraints, w: WorkingSet, i: int) -> float:
         if product != product:
             product = dot(f.n, z, part(w.Z, j * f.n, f.n))
             if w.shared:
-                w.products[i * f.constraints + j] = product
+                w.products[i * f.constraints + j] = w.products[j * f.constraints + i] = product
         if k < size:
             w.R[f.packed[size] + k] = product
         moved -= product * c.change[j]

@@ -150,9 +150,9 @@ class _Pullback:
 
         def gradient(name: str) -> Tensor:
             if name == "P":
-                return self._outer(name, [v, x], [x, v], -0.5)
+                return self._outer(name, half := v / -2, x, x, half)
             if name in ("A", "G"):
-                return self._outer(name, [y[:, rows[name]], w[:, rows[name]]], [v, x], -1.0)
+                return self._outer(name, -y[:, rows[name]], v, -w[:, rows[name]], x)
             if name == "soft":
                 return _tensor(found.by_price(), self.batch, self.like)
             if name in ("lb", "ub"):
@@ -165,17 +165,11 @@ class _Pullback:
             gradient(name) if need else None for name, need in zip(self.inputs, needed, strict=True)
         ]
 
-    def _outer(
-        self, name: str, lefts: list[np.ndarray], rights: list[np.ndarray], factor: float
-    ) -> Tensor:
-        """factor · Σ left ⊗ right for each sample, or summed over the batch for a shared matrix."""
-        shape, count = self.inputs[name].shape, self.batch.numel()
+    def _outer(self, name: str, *factors: np.ndarray) -> Tensor:
+        """abᵀ + cdᵀ for each sample, or summed over the batch for a shared matrix."""
+        from torchvi._kernels.qp.batch import outer_products
+
+        shape = self.inputs[name].shape
         shared = shape[:-2].numel() == 1
-        left, right = (
-            _tensor(array, (2 * count, size) if shared else (count, 2, size), self.like)
-            for array, size in [
-                (np.concatenate(lefts, 1) * factor, shape[-2]),
-                (np.concatenate(rights, 1), shape[-1]),
-            ]
-        )
-        return (left.mT @ right).view(shape if shared else (*self.batch, *shape[-2:]))
+        products = outer_products(*factors, summed=shared)
+        return _tensor(products, shape if shared else (*self.batch, *shape[-2:]), self.like)
