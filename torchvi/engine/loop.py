@@ -103,6 +103,7 @@ def _advance(
 ) -> None:
     """Step on to the next stopping test."""
     method, options = run.method, run.method.options
+    first = run.steps == 0  # Its x is the scale for a solution at zero, so it must be seen.
     while True:
         count = min(method.steps_between_tests(run.state), options.max_steps - run.steps)
         for _ in range(count - 1 if options.history else 0):
@@ -112,7 +113,7 @@ def _advance(
             record.trace(residual, places, running)
         run.advance(1 if options.history else count)
         run.adapt()
-        due = options.history or run.steps == options.max_steps
+        due = first or options.history or run.steps == options.max_steps
         if due or method.worth_testing(run.form.problem, run.state, run.steps):
             return
 
