@@ -52,7 +52,7 @@ def batch_shape(part: Part, *others: tuple[str, tuple[int, ...]]) -> torch.Size:
                 f"{tuple(shape)} from {origin}. Batch dimensions come first: a vector is "
                 "(*batch, n), and a number for each sample is (*batch,)."
             )
-        shape, origin = torch.broadcast_shapes(shape, batch), name
+        shape, origin = torch.broadcast_shapes(shape, batch) if shape else torch.Size(batch), name
     return shape
 
 

@@ -40,11 +40,14 @@ class Part(nn.Module):
     # a subclass may read anything.
     _holds_all: ClassVar[bool] = False
 
+    _dims: dict[str, int]
+    _adaptable: set[str]
+    _cache: dict[Hashable, tuple[list[Any], Any]]
+
     def __init__(self) -> None:
         super().__init__()
-        self._dims: dict[str, int] = {}
-        self._adaptable: set[str] = set()
-        self._cache: dict[Hashable, tuple[list[Any], Any]] = {}
+        # A module's own __setattr__ is slow, and a small solve builds several parts.
+        self.__dict__.update({"_dims": {}, "_adaptable": set(), "_cache": {}})
 
     def hold(self, name: str, value: Value | None, dims: int, allow_complex: bool = False) -> None:
         """Keep an argument whose last `dims` dimensions describe one sample.

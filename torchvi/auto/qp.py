@@ -23,6 +23,8 @@ _ACTIVE, _ACTIVE_IF_SHARED = 300, 1_000
 _DENSE = 0.1
 # It cannot meet a tighter tolerance.
 _TIGHTEST = 1e-14
+# A solver has no state, and to build one is a twentieth of a small solve.
+_DEFAULT = DualActiveSet()
 
 
 @uncompiled
@@ -90,7 +92,9 @@ def choose_qp(problem: QP, options: Options) -> QPSolver:
         and problem.matrices.have_entries()
         and _suits_active_set(problem)
     )
-    return DualActiveSet(**options) if compiled else Cascade(**options)
+    if not compiled:
+        return Cascade(**options)
+    return DualActiveSet(**options) if options else _DEFAULT
 
 
 def _suits_active_set(problem: QP) -> bool:

@@ -8,19 +8,22 @@ from torchvi import Status, operators, qp
 
 pytestmark = pytest.mark.usefixtures("path")
 DTYPES = [torch.float32, torch.float64]
-METHODS = ["interior point", "splitting", "matrix-free"]
+METHODS = [
+    *((path, stored) for path in ("compiled", "tensors") for stored in ("own", "shared")),
+    ("tensors", "matrix-free"),
+]
 
 
 def stored(G, method):
     if method == "matrix-free":
         return operators.MatrixFree(lambda x: x @ G.T, G.shape, like=G)
-    return G.expand(16, *G.shape) if method == "interior point" else G
+    return G.expand(16, *G.shape) if method == "own" else G
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("top", [1.0, 1e6, 1e15, 1e30])
-@pytest.mark.parametrize("method", METHODS)
-def test_a_box_written_as_rows_is_a_clamp(method, top, dtype):
+@pytest.mark.parametrize(("path", "method"), METHODS, indirect=["path"])
+def test_a_box_written_as_rows_is_a_clamp(path, method, top, dtype):
     eye, q = torch.eye(2, dtype=dtype), torch.randn(16, 2, dtype=dtype)
     q[0], h = 1.0, torch.tensor([0, 0, top, top], dtype=dtype)
     leaves = q.requires_grad_(), h.requires_grad_()

@@ -61,7 +61,8 @@ def test_a_matrix_free_program_has_the_same_gradient():
     assert_close(M.grad, gradients(data, weights)["P"], atol=1e-5, rtol=0)
 
 
-def test_unrolled_gradients_approach_the_implicit_ones():
+@pytest.mark.parametrize("path", ["compiled"], indirect=True)
+def test_unrolled_gradients_approach_the_implicit_ones(path):
     data, weights = program(1), torch.randn(8)
     unrolled = gradients(data, weights, backward="unrolled", rtol=1e-6)
     assert_close(unrolled, gradients(data, weights), atol=1e-3, rtol=0)

@@ -103,6 +103,7 @@ def test_unrolled_steps_take_a_qp_and_learn():
     ids=["own", "shared"],
 )
 def test_the_tensor_path_dispatches_few_operations(batch, most, tensors):
+    """The limits are half of what the first release took."""
     data = batch.to(torch.float32).data
     data["q"].requires_grad_()
     with Operations() as operations:

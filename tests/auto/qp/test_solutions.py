@@ -85,7 +85,8 @@ def test_a_large_sparse_program_with_a_dense_row(n):
     assert_close(torch.autograd.grad(x.sum(), y)[0], torch.ones_like(y))
 
 
-def test_projsm_takes_the_structured_form():
+@pytest.mark.parametrize("path", ["compiled"], indirect=True)
+def test_projsm_takes_the_structured_form(path):
     data = program(2)
     solution = solvers.ProjSM(rtol=1e-4)(problems.QP(**data))
     expected = qp(**data)
@@ -220,7 +221,8 @@ def test_a_badly_conditioned_p_is_not_called_unbounded():
     assert (status <= Status.MAX_STEPS).all()
 
 
-@pytest.mark.parametrize("path", ["tensors"])
+@pytest.mark.slow
+@pytest.mark.parametrize("path", ["tensors"], indirect=True)
 def test_a_batch_of_large_factors_survives_set_num_threads(path):
     code = (
         "import torch, torchvi; torch.set_num_threads(2); M = torch.randn(2, 300, 300); "

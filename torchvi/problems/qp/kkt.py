@@ -20,8 +20,9 @@ from torchvi.problems.qp.system import System
 _REGULARISATION = 1e-10
 # A stiffness that holds a variable still, or a compliance that releases a row.
 RIGID = 1e80
-# Refinement stops after so many steps, or after one that is this small beside the answer.
-_REFINEMENTS, _REFINED = 6, 1e-7
+# Refinement stops after so many steps, after one that is this small beside the answer, or after
+# one that is still that share of the last, as it is if the system has no solution.
+_REFINEMENTS, _REFINED, _STALLED = 6, 1e-7, 0.95
 # SuperLU keeps a diagonal pivot down to this share of its column. More pivoting means more fill.
 _PIVOT = 1e-7
 # After torch.set_num_threads, MKL hangs on a batch of matrices much larger than this.
@@ -83,12 +84,15 @@ def factor_on(system: System, ratio: Tensor, active: Active) -> Solve:
 
     def solve(f: Tensor, g: Tensor) -> Iterate:
         x, y = inner(f.masked_fill(fixed, 0.0), g.masked_fill(loose, 0.0))
+        last = norm(join([x * ratio, y]))
+        goal = _REFINED * last
         for _ in range(_REFINEMENTS):
             rest = (f - system.P.matvec(x) + system.C.rmatvec(y)).masked_fill(fixed, 0.0)
             dx, dy = inner(rest, (g - system.C.matvec(x)).masked_fill(loose, 0.0))
-            x, y = x + dx, y + dy
-            if not (norm(join([dx * ratio, dy])) > _REFINED * norm(join([x * ratio, y]))).any():
+            x, y, step = x + dx, y + dy, norm(join([dx * ratio, dy]))
+            if not ((step > goal) & (step < _STALLED * last)).any():
                 break
+            last = step
         return Iterate(x.masked_fill(fixed, 0.0), y.masked_fill(loose, 0.0))
 
     return solve

@@ -63,9 +63,8 @@ class Matrices(Part):
                     f"{name} has shape {operator.shape}, but {first} has {n} columns. "
                     f"Each constraint is a row: (*batch, rows, {n})."
                 )
-            self.add_module(
-                name, operator if operator.shape[0] or name not in given else Zero((0, n))
-            )
+            empty = name in given and not operator.shape[0]
+            self._modules[name] = Zero((0, n)) if empty else operator
         self.absent = named.keys() - given.keys()
         self.heights = [self.A.shape[0], self.G.shape[0]]
 
@@ -127,6 +126,8 @@ def _number(P: Any) -> Tensor | float | None:
 
 
 def _dense_shape(value: Any, name: str) -> torch.Size | None:
+    if isinstance(value, Tensor) and value.layout == torch.strided:
+        return value.shape
     if value is None or is_operator(value):
         return None
     return as_tensor(value, name).shape

@@ -57,6 +57,7 @@ class QP(Problem):
 
     _unnamed = ("matrices",)
     size: int
+    matrices: Matrices
     soft: Tensor | float | None
     eps: float | None = None
     """The rounding error of the data, if they have been copied to a wider dtype."""
@@ -88,14 +89,17 @@ class QP(Problem):
         self._hold_vector("lb", lb, -torch.inf, self.size, "unknowns")
         self._hold_vector("ub", ub, torch.inf, self.size, "unknowns")
         self.hold("soft", soft if self.multipliers else None, dims=0)
-        self.matrices = matrices
+        self._modules["matrices"] = matrices
         batch_shape(self)
         dtype_like(self)
 
     def _hold_vector(
         self, name: str, value: Value | None, absent: float, size: int, of: str
     ) -> None:
-        self.hold(name, absent if value is None else value, dims=1)
+        if value is None:  # Spared the checks of `hold`, since most programs lack most parts.
+            self.__dict__[name], self._dims[name] = absent, 1
+            return
+        self.hold(name, value, dims=1)
         kept = getattr(self, name)
         if isinstance(kept, Tensor) and kept.shape[-1:] not in ((), (size,)):
             raise ValueError(

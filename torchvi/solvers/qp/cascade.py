@@ -12,7 +12,7 @@ from torchvi.engine.backward import with_implicit_gradient
 from torchvi.engine.initial_state import InitialState, given_dtype, given_point
 from torchvi.engine.loop import iterate
 from torchvi.engine.options import Controls, Options
-from torchvi.engine.record import Outcome
+from torchvi.engine.record import Outcome, joined_history
 from torchvi.engine.solution import Solution, Status, has_no_answer
 from torchvi.engine.stopping import RUNNING, Termination
 from torchvi.problems.base import Iterate
@@ -142,22 +142,11 @@ def _in_turn(problem: BalancedQP, initial: InitialState, options: Options) -> Ou
         return first
     initial = initial._replace(point=first.point, termination=first.termination)
     second = iterate(InteriorPoint(**_limited(options, limit)), problem, initial)
-    return second._replace(steps=first.steps + second.steps, history=_joined(first, second))
+    return second._replace(steps=first.steps + second.steps, history=joined_history(first, second))
 
 
 def _limited(options: Options, steps: int) -> Options:
     return {**options, "max_steps": steps}
-
-
-def _joined(first: Outcome, second: Outcome) -> Tensor | None:
-    """Each sample's residuals in one solve and then in the other, the last repeated."""
-    if first.history is None or second.history is None:
-        return None
-    both = torch.cat([first.history, second.history, second.termination.residual[..., None]], -1)
-    step = torch.arange(int((first.steps + second.steps).max()), device=both.device)
-    later = step - first.steps.unsqueeze(-1)
-    place = torch.where(later < 0, step, first.history.shape[-1] + later)
-    return both.gather(-1, place.clamp(max=both.shape[-1] - 1))
 
 
 def _from_balanced(problem: QP, balanced: BalancedQP, point: Iterate) -> Iterate:
