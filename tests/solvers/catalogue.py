@@ -129,6 +129,12 @@ def lasso(d):
     return problems.Lasso(matrix, d.y @ matrix.T, penalty=0.3 * d.unit * d.cost)
 
 
+@case(minimiser(lambda y, x: (energy(x, y), x >= 0, A @ x <= 0.4)))
+def qp(d):
+    P = d.cost * d(M)
+    return problems.QP(P, -d.y @ P, d(A), 0.4 * d.unit, lb=0.0)
+
+
 @case(lambda y, x: np.abs(x - np.maximum(x - (M + SKEW) @ (x - y) - 0.1 * x**3, 0)).max())
 def nonlinear_vi(d):
     linear = d.affine(M + SKEW, d.y)
