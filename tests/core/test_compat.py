@@ -12,7 +12,7 @@ from torchvi._core import compat
 
 PRIVATE = [
     "_interpreter", "_is_wrapped", "_unwrap", "_mode_count", "_mode", "_mode_keys",
-    "_onednn_enabled", "_onednn_linear",
+    "_is_legacy_batched", "_onednn_enabled", "_onednn_linear",
 ]  # fmt: skip
 
 

@@ -1,6 +1,7 @@
 """`torch.func`, forward mode and second derivatives, against finite differences of the solve."""
 
 import pytest
+import scipy.sparse
 import torch
 from torch import func, nn
 from torch.autograd import forward_ad
@@ -224,3 +225,24 @@ def test_a_closure_whose_variables_change_after_the_solve():
     near(func.grad(loss)(POINTS[0], torch.tensor([2.0, 4.0])), torch.full((3,), 0.75))
     with pytest.raises(RuntimeError, match="has changed since the solve"):
         func.grad(loss)(POINTS[0], [2.0, 4.0])
+
+
+@pytest.mark.parametrize("name", ["solve", "qp"])
+def test_a_vectorised_backward_pass_names_the_transform_to_use(name):
+    with pytest.raises(RuntimeError, match="jacrev"):
+        torch.autograd.functional.jacobian(SOLVES[name], POINTS[0], vectorize=True)
+
+
+@pytest.mark.parametrize("transform", [func.jacrev, func.jacfwd, func.vmap])
+def test_arguments_are_checked_under_a_transform(transform):
+    with pytest.raises(ValueError, match="penalty must be at least 0"):
+        transform(lambda penalty: tv.lasso(A, POINTS[0], penalty=penalty).x)(-torch.ones(2))
+
+
+def test_a_sparse_matrix_under_a_transform():
+    def solve(matrix, y):
+        return tv.lasso(matrix, y, penalty=0.3).x
+
+    sparse = scipy.sparse.csr_array(A.numpy())
+    found = func.jacrev(lambda y: solve(sparse, y))(POINTS[0])
+    near(found, differences(lambda y: solve(A, y), POINTS[0]))

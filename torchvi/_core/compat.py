@@ -21,6 +21,7 @@ def _private(path: str) -> Any:
 _interpreter = _private("_C._functorch.peek_interpreter_stack")
 _is_wrapped = _private("_C._functorch.is_functorch_wrapped_tensor")
 _unwrap = _private("_C._functorch.get_unwrapped")
+_is_legacy_batched = _private("_C._functorch.is_legacy_batchedtensor")
 _mode_count = _private("_C._len_torch_dispatch_stack")
 _mode = _private("_C._get_dispatch_mode")
 _mode_keys = _private("_C._TorchDispatchModeKey")
@@ -110,6 +111,16 @@ def constant_when_compiled(function: F) -> F:
 def version(x: Tensor) -> object:
     """A value that changes when `x` is written to in place. If unknown, it always differs."""
     return getattr(x, "_version", object())
+
+
+def raw_indices(matrix: Tensor) -> Tensor:
+    """The indices of a COO tensor. Coalescing it first may merge one that is out of range."""
+    return matrix._indices() if hasattr(matrix, "_indices") else matrix.coalesce().indices()
+
+
+def is_vectorised(grad: Tensor) -> bool:
+    """Whether a backward pass is known to run under `is_grads_batched`."""
+    return _is_legacy_batched is not None and _is_legacy_batched(grad)
 
 
 def has_onednn() -> bool:

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchvi._core.compat import recording_graph
+from torchvi._core.compat import is_vectorised, recording_graph
 from torchvi._core.errors import name_samples, warn
 from torchvi._core.jacobian import Jacobian
 from torchvi._core.linalg.krylov import Linear, gmres
@@ -118,6 +118,15 @@ class _System:
         return inverse(matrix(inverse(b)))
 
 
+def refuse_vectorised(grad: Tensor) -> None:
+    """Raise if `grad` holds a batch of gradients, which a backward solve cannot read."""
+    if is_vectorised(grad):
+        raise RuntimeError(
+            "The backward pass of a solve cannot run with vectorize=True or is_grads_batched=True. "
+            "Use torch.func.jacrev or torch.func.hessian, or leave that option out."
+        )
+
+
 def _without_values(matrix: Linear, b: Tensor) -> Tensor:
     """A tensor shaped like the solution, for meta, fake and empty tensors."""
     if b.numel() and recording_graph():
@@ -171,6 +180,7 @@ class _ThirdOrderGuard(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        refuse_vectorised(grad)
         if ctx.checks and concrete(grad) and (grad.abs() > 0).any():
             raise RuntimeError(
                 "An implicit gradient has first and second derivatives, but a third was asked for. "

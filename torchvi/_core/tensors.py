@@ -15,6 +15,7 @@ from torchvi._core.compat import (
     exporting,
     tracing_mode_active,
     transforming,
+    unwrapped,
 )
 from torchvi._core.precision import exact_products
 
@@ -174,6 +175,9 @@ def on_host(x: Tensor) -> bool:
 
 def require(holds: Tensor | bool, message: str) -> None:
     """Raise `ValueError(message)` unless `holds` everywhere. Tensors without values pass."""
+    if isinstance(holds, Tensor) and not torch.compiler.is_compiling() and transforming():
+        plain = None if tracing_mode_active() else unwrapped(holds)
+        holds = type(plain) is not Tensor or plain.is_meta or bool(plain.all())
     if isinstance(holds, Tensor):
         holds = not concrete(holds) or bool(holds.all())
     if not holds:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchvi._core.batching import select, take
+from torchvi._core.implicit import refuse_vectorised
 from torchvi._core.substitution import slots, substituted
 from torchvi._core.tensors import Array, concrete, full_precision
 from torchvi.engine.backward import with_implicit_gradient
@@ -150,6 +151,8 @@ class _Answer(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        for grad in grads:
+            refuse_vectorised(grad)
         found, count, tensors = ctx.found, len(ctx.found.inputs), ctx.saved_tensors
         inputs, sources, needed = tensors[:count], tensors[count:], ctx.needs_input_grad[3:]
         with full_precision(grads[0].device):

@@ -10,7 +10,8 @@ import scipy.sparse
 import torch
 from torch import Tensor, nn
 
-from torchvi._core.tensors import Array, as_tensor, has_own_dtype, require
+from torchvi._core.compat import raw_indices
+from torchvi._core.tensors import Array, as_tensor, has_own_dtype, require, tracing
 from torchvi.operators._csr import Compressed, Pattern, multiply, silence_beta_notice
 from torchvi.operators.base import LinearOperator
 
@@ -165,10 +166,11 @@ def _as_coordinates(matrix: Any, name: str) -> Tensor:
             f"{name} requires gradients, which torch does not give in {matrix.layout}. "
             "Build it with torch.sparse_coo_tensor."
         )
-    silence_beta_notice()
+    if not tracing():
+        silence_beta_notice()
     # Outside inference mode, torch cannot take apart a sparse tensor that was made inside it.
     matrix = (matrix.clone() if matrix.is_inference() else matrix).to_sparse_coo()
-    places = matrix._indices().T
+    places = raw_indices(matrix).T
     require(
         (places >= 0) & (places < places.new_tensor(matrix.shape)),
         f"{name} has an index outside its shape, {tuple(matrix.shape)}. Indices start at 0.",
