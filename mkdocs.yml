@@ -19,6 +19,7 @@ nav:
           - gradients.md
       - Train:
           - recovery.md
+          - imaging.md
           - training.md
       - Use your data:
           - files.md
@@ -68,7 +69,7 @@ plugins:
             # Classes and functions, and the members that are meant for users.
             filters:
               - "^([A-Z]|[hv]stack$)"
-              - "^(forward|contains|distance|prox|adjoint|norm|to_dense|with_values)$"
+              - "^(forward|contains|distance|prox|adjoint|norm|to_dense|with_values|from_kspace)$"
               - "^(residual|proximity|iterates|schedule|solve|draw)$"
   - offline
 hooks:
