@@ -176,7 +176,9 @@ def test_a_penalty_for_each_column_gives_n_solutions_and_a_warning():
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("solve", [tv.solve, solvers.ProjSM(), solvers.ADMM(rtol=1e-7)], ids=str)
+@pytest.mark.parametrize(
+    "solve", [tv.solve, solvers.ProjSM(), solvers.ADMM(rtol=1e-7)], ids=["solve", "ProjSM", "ADMM"]
+)
 def test_general_solvers_take_the_problem(form, solve):
     A, y, arguments = instance(form, "weights positive row_weights")
     x = solve(problems.Lasso(A, y, **arguments)).x

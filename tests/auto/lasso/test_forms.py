@@ -50,7 +50,12 @@ def oracle(A, y, form, level):
 def test_agrees_with_cvxpy_on_noisy_data(form, kind, dtype):
     A = MATRICES[kind]()
     y, levels = noisy(A)
-    x = tv.lasso(A.to(dtype), y.to(dtype), **{form: levels[form].to(dtype)}).x.double()
+    level = {form: levels[form].to(dtype)}
+    solution = tv.lasso(A.to(dtype), y.to(dtype), **level, on_failure="ignore")
+    # Rounding gives such an A full rank. With room to spare, x then hangs on that rounding.
+    flat = (kind, form, dtype) == ("rank-deficient", "radius", torch.float32)
+    assert (solution.converged | (flat & (solution.status == Status.INACCURATE))).all()
+    x = solution.x.double()
     expected = torch.stack([oracle(A, y[i], form, levels[form][i]) for i in range(2)])
     # Ax and ‖x‖₁ are unique even where x is not, unless the radius is more than is needed.
     tolerance = 3e-3 if dtype == torch.float32 else 1e-4

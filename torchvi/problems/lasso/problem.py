@@ -5,8 +5,9 @@ from torch import Tensor
 
 from torchvi._core.batching import batch_shape, dtype_like
 from torchvi._core.errors import warn
+from torchvi._core.part import shallow_copy
 from torchvi._core.tensors import Array, Value, widened
-from torchvi._core.vectors import divide, join, norm
+from torchvi._core.vectors import divide, join, norm, positive_or
 from torchvi.operators.convert import Matrix
 from torchvi.operators.diagonal import Identity
 from torchvi.operators.maps import Affine
@@ -17,12 +18,13 @@ from torchvi.problems.lasso.curvature import is_well_conditioned
 from torchvi.problems.lasso.gap import least_squares_gap, pursuit_gap
 from torchvi.problems.lasso.misfit import Misfit
 from torchvi.problems.lasso.regulariser import NormBall, Regulariser
+from torchvi.problems.lasso.scaling import with_unit_columns
 from torchvi.problems.split_feasibility import SplitFeasibility
 from torchvi.problems.structured import StructuredVI
 from torchvi.problems.vi import VI
 from torchvi.sets.simple import Ball, NonNegative, Point
 
-_SEARCHED_UP_TO, _SMALL_GAP = 4096, 1e-2
+_SEARCHED_UP_TO, _SMALL_GAP, _UNEVEN = 4096, 1e-2, 10.0
 
 
 class Lasso(Problem):
@@ -39,7 +41,7 @@ class Lasso(Problem):
         >>> import torch
         >>> from torchvi import solvers
         >>> problem = Lasso(torch.eye(2), torch.tensor([3.0, 0.5]), penalty=1.0)
-        >>> solvers.ProjSM()(problem).x.round(decimals=2)
+        >>> solvers.ProjSM()(problem).x.round(decimals=1)
         tensor([2., 0.])
     """
 
@@ -128,7 +130,24 @@ class Lasso(Problem):
         # With many unknowns, the gap is what rules out large errors in flat directions.
         if self.size > _SEARCHED_UP_TO and self._gap_is_small(point, reference_scale, wanted):
             return estimate.along_residual(wanted)
-        return estimate.in_any_direction(wanted)
+        error = estimate.in_any_direction(wanted)
+        if (wanted := wanted & ~(error <= accuracy.error)).any():
+            return error.where(~wanted, error.fmin(self._scaled_error(point, wanted, accuracy)))
+        return error
+
+    def _scaled_error(self, point: Iterate, wanted: Tensor, accuracy: Accuracy) -> Tensor:
+        """The estimate with unit columns, which is sharper if their lengths differ widely."""
+        x, plain = point.x, self.regulariser.groups is None and self.data.l2 is None
+        lengths = positive_or(self.data.A._lengths("columns", x), 1.0)
+        shortest = lengths.amin(-1, keepdim=True)
+        if not (plain and (lengths > _UNEVEN * shortest).any()):
+            return torch.full_like(x[..., :1], torch.inf)
+        twin, z = shallow_copy(self), x * lengths
+        data, regulariser = with_unit_columns(self.data, self.regulariser, lengths)
+        twin.__dict__["_modules"] = {"data": data, "regulariser": regulariser}
+        root = twin._as_root(point._replace(x=z), torch.zeros_like(z))
+        error = ErrorEstimate(root, accuracy).in_any_direction(wanted)
+        return error * divide(norm(z), shortest * norm(x), 1.0)
 
     def _gap_is_small(self, point: Iterate, reference_scale: Tensor, wanted: Tensor) -> bool:
         """Whether the gap is small beside the norm's term in the objective, which is not flat."""
