@@ -31,7 +31,7 @@ examples: $(VENV)/.train
 	$(BIN)/python -m examples.demo --quick
 
 docs: $(VENV)/.dev
-	$(BIN)/mkdocs build --strict --quiet
+	$(BIN)/mkdocs build --strict
 
 wheel: $(VENV)/.dev
 	.ci/check-install $(BIN)/python \
