@@ -25,16 +25,12 @@ NAME = re.compile(
 )
 
 
-def sources() -> dict[str, str]:
-    """For each solver of the five papers, its citation and a link to its iteration."""
+def iterations() -> dict[str, str]:
+    """For each solver of the five papers, the address of the section that gives its iteration."""
     found = {}
-    for paper in PAPERS.read_text(encoding="utf-8").split("\n## ")[1:]:
-        introduction, *methods = paper.split("\n### ")
-        citation = " ".join(introduction.split("\n\n")[1].split())
-        for method in methods:
-            link = f"../papers.md#{slugify(method.splitlines()[0], '-')}"
-            for name in re.findall(r"`solvers\.(\w+)`", method):
-                found.setdefault(name, f"**As given in** {citation} See [its iteration]({link}).")
+    for section in PAPERS.read_text(encoding="utf-8").split("\n### ")[1:]:
+        for name in re.findall(r"`solvers\.(\w+)`", section):
+            found.setdefault(name, f"../papers.md#{slugify(section.splitlines()[0], '-')}")
     return found
 
 
@@ -51,7 +47,7 @@ def _elsewhere(module, member) -> bool:
 
 
 def entries(module) -> str:
-    rows, parts, cited = ["| Name | What it is |", "|---|---|"], [], sources()
+    rows, parts, links = ["| Name | What it is |", "|---|---|"], [], iterations()
     for member in members(module):
         path = f"{module.path}.{member.name}"
         summary = " ".join(member.docstring.value.split("\n\n")[0].split())
@@ -63,8 +59,8 @@ def entries(module) -> str:
         shown = "!^_" if is_record else HOOKS.get(path)
         options = f"\n    options: {{filters: ['{shown}'], inherited_members: {path in HOOKS}}}"
         parts.append(f"::: {path}" + (options if shown else ""))
-        if module.name == "solvers" and member.name in cited:
-            parts.append(cited[member.name])
+        if module.name == "solvers" and member.name in links:
+            parts.append(f"See [its steps beside the paper's]({links[member.name]}).")
     return "\n\n".join(["\n".join(rows), *parts])
 
 
