@@ -11,7 +11,15 @@ _OWN_FRAMES = (torch.__path__[0] + os.sep, os.path.dirname(os.path.dirname(__fil
 
 
 class ConvergenceWarning(UserWarning):
-    """Some samples of a solve, or of its backward pass, did not reach their tolerance."""
+    """Some samples of a solve, or of its backward pass, did not reach their tolerance.
+
+    Examples:
+        Make it an error in a block of code:
+
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", ConvergenceWarning)
+    """
 
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:

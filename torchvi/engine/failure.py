@@ -5,7 +5,16 @@ from torchvi.engine.solution import Solution, Status
 
 
 class ConvergenceError(RuntimeError):
-    """Raised in place of a `ConvergenceWarning` under `on_failure="raise"`."""
+    """Raised in place of a `ConvergenceWarning` under `on_failure="raise"`.
+
+    Examples:
+        >>> import torchvi as tv
+        >>> try:
+        ...     tv.qp(1.0, [0.0], G=[[1.0]], h=0.0, lb=1.0, on_failure="raise")  # x ≤ 0 and x ≥ 1.
+        ... except ConvergenceError as error:
+        ...     print(tv.Status(int(error.solution.status)).name)
+        INFEASIBLE
+    """
 
     solution: Solution | None = None
     """All that the solve found, or None if it was the backward pass that failed."""

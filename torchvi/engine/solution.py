@@ -7,7 +7,16 @@ from torch import Tensor
 
 
 class Status(IntEnum):
-    """Why a sample stopped. It compares with tensors: `solution.status == Status.DIVERGED`."""
+    """Why a sample stopped. It compares with tensors: `solution.status == Status.DIVERGED`.
+
+    Examples:
+        >>> import torch
+        >>> import torchvi as tv
+        >>> f = tv.operators.Affine([[1.0]], torch.tensor([[1.0], [torch.nan]]))
+        >>> solution = tv.solve(tv.problems.VI(f), on_failure="ignore")
+        >>> [Status(code).name for code in solution.status.tolist()]
+        ['CONVERGED', 'NOT_FINITE']
+    """
 
     CONVERGED = 0
     """The problem's own residual is at most atol + rtol · scale, and x can be trusted."""
@@ -32,7 +41,18 @@ def has_no_answer(status: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Solution:
-    """The answers to a batch of problems. Pass it as `init` to warm-start another solve."""
+    """The answers to a batch of problems. Pass it as `init` to warm-start another solve.
+
+    Examples:
+        >>> import torch
+        >>> import torchvi as tv
+        >>> problem = tv.problems.VI(lambda x: x - 2, tv.sets.Box(0, 1))
+        >>> solution = tv.solve(problem, init=torch.zeros(3, 2))
+        >>> solution.x.shape, solution.converged
+        (torch.Size([3, 2]), tensor([True, True, True]))
+        >>> tv.solve(problem, init=solution).steps
+        tensor([0, 0, 0])
+    """
 
     x: Tensor
     """The problem's own unknown at the last projected point, `(*batch, n)`."""

@@ -79,7 +79,18 @@ class QPLayer(Part):
         lb: Value | None = None,
         ub: Value | None = None,
     ) -> Tensor:
-        """The minimiser for each sample of q, `(*batch, n)`."""
+        """Solve the program for each sample of q.
+
+        Args:
+            q: the linear term, `(*batch, n)`.
+            h: replaces the layer's own for this call, `(*batch, m)` or a number.
+            b: likewise, `(*batch, p)` or a number.
+            lb: likewise, `(*batch, n)` or a number.
+            ub: likewise, `(*batch, n)` or a number.
+
+        Returns:
+            The minimisers, `(*batch, n)`.
+        """
         return self.solve(q, h=h, b=b, lb=lb, ub=ub).x
 
     @uncompiled
@@ -93,7 +104,19 @@ class QPLayer(Part):
         ub: Value | None = None,
         init: Array | Solution | None = None,
     ) -> QPSolution:
-        """The whole solution, with each sample's status and multipliers."""
+        """Solve as `forward` does, and keep the whole solution.
+
+        Args:
+            q: the linear term, `(*batch, n)`.
+            h: replaces the layer's own for this call, `(*batch, m)` or a number.
+            b: likewise, `(*batch, p)` or a number.
+            lb: likewise, `(*batch, n)` or a number.
+            ub: likewise, `(*batch, n)` or a number.
+            init: a starting point `(*batch, n)`, or an earlier solution.
+
+        Returns:
+            A `tv.QPSolution`, with each sample's status and multipliers.
+        """
         own = [("q", q)] if isinstance(q, Tensor) and q.is_floating_point() else []
         like = dtype_like(self, *own)
         h, b, lb, ub = (

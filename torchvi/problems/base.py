@@ -83,10 +83,16 @@ Forms = Mapping[type["Problem"], Callable[[], Form["Problem"]]]
 
 
 class Problem(Part):
-    """What is asked. A problem knows its own residual and the other forms that it can take.
+    """The base class of every problem. It knows its residual and the forms that it can take.
 
     Several methods take a `reference_scale`: a vector shaped like x, whose size stands in for that
     of x where x is near zero.
+
+    Examples:
+        >>> import torchvi as tv
+        >>> problem = tv.problems.SplitFeasibility([[2.0]], tv.sets.Reals(), tv.sets.Box(2, 3))
+        >>> problem.residual([[0.0], [1.0]])
+        tensor([2., 0.])
     """
 
     size: int | None = None
@@ -106,7 +112,15 @@ class Problem(Part):
     """Whether other processes hold some of the blocks."""
 
     def residual(self, x: Array, multiplier: Array | None = None) -> Tensor:
-        """How far each sample is from solving the problem, `(*batch,)`. It is differentiable."""
+        """How far each sample is from solving the problem.
+
+        Args:
+            x: the points, `(*batch, n)`.
+            multiplier: that of the linear constraints, `(*batch, l)`, if the problem has any.
+
+        Returns:
+            The largest residual of each sample, `(*batch,)`. It is differentiable.
+        """
         point = self.as_iterate(x, multiplier, "x")
         return self.measure(point, self.project(torch.zeros_like(point.x))).value.amax(-1)
 

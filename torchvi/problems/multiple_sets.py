@@ -66,7 +66,14 @@ class MultipleSetSplitFeasibility(Weighted, Feasibility):
         self._hold_weights(weights, self.C.count, self.Q.count)
 
     def proximity(self, x: Array) -> Tensor:
-        """½ Σ aᵢ dist(x, Cᵢ)² + ½ Σ bⱼ dist(Ax, Qⱼ)², `(*batch,)`: (46). It is differentiable."""
+        """The proximity function (46): ½ Σ aᵢ dist(x, Cᵢ)² + ½ Σ bⱼ dist(Ax, Qⱼ)².
+
+        Args:
+            x: the points, `(*batch, n)`.
+
+        Returns:
+            Its value at each, `(*batch,)`. It is differentiable.
+        """
         point = self.as_iterate(x, None, "x").x
         form = self._product(point.shape[-1]).problem
         image = form.A.matvec(point)

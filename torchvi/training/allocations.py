@@ -47,7 +47,15 @@ class Allocations(Family):
         self._prices = torch.cat([costs, costs[-1:]]).repeat_interleave(_RESOURCES)
 
     def draw(self, count: int, generator: torch.Generator) -> tuple[StructuredVI, Tensor]:
-        """Problems and their solutions: x and λ are drawn, and q and b made to fit them."""
+        """Draw x and λ, and make q and b fit them.
+
+        Args:
+            count: the number of problems.
+            generator: the source of random numbers.
+
+        Returns:
+            The batch of problems, and their solutions `(count, n)`.
+        """
         multiplier = self._prices * torch.randn(count, len(self._prices), generator=generator)
         free = 1 + torch.randn(count, *self._P.shape, generator=generator)
         x = free.clamp(min=0)

@@ -89,7 +89,16 @@ class UnrolledImaging(nn.Module):
     def iterates(
         self, y: Array, A: Matrix, grid: tuple[int, int] | None = None
     ) -> Iterator[Tensor]:
-        """Yield the images after each step. The arguments are those of `forward`."""
+        """Recover each image, and show the steps.
+
+        Args:
+            y: the measurements, as in `forward`.
+            A: the operator that took them.
+            grid: as in `forward`.
+
+        Yields:
+            The images after each step, `(*batch, H, W)`.
+        """
         y, problem = self._posed(y, A, grid)
         steps = self._iterates(problem)
         for _ in range(self.steps):
@@ -99,7 +108,11 @@ class UnrolledImaging(nn.Module):
 
     @torch.no_grad()
     def schedule(self) -> dict[str, Tensor]:
-        """Each learned parameter's value at each step, `(steps,)`."""
+        """The learned parameters.
+
+        Returns:
+            Each parameter's value at each step, `(steps,)`, by its name.
+        """
         values = self._schedule(widened(self._like()))[1]
         return {name: values[name].squeeze(-1) for name in self.solver.ranges}
 

@@ -30,12 +30,20 @@ _SEARCHED_UP_TO, _SMALL_GAP, _UNEVEN = 4096, 1e-2, 10.0
 class Lasso(Problem):
     """Recover a sparse x from y ≈ Ax. Give exactly one of `radius`, `penalty` and `noise`.
 
-    It takes the arguments of `tv.lasso`, which says what each means. `tv.solve` solves it as
+    It takes the arguments of `tv.lasso`, which gives the three problems. `tv.solve` solves it as
     `tv.lasso` does, and any solver of a VI or a structured VI takes it too.
 
     Args:
         A: a matrix `(m, n)`, one for each sample, a sparse matrix or an operator.
         y: the measurements, `(*batch, m)`.
+        radius: the bound on ‖x‖₁. A number, or `(*batch,)`.
+        penalty: the weight of ‖x‖₁ in the objective. A number, or `(*batch,)`.
+        noise: the bound on ‖Ax − y‖. A number, or `(*batch,)`.
+        weights: multiplies each term of ‖x‖₁: `(*batch, n)`, or one for each group.
+        positive: whether x ≥ 0.
+        l2: adds ½ · l2 · ‖x‖² to the objective. A number, or `(*batch,)`.
+        groups: the sizes of consecutive groups of entries.
+        row_weights: multiplies each squared residual, `(*batch, m)`.
 
     Examples:
         >>> import torch
