@@ -65,3 +65,17 @@ def test_a_converged_float32_answer_is_near_the_planted_one(decades, shared):
     error = (solution.x - x).norm(dim=-1) / x.norm(dim=-1)
     assert solution.converged.double().mean() > 0.95
     assert error[solution.converged].max() < 0.01
+
+
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize(("bits", "floor"), [(12, 0.95), (16, 0.5), (18, 0.05)])
+def test_nearly_parallel_equalities_give_no_wrong_answer(bits, floor, shared):
+    """The planted x is a solution, and every number is exact in float32."""
+    A, x = torch.randint(-1, 2, (1 if shared else 48, 3, 8)).float(), torch.randint(-1, 2, (48, 8))
+    A[:, :, :3], x = torch.eye(3), x.float().index_fill(-1, torch.tensor(0), 1.0)
+    q = A.sum(-2) - x
+    A[:, 1] = A[:, 0] + 2.0**-bits * A[:, 1]
+    solution = qp(torch.eye(8), q, A=A.squeeze(0), b=times(A, x), lb=-2.0, on_failure="ignore")
+    error = (solution.x - x).norm(dim=-1) / x.norm(dim=-1)
+    assert solution.converged.double().mean() > floor
+    assert error[solution.converged].max() < 0.01

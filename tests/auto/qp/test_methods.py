@@ -36,6 +36,16 @@ def test_the_kernel_finishes_every_kind_of_program(kind, dtype):
     assert (alone != status).sum() <= 1
 
 
+@pytest.mark.parametrize("soft", [None, 0.5])
+@pytest.mark.parametrize("kind", ["plain", "low rank", "many rows"])
+def test_shared_matrices_give_the_answers_of_copies(kind, soft):
+    data = program(16, kind, n=50, p=10) | {"soft": soft, "on_failure": "ignore"}
+    data["b"][0] = 100
+    shared, own = qp(**data), qp(**data | {"G": data["G"].expand(16, -1, -1)})
+    assert shared.status.tolist() == [0 if soft else Status.INFEASIBLE] + [0] * 15
+    assert_close((shared.x[1:], shared.multiplier), (own.x[1:], own.multiplier))
+
+
 def test_a_nearby_solution_saves_steps(kernel_alone):
     data = program(50, n=30)
     moved = data | {"q": data["q"] + 0.01 * torch.randn(50, 30)}
@@ -56,6 +66,7 @@ def test_what_the_kernel_leaves_is_finished_and_has_its_gradient():
 def test_the_kernel_stays_within_its_arrays(tmp_path):
     code = """
 import torch, torchvi as tv
+from tests.auto.qp.programs import program
 from tests.auto.qp.test_property import draw
 for kind in ("solvable", "both"):
     for shared in (False, True):
@@ -63,6 +74,7 @@ for kind in ("solvable", "both"):
             data = [t.requires_grad_() for t in draw(kind, 20, shared)[0]]
             options = {"soft": soft, "on_failure": "ignore", "max_steps": 30}
             tv.qp(*data, **options, init=tv.qp(*data, **options)).x.sum().backward()
+tv.qp(**program(16, n=50, p=10))
 """
     checked = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "0", "NUMBA_CACHE_DIR": str(tmp_path)}
     subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | checked)

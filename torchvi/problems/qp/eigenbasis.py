@@ -10,7 +10,7 @@ from torchvi._core.vectors import join, norm, positive_or, times
 from torchvi.operators.diagonal import Diagonal
 from torchvi.problems.base import Iterate
 from torchvi.problems.qp.kkt import Active, Solve
-from torchvi.problems.qp.system import System
+from torchvi.problems.qp.system import System, nearly_dependent
 
 # It is worth its cost from this many samples on, and fits up to that many entries.
 _SAMPLES, _ENTRIES = 8, 2**23
@@ -76,6 +76,8 @@ class Eigenbasis(Part):
             self.register_buffer(name, value)
         self.sizes, values = [len(G), n], eigenvalues.tolist()
         self.condition = values[-1] / values[0] if values and values[0] > 1e-9 else torch.inf
+        if nearly_dependent(system, eps):
+            self.condition = torch.inf
 
     def plane(self, q: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         """The point Xb, and the objective's gradient in u there."""

@@ -38,6 +38,8 @@ _FEW_ROWS = 200
 _WRITTEN_OUT = 2**21
 # A sparse system is factored if it is this small, or else if its factor keeps within that envelope.
 _ANY_PATTERN, _ENVELOPE = 6_000, 2**25
+# The share of the largest singular value below which another is doubtful.
+_NEARLY_DEPENDENT = 1e-5
 
 
 class Zero(LinearOperator):
@@ -148,6 +150,18 @@ def equilibrated(P: LinearOperator, A: LinearOperator, G: LinearOperator, like: 
         d, e = balancing(diagonal(whole), C)
         hessian = scaled(whole, d, d)
     return System(hessian, scaled(C, e, d), A.shape[0], (d, e), sum(flaws[1:], flaws[0]))
+
+
+def nearly_dependent(system: System, eps: float) -> Tensor:
+    """The samples whose dense equalities almost depend on each other, but not to within `eps`.
+
+    A small residual then says little about x, and regularised factors hardly reduce the error.
+    """
+    if not isinstance(system.C, Dense) or system.equalities < 2:
+        return system.columns.new_zeros((), dtype=torch.bool)
+    values = torch.linalg.svdvals(system.C.matrix[..., : system.equalities, :])
+    shares = values / values[..., :1]
+    return ((shares > max(eps, 1e-12)) & (shares < _NEARLY_DEPENDENT)).any(-1)
 
 
 def has_entries(M: LinearOperator) -> bool:

@@ -12,13 +12,14 @@ from torch import Tensor
 from torchvi._core.vectors import dot, join
 from torchvi.engine.options import Options
 from torchvi.engine.parameters import Parameters
+from torchvi.engine.solution import Status
 from torchvi.engine.solver import Solver
 from torchvi.engine.states import where_state
 from torchvi.engine.stopping import Termination
 from torchvi.problems.base import Iterate
 from torchvi.problems.qp.balanced import BalancedQP
 from torchvi.problems.qp.kkt import RIGID, Active, factor
-from torchvi.problems.qp.system import System
+from torchvi.problems.qp.system import System, nearly_dependent
 from torchvi.solvers.qp.candidates import TRUSTED, Candidate, best_of
 from torchvi.solvers.qp.central_path import Path, StandardForm, centre, lengths, peak
 
@@ -29,6 +30,8 @@ _TO_BOUNDARY = 0.995
 _GROWTH = 1e4
 # The active set is tried once the mean product of slack and multiplier is this share of its unit.
 _POLISH_AT = 1e-3
+# A point stops improving once so many tests in a row leave more than that share of its error.
+_STALLS, _PROGRESS = 2, 0.8
 # From this step on, no step goes past the least duality gap along it.
 _DAMPED_FROM = 12
 # A path that is unfinished at this step begins again if x has that share of a level beyond it.
@@ -48,7 +51,8 @@ class State(NamedTuple):
     """The best point at any stopping test so far."""
     shown: Candidate | None
     """The answer, straight after a stopping test. Otherwise that is the path's point."""
-    trusted: Tensor
+    stalls: Tensor
+    """How many tests in a row have hardly improved on `best`."""
     warm: bool = False
     """Whether a step has been taken."""
 
@@ -67,10 +71,10 @@ class InteriorPoint(Solver[BalancedQP, State]):
     def start(self, problem: BalancedQP, point: Iterate, p: Parameters) -> State:
         form, given = StandardForm.of(problem.data), Candidate.unmeasured(point)
         least, width = lengths(problem.system, form, torch.zeros_like(given.error))
-        path, trusted = Path(point.x, form.level, form.level), given.error < 0
+        path, stalls = Path(point.x, form.level, form.level), torch.zeros_like(given.error)
         # The start is no candidate: far out on a ray, it could pass for a solution.
         best = Candidate.unmeasured(Iterate(*map(torch.zeros_like, point)))
-        return State(form, path, width, width, least.expand_as(width), best, given, trusted)
+        return State(form, path, width, width, least.expand_as(width), best, given, stalls)
 
     def step(self, problem: BalancedQP, state: State, p: Parameters) -> State:
         system, form = problem.system, state.form
@@ -89,10 +93,10 @@ class InteriorPoint(Solver[BalancedQP, State]):
             points.insert(1, problem.polished(points[0], _active(form, state), state.ratio))
         iterate, best = best_of(problem, points, self.options)
         # A point that meets the user's tolerance is also taken once steps no longer improve on it.
-        trusted = (best.error <= TRUSTED) | (best.error > state.best.error / 2)
+        stalls = (state.stalls + 1) * (best.error > _PROGRESS * state.best.error)
         # Certificates need the iterate itself.
         shown = where_state((best.miss <= 0).squeeze(-1), best, iterate)
-        state = state._replace(best=best, shown=shown, trusted=trusted)
+        state = state._replace(best=best, shown=shown, stalls=stalls)
         return _widened(problem.system, state) if p.index >= _WIDEN_FROM else state
 
     def steps_between_tests(self, state: State) -> int:
@@ -100,7 +104,12 @@ class InteriorPoint(Solver[BalancedQP, State]):
 
     def tested(self, problem: BalancedQP, state: State) -> Termination:
         assert state.shown is not None
-        return state.shown.termination(state.trusted)
+        exact, stalled = state.best.error <= TRUSTED, state.stalls >= _STALLS
+        status, residual = state.shown.termination(exact | stalled)
+        if stalled.any() and problem.system.equalities > 1:
+            doubtful = ~exact.squeeze(-1) & nearly_dependent(problem.system, problem.eps)
+            status = status.masked_fill(doubtful & (status == Status.CONVERGED), Status.INACCURATE)
+        return Termination(status, residual)
 
     def answer(self, problem: BalancedQP, state: State) -> Iterate:
         if state.shown is None:
