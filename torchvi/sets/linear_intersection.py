@@ -22,7 +22,7 @@ _WITH_BOUNDS = {Box, NonNegative, Simplex, CappedSimplex, BoxHyperplane}
 _LINEAR = {Reals, HalfSpace, Hyperplane, Affine, Polyhedron, *_WITH_BOUNDS}
 # Bounds become dense rows. That beats Dykstra's method up to so many entries of x, or up to that
 # many if each of its steps would have to project onto a polyhedron.
-_SIZE, _SIZE_WITH_POLYHEDRON = 256, 2048
+_SIZE, _SIZE_WITH_POLYHEDRON = 64, 512
 
 
 class _Rows(NamedTuple):
