@@ -29,7 +29,7 @@ def decibels(estimate, x):
     ("method", "most"), [("adaptive", -60), ("projsm", -25), ("cq", -25), ("alista", -25)]
 )
 def test_it_recovers_complex_signals(method, most, real_matrix):
-    A, x, y = draw(real_matrix=real_matrix)
+    A, x, y = draw(60, 120, real_matrix=real_matrix)
     assert decibels(UnrolledLasso(A, method=method)(y), x) < most
 
 

@@ -46,7 +46,7 @@ class Recovery(Learner):
         """
         if not isinstance(batch, Sample):
             _require_pair(batch, *self._operator.shape)
-            return cast_like(batch[1], torch.empty(0, dtype=self.dtype, device=self.device))
+            return cast_like(batch[1], batch[1].real.new_empty(0).to(self.dtype))
         x, noise = batch
         if (shape := (noise.shape[-1], x.shape[-1])) != self._operator.shape:
             raise ValueError(
