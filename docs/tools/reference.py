@@ -23,6 +23,9 @@ NAME = re.compile(
     rf"|<code>(?=tv\.|(?:{MODULES})\.)(?:tv\.)?(?P<name>[\w.]+)(?:\([^<]*)?</code>",
     re.DOTALL,
 )
+# In a docstring, an indented block that is no doctest holds formulas, some with their numbers.
+FORMULAS = re.compile(r'<div class="highlight"><pre><span></span><code>([^<]*)</code></pre></div>')
+NUMBER = re.compile(r" {3,}(\([\w.]+\)(?:, \([\w.]+\))*)$", re.MULTILINE)
 
 
 def iterations() -> dict[str, str]:
@@ -70,7 +73,17 @@ def on_page_markdown(markdown, config, **_):
     return MARKER.sub(lambda match: entries(handler.collect(match[1], options)), markdown)
 
 
-def on_page_content(content, **_):
+def formulas(match) -> str:
+    """Set them in the font for mathematics, since a font for code misplaces their accents."""
+    text = NUMBER.sub(r"<span>\1</span>", match[1].rstrip())
+    text = re.sub(r"_(\w+)", r"<sub>\1</sub>", text)
+    return f'<div class="plain-formulas">{text}</div>'
+
+
+def on_page_content(content, page, **_):
+    if page.file.src_uri.startswith("reference/"):
+        content = FORMULAS.sub(formulas, content)
+
     def link(match):
         if match["name"] is None:
             return match[0]

@@ -31,11 +31,10 @@ class Solver(Method[P, S]):
         >>> from typing import NamedTuple
         >>> import torch
         >>> import torchvi as tv
-        >>> from torchvi.engine.parameters import Range
         >>> class State(NamedTuple):
         ...     x: torch.Tensor
         >>> class FixedStep(Solver):
-        ...     takes, ranges = (tv.problems.VI,), {"step": Range(0, 2)}
+        ...     takes, ranges = (tv.problems.VI,), {"step": tv.solvers.Range(0, 2)}
         ...
         ...     def __init__(self, step=None, **options):
         ...         super().__init__({"step": step}, options)
