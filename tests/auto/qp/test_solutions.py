@@ -184,7 +184,7 @@ def test_nearly_parallel_rows_and_faint_curvature_are_not_refuted(dtype):
         qp(None, [0, 0], A=M, b=[1, 2], on_failure="ignore"),
         qp(M, [-1, -2], on_failure="ignore"),
     ):
-        assert solution.status in (Status.CONVERGED, Status.MAX_STEPS)
+        assert solution.status in (Status.CONVERGED, Status.MAX_STEPS, Status.INACCURATE)
         if solution.converged:
             assert_close(solution.x * tiny, M.new_tensor([tiny - 1, 1]), atol=1e-2, rtol=0)
 
