@@ -82,7 +82,7 @@ def test_one_graph_holds_every_operator():
         (lambda: ops.MatrixFree(torch.tanh, (9999, 9999)), "must be linear"),
         (lambda: ops.MatrixFree(lambda x: x + 1, (3, 3)), "must be linear"),
         (lambda: ops.MatrixFree(lambda x: x.cumsum(0), (3, 3)), "each row of a batch alone"),
-        (lambda: ops.MatrixFree(torch.neg, (3, 3), torch.clone), "Mend adjoint"),
+        (lambda: ops.MatrixFree(torch.neg, (3, 3), torch.clone), "Correct adjoint"),
         (lambda: ops.MatrixFree(torch.detach, (3, 3)), "pass adjoint"),
     ],
 )

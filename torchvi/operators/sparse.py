@@ -149,9 +149,9 @@ def _as_coordinates(matrix: Any, name: str) -> Tensor:
         )
     if not isinstance(matrix, Tensor):
         coo = matrix.tocoo()
-        places = np.stack(coo.coords if hasattr(coo, "coords") else (coo.row, coo.col))
+        coordinates = np.stack(coo.coords if hasattr(coo, "coords") else (coo.row, coo.col))
         matrix = torch.sparse_coo_tensor(
-            torch.from_numpy(places).long(),
+            torch.from_numpy(coordinates).long(),
             as_tensor(coo.data.copy(), name, allow_complex=True),
             coo.shape,
             check_invariants=False,
