@@ -89,3 +89,9 @@ def test_one_graph_holds_every_operator():
 def test_bad_input(build, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         build()
+
+
+@pytest.mark.parametrize("matrix", [torch.eye(2), torch.eye(2).numpy()], ids=["torch", "NumPy"])
+def test_a_bare_matrix_on_the_left_is_told_to_be_wrapped(matrix):
+    with pytest.raises(TypeError, match=r"operators\.Dense"):
+        matrix @ ops.Identity(2)

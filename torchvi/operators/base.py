@@ -122,6 +122,12 @@ class LinearOperator(Part):
     def __matmul__(self, other: "LinearOperator") -> "LinearOperator":
         return _algebra().Composition(self, other)
 
+    def __rmatmul__(self, other: object) -> "LinearOperator":
+        raise TypeError(
+            f"In B @ A, B must be an operator, but is a {type(other).__name__}. Wrap a matrix as "
+            "operators.Dense(B) or Sparse(B). For the rows of y times A, call A.adjoint(y)."
+        )
+
     def __add__(self, other: "LinearOperator") -> "LinearOperator":
         return _algebra().Sum(self, other)
 

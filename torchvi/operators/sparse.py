@@ -170,9 +170,9 @@ def _as_coordinates(matrix: Any, name: str) -> Tensor:
         silence_beta_notice()
     # Outside inference mode, torch cannot take apart a sparse tensor that was made inside it.
     matrix = (matrix.clone() if matrix.is_inference() else matrix).to_sparse_coo()
-    places = raw_indices(matrix).T
+    indices = raw_indices(matrix).T
     require(
-        (places >= 0) & (places < places.new_tensor(matrix.shape)),
+        (indices >= 0) & (indices < indices.new_tensor(matrix.shape)),
         f"{name} has an index outside its shape, {tuple(matrix.shape)}. Indices start at 0.",
     )
     return matrix if has_own_dtype(matrix) else matrix.long()
