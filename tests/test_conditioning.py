@@ -189,3 +189,18 @@ def test_well_conditioned_problems_are_not_solved_again(name, n, monkeypatch):
     M = F @ F.T + torch.eye(n) + F - F.T
     z = z + 0.1 * z.sign()
     assert SOLVES[name][0](M, (-z).relu() - apply(M, z.relu())).converged.all()
+
+
+def test_a_large_lasso_is_judged_by_a_newton_step(monkeypatch):
+    monkeypatch.setattr("torchvi.problems.lasso.problem._SEARCHED_UP_TO", 100)
+    widths = torch.tensor([[0.5], [3.0]])
+    A = (
+        -(((torch.arange(150.0) - torch.arange(150.0)[:, None]) / widths[..., None]) ** 2) / 2
+    ).exp()
+    y = apply(A, torch.randn(150) * (torch.rand(150) < 0.05)) + 0.01 * torch.randn(150)
+    operator = operators.MatrixFree(lambda x: apply(A, x), (150, 150))
+    solution = tv.lasso(operator, y, penalty=0.01, max_steps=4000, **QUIET)
+    expected = tv.lasso(A.double(), y.double(), penalty=0.01).x
+    error = (solution.x - expected).norm(dim=-1) / expected.norm(dim=-1)
+    assert solution.converged[0]
+    assert (error[solution.converged] <= 0.01).all()

@@ -18,7 +18,7 @@ MISTAKES = {
     r"radius must be at least 0": lambda: tv.lasso(A, Y, radius=-1),
     r"exactly one of.*radius and penalty": lambda: tv.lasso(A, Y, radius=1, penalty=1),
     r"exactly one of.*none": lambda: tv.lasso(A, Y),
-    r"\(2,\).*\(3,\) from penalty": lambda: tv.lasso(A, Y, penalty=torch.ones(3)),
+    r"^penalty .*\(3,\).*\(2,\) from y": lambda: tv.lasso(A, Y, penalty=torch.ones(3)),
     r"q is complex.*view_as_real": lambda: tv.qp(1.0, Y * 1j),
     r"A must be a matrix": lambda: tv.lasso(torch.ones(3), Y, penalty=1),
     r"'rtoll'.*Did you mean 'rtol'": lambda: solvers.CQ(rtoll=1e-3),

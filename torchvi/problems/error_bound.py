@@ -11,11 +11,13 @@ import torch
 from torch import Tensor
 
 from torchvi._core.jacobian import Jacobian
-from torchvi._core.linalg.krylov import inverse_norm
+from torchvi._core.linalg.krylov import Linear, gmres_cycle, inverse_norm
 from torchvi._core.vectors import divide, norm, probe_vector
 
 # GMRES sees a direction only if it holds more than this share of the vector that it starts from.
-_RANDOM_SHARE, _RESIDUAL_SHARE = 2e-4, 0.1
+_RANDOM_SHARE = 2e-4
+# A rough Newton step is trusted to within a factor, unless it leaves this share of the residual.
+_SAFETY, _STALLED = 3.0, 0.25
 # A constraint barely binds if a shift of this many times the residual would release it.
 _BARELY = 10.0
 
@@ -63,19 +65,23 @@ class ErrorEstimate:
 
         It is infinite if J is singular in x, or if the products did not suffice to tell.
         """
-        return self._searched(self.probe, wanted, _RANDOM_SHARE)
+        matrix, start = self._system(self.probe, wanted)
+        limit = self.accuracy.max_steps
+        return self.residual * inverse_norm(matrix, start, rtol=_RANDOM_SHARE, max_steps=limit)
 
-    def along_residual(self, wanted: Tensor) -> Tensor:
-        """The same, but only in the directions that hold most of G.
+    def by_newton_step(self, wanted: Tensor) -> Tensor:
+        """A multiple of ‖J⁻¹G‖ / length, for a nearly symmetric J. It is infinite if GMRES stalls.
 
         That costs less. It misses a direction so flat that an error along it leaves no residual.
         """
-        return self._searched(self.value, wanted, _RESIDUAL_SHARE)
+        matrix, start = self._system(self.value, wanted)
+        step, left = gmres_cycle(matrix, start, rtol=0.1, max_steps=self.accuracy.max_steps // 8)
+        error = _SAFETY * divide(norm(step), self.root.length)
+        return error.masked_fill(~(left <= _STALLED), torch.inf)
 
-    def _searched(self, start: Tensor, wanted: Tensor, share: float) -> Tensor:
-        start = torch.where(self.root.in_x & wanted, start, 0.0)
-        matrix, limit = Jacobian(self.released, self.root.u).transposed, self.accuracy.max_steps
-        return self.residual * inverse_norm(matrix, start, rtol=share, max_steps=limit)
+    def _system(self, right: Tensor, wanted: Tensor) -> tuple[Linear, Tensor]:
+        jacobian = Jacobian(self.released, self.root.u)
+        return jacobian.transposed, torch.where(self.root.in_x & wanted, right, 0.0)
 
 
 def _releasing_shift(change: Callable[[Tensor], Tensor], probe: Tensor, reach: Tensor) -> Tensor:

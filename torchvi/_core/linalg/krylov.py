@@ -71,6 +71,13 @@ def gmres(
     return x * unit, divide(norm(residual), norm(b)).squeeze(-1)
 
 
+def gmres_cycle(matrix: Linear, b: Tensor, *, rtol: float, max_steps: int) -> tuple[Tensor, Tensor]:
+    """One cycle of GMRES for Mx = b. Return x and the relative residual, `(*batch, 1)`."""
+    size = norm(b)
+    cycle = _arnoldi(matrix, divide(b, size), rtol, min(_cycle_length(b), max_steps))
+    return size * cycle.solution(), cycle.residual
+
+
 def inverse_norm(matrix: Linear, b: Tensor, *, rtol: float, max_steps: int) -> Tensor:
     """An estimate of ‖M⁻¹‖, from the Krylov spaces in which GMRES solves Mx = b: `(*batch, 1)`.
 

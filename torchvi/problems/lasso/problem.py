@@ -24,7 +24,7 @@ from torchvi.problems.structured import StructuredVI
 from torchvi.problems.vi import VI
 from torchvi.sets.simple import Ball, NonNegative, Point
 
-_SEARCHED_UP_TO, _SMALL_GAP, _UNEVEN = 4096, 1e-2, 10.0
+_SEARCHED_UP_TO, _SMALL_GAP, _UNEVEN = 4096, 0.1, 10.0
 
 
 class Lasso(Problem):
@@ -137,7 +137,7 @@ class Lasso(Problem):
                 return torch.zeros_like(share)
         # With many unknowns, the gap is what rules out large errors in flat directions.
         if self.size > _SEARCHED_UP_TO and self._gap_is_small(point, reference_scale, wanted):
-            return estimate.along_residual(wanted)
+            return estimate.by_newton_step(wanted)
         error = estimate.in_any_direction(wanted)
         if (wanted := wanted & ~(error <= accuracy.error)).any():
             return error.where(~wanted, error.fmin(self._scaled_error(point, wanted, accuracy)))
