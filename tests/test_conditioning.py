@@ -191,6 +191,7 @@ def test_well_conditioned_problems_are_not_solved_again(name, n, monkeypatch):
     assert SOLVES[name][0](M, (-z).relu() - apply(M, z.relu())).converged.all()
 
 
+@pytest.mark.slow
 def test_a_large_lasso_is_judged_by_a_newton_step(monkeypatch):
     monkeypatch.setattr("torchvi.problems.lasso.problem._SEARCHED_UP_TO", 100)
     widths = torch.tensor([[0.5], [3.0]])

@@ -36,6 +36,7 @@ def leads_somewhere(page, link):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(text(p))], ids=name)
+@pytest.mark.slow
 def test_the_code_runs(page, tmp_path, monkeypatch):
     """A page's blocks share one namespace, and hold their own assertions."""
     monkeypatch.chdir(tmp_path)

@@ -78,6 +78,7 @@ def test_a_zero_upstream_gradient_gives_zeros(solver, name):
 
 
 @each_pair
+@pytest.mark.slow
 def test_unrolled_steps_stay_on_their_device_and_read_nothing(solver, name, short_loops):
     solver = SOLVERS[solver]()
     layer = tv.Unrolled(solver, steps=1, learn=list(solver.ranges))

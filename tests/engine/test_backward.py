@@ -151,6 +151,7 @@ def test_chaotic_step_lengths_leave_a_gradient_that_keeps_the_constraints(domain
     assert torch.autograd.grad(x.sum(), y)[0].abs().max() < 100
 
 
+@pytest.mark.slow
 def test_a_chaotic_run_gets_the_implicit_gradient_even_if_unrolled():
     A, q = torch.randn(3, 8, 4, 3), torch.randn(3, 8, 3)
     b = (A @ torch.rand(3, 8, 3, 1)).sum((0, -1)).requires_grad_()

@@ -102,6 +102,7 @@ def ranks(tmp_path_factory):
     )
 
 
+@pytest.mark.slow
 def test_iterates_and_answers_equal_those_of_one_process(ranks):
     (first, second), _, _ = ranks
     alone = results(problems.StructuredVI(*whole_problem()))

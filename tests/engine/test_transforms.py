@@ -107,6 +107,7 @@ def test_vmap_equals_a_loop(solve):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_every_kind_of_problem_under_vmap_and_jvp(name):
     case = CASES[name]
 

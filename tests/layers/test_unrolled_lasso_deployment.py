@@ -37,6 +37,7 @@ def assert_compiles(layer, backend):
 
 @pytest.mark.parametrize("method", ["projsm", "cq", "fista", "lista", "alista"])
 @one_graph
+@pytest.mark.slow
 def test_it_compiles_to_one_graph(method):
     assert_compiles(small(method, steps=2 if method == "projsm" else 1), "aot_eager")
 
@@ -68,6 +69,7 @@ def test_inductor_agrees():
 
 
 @every_method
+@pytest.mark.slow
 def test_it_exports_with_a_dynamic_batch(method):
     layer, y = small(method), torch.randn(7, 6)
     batch = ({0: torch.export.Dim("batch")},)

@@ -52,6 +52,7 @@ class Contract:
             lambda *given: self.run(case, *given), given, atol=1e-7, rtol=1e-5, fast_mode=True
         )
 
+    @pytest.mark.slow
     def test_second_and_forward_derivatives_match_finite_differences(self, case):
         given = [tensor.requires_grad_() for tensor in (case.points((3,)), *case.data((3,)))]
 

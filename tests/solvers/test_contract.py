@@ -8,14 +8,16 @@ from tests.solvers.catalogue import CASES, SOLVERS, Y, pairs
 from torchvi import problems
 
 PAIRS = pairs()
-each_pair = pytest.mark.parametrize(("solver", "name"), PAIRS)
 PROBLEMS = {name: case.build(torch.tensor(Y)) for name, case in CASES.items()}
 # Each solver on an instance in the form that its steps work on, and each instance with one solver.
 OWN = {s: n for s, n in reversed(PAIRS) if isinstance(PROBLEMS[n], SOLVERS[s]().takes)}
 QUICK = {n: s for s, n in PAIRS if s in ("ProjSM", "FISTA", "SubgradientExtragradient")}
 each_solver = pytest.mark.parametrize(("solver", "name"), OWN.items())
-each_once = pytest.mark.parametrize(
-    ("solver", "name"), sorted({*OWN.items(), *((s, n) for n, s in QUICK.items())})
+ONCE = sorted({*OWN.items(), *((s, n) for n, s in QUICK.items())})
+each_once = pytest.mark.parametrize(("solver", "name"), ONCE)
+each_pair = pytest.mark.parametrize(
+    ("solver", "name"),
+    [pytest.param(*pair, marks=() if pair in ONCE else pytest.mark.slow) for pair in PAIRS],
 )
 
 

@@ -40,6 +40,7 @@ def test_sioux_falls(data):
     assert equilibrium(network, limits=limits, init=result).steps == 0
 
 
+@pytest.mark.slow
 def test_sioux_falls_on_both_sides_of_feasibility(data):
     network = public(data, "SiouxFalls")
     limits = torch.tensor([[1.8], [1.91], [1.912]]) * network.capacity

@@ -87,7 +87,7 @@ def test_a_matrix_free_operator_agrees_with_cvxpy(form, choice):
     assert_close(x, by_cvxpy(A, y, **arguments), rtol=0, atol=1e-4)
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", [*FORMS[:2], pytest.param("noise", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("choice", CHOICES[-3:])
 def test_gradients_agree_with_finite_differences(form, choice, path):
     A, y, arguments = instance(form, choice, edges=False)
@@ -179,6 +179,7 @@ def test_a_penalty_for_each_column_gives_n_solutions_and_a_warning():
 @pytest.mark.parametrize(
     "solve", [tv.solve, solvers.ProjSM(), solvers.ADMM(rtol=1e-7)], ids=["solve", "ProjSM", "ADMM"]
 )
+@pytest.mark.slow
 def test_general_solvers_take_the_problem(form, solve):
     A, y, arguments = instance(form, "weights positive row_weights")
     x = solve(problems.Lasso(A, y, **arguments)).x

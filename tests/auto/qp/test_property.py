@@ -101,6 +101,7 @@ def trial(kind, samples, shared, decades, dtype):
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 @pytest.mark.parametrize("kind", EXPECTED)
+@pytest.mark.slow
 def test_no_status_is_false_and_nearly_all_are_found(kind, dtype):
     draws = itertools.product([(100, False), (16, True)], [0, 2, 6])
     results = [trial(kind, *batch, decades, dtype) for batch, decades in draws]
