@@ -12,6 +12,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Sums may be reordered and fused, so that loops vectorise. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
+    "no_cfunc_wrapper": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz"},
 }
@@ -34,11 +35,11 @@ def kernel(function: F, **options: bool) -> F:
 
 def routine(function: F) -> F:
     """Compile a function that only kernels call. It is spared the code that Python would call."""
-    return kernel(function, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    return kernel(function, no_cpython_wrapper=True)
 
 
 def inlined(function: F) -> F:
-    """Write a routine into its one caller. LLVM optimises callees anew at each level of calls."""
+    """Write a routine into its caller. LLVM optimises callees anew at each level of calls."""
     return cast(F, numba.njit(function, inline="always"))
 
 

@@ -27,12 +27,12 @@ def _intrinsic(typer: Callable[..., Any]) -> Callable[..., Any]:
 
 def pointer_kernel(function: F) -> F:
     """A `kernel` that allocates nothing, and hands its arrays on through `sample`."""
-    return kernel(function, _nrt=_CHECKED, no_cfunc_wrapper=True)
+    return kernel(function, _nrt=_CHECKED)
 
 
 def subroutine(function: F) -> F:
     """Compile a function that only a `pointer_kernel` calls, directly or not."""
-    bare: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": _CHECKED}
+    bare: dict[str, Any] = {"no_cpython_wrapper": True, "_nrt": _CHECKED}
     return cast(F, numba.njit(function, **_OPTIONS, **bare))
 
 

@@ -26,7 +26,7 @@ _ENTERED, _SKIPPED, _NEEDS_FLOAT64, _FAILED = 0, 1, 2, 3
 _FURTHER, _MISSES, _KEPT = 0.5, 2, 0.6
 
 
-@routine
+@inlined
 def descend(A: Dictionary, w: Workspace, precise: bool, accuracy: float) -> bool:
     """Minimise at the state's penalty. Returns whether that succeeded.
 
