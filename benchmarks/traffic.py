@@ -36,11 +36,11 @@ def with_aequilibrae(network):
     """Link flows by bi-conjugate Frank-Wolfe, on all cores."""
     import pandas as pd
     from aequilibrae.matrix import AequilibraeMatrix
-    from aequilibrae.paths import RoadGraph, TrafficAssignment, TrafficClass
+    from aequilibrae.paths import Graph, TrafficAssignment, TrafficClass
 
     n = {name: tensor.numpy(force=True) for name, tensor in network.named_buffers()}
     ids, zones = np.arange(1, network.links + 1), np.arange(1, network.zones + 1)
-    graph = RoadGraph()
+    graph = Graph()
     graph.network = pd.DataFrame(
         {"link_id": ids, "a_node": n["tail"] + 1, "b_node": n["head"] + 1, "direction": 1}
         | {name: n[name] for name in ("free_flow_time", "capacity", "b")}
