@@ -59,7 +59,9 @@ def _assembled(parts: list[Tensor], whiten: bool) -> Preconditioner:
     return Preconditioner(*parts[count:], coherence=coherence)  # type: ignore[arg-type, misc]
 
 
+# Torch 2.6 cannot infer the schema from these annotations.
+_SCHEMA = "(SymInt number, Tensor[] tensors, Tensor like, bool whiten, bool pairs) -> Tensor[]"
 _cached_preconditioner = torch.library.custom_op(
-    "torchvi::preconditioner", _look_up, mutates_args=()
+    "torchvi::preconditioner", _look_up, mutates_args=(), schema=_SCHEMA
 )
 _cached_preconditioner.register_fake(_look_up)
