@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 import torchvi as tv
 from tests.solvers.catalogue import CASES, Y
+from tests.versions import OLD_TORCH
 from torchvi import operators, problems, sets, solvers
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -245,5 +246,7 @@ def test_a_sparse_matrix_under_a_transform():
         return tv.lasso(matrix, y, penalty=0.3).x
 
     sparse = scipy.sparse.csr_array(A.numpy())
+    if OLD_TORCH:  # It cannot make a sparse tensor inside a transform.
+        sparse = operators.Sparse(sparse)
     found = func.jacrev(lambda y: solve(sparse, y))(POINTS[0])
     near(found, differences(lambda y: solve(A, y), POINTS[0]))

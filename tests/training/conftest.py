@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -33,4 +34,5 @@ def torchvi(folder):
 @pytest.fixture
 def environment():
     """The variables for another Python process, with this torchvi and one thread."""
-    return os.environ | {"PYTHONPATH": str(Path(__file__).parents[2]), "OMP_NUM_THREADS": "1"}
+    path = os.pathsep.join([str(Path(__file__).parents[2]), *sys.path])
+    return os.environ | {"PYTHONPATH": path, "OMP_NUM_THREADS": "1"}
