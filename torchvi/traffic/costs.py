@@ -111,7 +111,7 @@ class Costs(Part):
 
     def untolled(self, link_flow: Tensor) -> Tensor:
         """The links' own costs. Rounding and momentum can leave a flow below 0."""
-        return self.time(link_flow.clamp(min=0)) + self.fixed_cost
+        return self.time(_non_negative(link_flow)) + self.fixed_cost
 
     def total(self, flow: Tensor) -> Tensor:
         """The denominator of the gap, `(*batch, 1)`: Σ flow · (|time| + |fixed cost|)."""
@@ -125,7 +125,7 @@ class Costs(Part):
             if self.inverse_demand is None
             else flow[..., self.links :]
         )
-        return (self.demand - excess).clamp(min=0)
+        return _non_negative(self.demand - excess)
 
     def capped(self, bound: Tensor) -> Self:
         """These costs, with no demand above `bound`."""
@@ -153,3 +153,8 @@ class Costs(Part):
 def slopes(costs: Curve, flow: Tensor, rise: Tensor) -> Tensor:
     """How steep each link's cost is. Unlike a derivative, a secant is not 0 on an empty link."""
     return divide(costs(flow + rise) - costs(flow), rise).abs()
+
+
+def _non_negative(flow: Tensor) -> Tensor:
+    """max(flow, 0), with slope 1 at zero. From torch 2.14, `clamp` has slope 0 there."""
+    return flow.masked_fill(flow < 0, 0.0)
