@@ -1,11 +1,10 @@
 """One of each thing that a user can store, and a call that shows what it does.
 
 To store them for a release, run this file with that release installed:
-`python tests/stored/catalogue.py tests/stored/format<N>`.
+`python tests/stored/catalogue.py tests/stored/<release>`. It leaves out what is stored already.
 """
 
 import os
-import shutil
 import sys
 import tempfile
 from contextlib import chdir
@@ -117,6 +116,8 @@ OPERATORS = {
     "MonotoneNetwork": lambda: operators.MonotoneNetwork(6, hidden=4),
     "Sparse": lambda: operators.Sparse(sparse(4, 6)),
     "algebra": lambda: 2 * operators.Dense(draw(6, 6)).T @ operators.DCT(6) - operators.Identity(6),
+    "Wavelet": lambda: operators.Wavelet(6, "haar"),
+    "MRI": lambda: operators.MRI(fixed(2, 3) > -1, torch.randn(2, 2, 3, dtype=torch.cfloat)),
     "stacks": lambda: operators.vstack([operators.hstack([draw(2, 2), draw(2, 4)]), draw(1, 6)]),
 }
 PROBLEMS = {
@@ -131,6 +132,13 @@ PROBLEMS = {
     "GeneralizedSplitEquality": lambda: problems.GeneralizedSplitEquality(
         [draw(2, 3), draw(2, 3)], [near(3), near(3)]
     ),
+    "Lasso": lambda: problems.Lasso(draw(4, 6), draw(4), penalty=0.1, weights=positive(6), l2=0.2),
+    "Lasso-groups": lambda: problems.Lasso(sparse(4, 6), draw(4), radius=1.0, groups=[1, 3, 2]),
+    "Lasso-noise": lambda: problems.Lasso(
+        draw(4, 6), draw(4), noise=0.1, positive=True, row_weights=positive(4)
+    ),
+    "QP": lambda: problems.QP(positive(6).diag(), draw(6), draw(3, 6), 1.0, draw(1, 6), 0.0, -1.0),
+    "QP-soft": lambda: problems.QP(1.0, draw(6), sparse(3, 6), draw(3), soft=0.5),
     "MinimumNorm": lambda: problems.MinimumNorm(
         problems.SplitFeasibility(draw(2, 6), near(), near(2))
     ),
@@ -151,19 +159,21 @@ QP_LAYERS = {
         positive(6).diag(), nn.Parameter(draw(3, 6)), positive(3), draw(1, 6), 0.0, lb=-1.0
     ),
     "linear": lambda: layers.QPLayer(None, lb=-positive(6), ub=1.0, rtol=1e-6),
+    "soft": lambda: layers.QPLayer(1.0, draw(3, 6), -positive(3), soft=nn.Parameter(positive())),
     "sparse": lambda: layers.QPLayer(positive(6).diag().to_sparse(), sparse(3, 6), positive(3)),
 }
 SOLVERS = [
     "ADMM", "CQ", "PSALM", "DescentADM", "DirectSplitVI", "Extragradient",
     "ForwardBackwardForward", "ForwardReflectedBackward", "GoldenRatio", "InexactPSALM",
     "OuterApproximation", "ParallelSplitVI", "Popov", "ProjSM", "ProjectedGradient", "RelaxedCQ",
-    "RelaxedProjection", "RelaxedSplitEquality", "SubgradientExtragradient",
+    "RelaxedProjection", "RelaxedSplitEquality", "SubgradientExtragradient", "Newton",
 ]  # fmt: skip
 METHODS = ["adaptive", "projsm", "cq", "ista", "fista", "lista", "alista"]
 TASKS = {
     "recovery": "--data.rows 6 --data.columns 10 --model.steps 3",
     "penalty": "--data.rows 6 --data.columns 10",
     "solver": "--model.steps 3 --model.learn beta",
+    "imaging": "--model.steps 2 --data.size 32 --trainer.limit_val_batches 0",
 }
 
 
@@ -195,6 +205,35 @@ def recover(layer):
     return layer(layer.A((fixed(2, 60).abs() < 0.2) * fixed(60)))
 
 
+def scan(kind):
+    """The measurements of a fixed image, and their operator."""
+    image = (fixed(24, 24).cumsum(0).cumsum(1) > 0).flatten().float()
+    if kind == "blur":
+        A = operators.Convolution(fixed(3, 3).abs() / 9, (24, 24))
+    elif kind == "matrix":
+        A = operators.Mask(fixed(24 * 24) > -1) @ operators.DCT((24, 24))
+    else:
+        lines = (torch.arange(24) % 3 == 0) | ((torch.arange(24) - 12).abs() < 3)
+        ramp = torch.linspace(0, 1, 24).expand(24, 24)
+        coils = torch.polar(torch.stack([ramp, 1 - ramp, ramp.T]) + 0.1, ramp.expand(3, 24, 24))
+        A = operators.MRI(lines.expand(24, 24) if kind == "lines" else fixed(24, 24) > 0, coils)
+    y = A(image)
+    return y + 0.01 * fixed(*y.shape) * (y != 0), A
+
+
+def imaging_layer(method, prior=None):
+    return trained(layers.UnrolledImaging(3, method, prior and prior(1, 1, 3, padding=1)))
+
+
+def recover_images(layer, kinds=("lines", "points", "blur", "matrix")):
+    return [layer(*scan(kind), grid=(24, 24)) for kind in kinds]
+
+
+def solve_fixed(solver):
+    f = operators.Affine(2 * torch.eye(3) + 0.2 * fixed(3, 3), fixed(3))
+    return solver(problems.VI(f, sets.Ball(0.5))).x
+
+
 def two_routes():
     return traffic.Network([0, 0], [1, 1], [[0, 3.0], [0, 0]], free_flow_time=positive(2))
 
@@ -212,6 +251,18 @@ CATALOGUE = {
     **_entries("Unrolled", {name: partial(unrolled, name) for name in SOLVERS}, run_unrolled),
     **_entries("UnrolledLasso", {m: partial(recovery_layer, m) for m in METHODS}, recover),
     "UnrolledLasso.matrix": (partial(recovery_layer, "cq", learn_matrix=True), recover),
+    **_entries(
+        "UnrolledImaging", {m: partial(imaging_layer, m) for m in ("cq", "projsm")}, recover_images
+    ),
+    "UnrolledImaging.prior": (
+        partial(imaging_layer, "cq", nn.Conv2d),
+        partial(recover_images, kinds=["blur"]),
+    ),
+    "solvers.Newton": (lambda: solvers.Newton(positive() / 2, rtol=1e-6), solve_fixed),
+    "solvers.Extragradient": (lambda: solvers.Extragradient(0.2, max_steps=500), solve_fixed),
+    "solved.Lasso": (PROBLEMS["Lasso"], lambda problem: tv.solve(problem).x),
+    "solved.QP": (PROBLEMS["QP"], lambda problem: tv.solve(problem).x),
+    "solved.QP-soft": (PROBLEMS["QP-soft"], lambda problem: tv.solve(problem).x),
     "traffic.Network": (two_routes, lambda network: traffic.equilibrium(network).link_flow),
 }
 """Each name's function that makes the module, and one that gives its output."""
@@ -222,21 +273,29 @@ def task_output(task, checkpoint):
     if task == "solver":
         model = training.LearnedSolver.load_from_checkpoint(checkpoint, weights_only=True)
         return run_unrolled(model.layer)
+    if task == "imaging":
+        model = training.ImageRecovery.load_from_checkpoint(checkpoint, weights_only=True)
+        return model(*scan("lines"))
     kind = training.SparseRecovery if task == "recovery" else training.LassoPenalty
     return kind.load_from_checkpoint(checkpoint, weights_only=True)(fixed(2, 6))
 
 
 def _store(folder):
+    known = {name for path in folder.parent.glob("*/outputs.pt") for name in torch.load(path)}
     folder.mkdir()
     torch.manual_seed(1)
-    modules = {name: make() for name, (make, _) in CATALOGUE.items()}
+    modules = {name: make() for name, (make, _) in CATALOGUE.items() if name not in known}
     with torch.no_grad():
         outputs = {name: CATALOGUE[name][1](module) for name, module in modules.items()}
-    for task, flags in TASKS.items():
+    for task in TASKS.keys() - known:
         with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
             short = "--trainer.max_steps 3 --data.batch_size 4 --trainer.accelerator cpu"
-            main(f"fit --task {task} {flags} {short}".split())
-            shutil.copy(next(Path().rglob("last.ckpt")), folder / f"{task}.ckpt")
+            main(f"fit --task {task} {TASKS[task]} {short}".split())
+            checkpoint = torch.load(next(Path().rglob("last.ckpt")))
+        for state in checkpoint["callbacks"].values():  # Its paths become relative.
+            paths = {key: value for key, value in state.items() if isinstance(value, str)}
+            state.update({key: path.removeprefix(scratch + os.sep) for key, path in paths.items()})
+        torch.save(checkpoint, folder / f"{task}.ckpt")
         outputs[task] = task_output(task, folder / f"{task}.ckpt").detach()
     states = {name: m.state_dict() for name, m in modules.items() if isinstance(m, nn.Module)}
     solutions = {
