@@ -5,6 +5,6 @@ A kernel is a function `kernel(start, stop, *arrays)` that handles the samples f
 """
 
 from torchvi._kernels.availability import has_numba, serves
-from torchvi._kernels.pool import run
+from torchvi._kernels.pool import run, stop_flag
 
-__all__ = ["has_numba", "run", "serves"]
+__all__ = ["has_numba", "run", "serves", "stop_flag"]

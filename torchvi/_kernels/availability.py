@@ -10,16 +10,16 @@ from torchvi._core.tensors import on_host
 
 
 def serves(*tensors: Tensor) -> bool:
-    """Whether these are plain CPU tensors that nothing is tracing, and Numba can be imported."""
+    """Whether these are plain CPU tensors that nothing is tracing, and Numba compiles."""
     recording = torch.jit.is_tracing()  # type: ignore[attr-defined]
     return all(map(on_host, tensors)) and not recording and has_numba()
 
 
 @functools.cache
 def has_numba() -> bool:
-    """Whether Numba can be imported. If not, the first call warns."""
+    """Whether Numba compiles. If it cannot be imported, the first call warns."""
     try:
-        import numba  # noqa: F401
+        import numba
     except (ImportError, OSError) as error:
         warnings.warn(
             f"Numba cannot be imported ({error}), so torchvi uses tensor operations alone. They "
@@ -28,4 +28,5 @@ def has_numba() -> bool:
             stacklevel=2,
         )
         return False
-    return True
+    # Coverage tools set NUMBA_DISABLE_JIT, and the kernels' intrinsics cannot run as Python.
+    return not vars(numba.config)["DISABLE_JIT"]

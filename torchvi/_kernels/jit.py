@@ -1,10 +1,15 @@
 """The options with which every kernel is compiled."""
 
+import contextlib
+import functools
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import caching
 from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -21,16 +26,34 @@ integer: Callable[[int], int] = cast(Any, np.int64)
 """A constant that is not a literal to Numba, which would compile each callee once more for it."""
 
 
-def kernel(function: F, **options: bool) -> F:
-    """Compile a function at its first call, and keep the machine code on disk if that is allowed.
+@functools.cache
+def _source_digest() -> str:
+    """A hash of every file of this package, and of the setting that changes what a view is."""
+    digest = hashlib.sha256(bytes([bool(vars(numba.config)["BOUNDSCHECK"])]))
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
 
-    Numba renews its cache only when the function's own file changes. After editing a function that
-    another file's kernel calls, delete this package's `__pycache__` folders.
+
+class _Cache(caching.FunctionCache):
+    """Machine code on disk, which is dropped when any kernel's source changes.
+
+    Numba's own cache looks only at the function's file, though the code includes its callees.
     """
-    try:
-        return cast(F, numba.njit(function, cache=True, **options, **_OPTIONS))
-    except RuntimeError:  # No folder can be written to.
-        return cast(F, numba.njit(function, **options, **_OPTIONS))
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp: Any = self._impl.locator.get_source_stamp(), _source_digest()
+        name = self._impl.filename_base
+        self._cache_file = caching.IndexDataCacheFile(self.cache_path, name, stamp)
+
+
+def kernel(function: F, **options: bool) -> F:
+    """Compile a function at its first call, and keep the machine code on disk if possible."""
+    compiled: Any = numba.njit(function, **options, **_OPTIONS)
+    with contextlib.suppress(RuntimeError):  # Numba raises this if no folder can be written to.
+        compiled._cache = _Cache(function)
+    return cast(F, compiled)
 
 
 def routine(function: F) -> F:
@@ -52,3 +75,18 @@ def never_inline(_: Any) -> Any:
         return context.get_dummy_value()
 
     return numba.none(), build
+
+
+@intrinsic
+def is_set(_: Any, flag: Any) -> Any:
+    """Whether a `pool.stop_flag`, or a view of it, is set. A plain read could leave its loop."""
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        if isinstance(flag, numba.types.Array):
+            address = context.make_array(flag)(context, builder, values[0]).data
+        else:
+            address = builder.extract_value(values[0], 0)
+        value = builder.load_atomic(address, "monotonic", align=1)
+        return builder.icmp_unsigned("!=", value, value.type(0))
+
+    return numba.boolean(flag), build
