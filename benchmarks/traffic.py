@@ -3,6 +3,7 @@
 import logging
 import os
 import warnings
+from functools import partial
 
 import numpy as np
 import torch
@@ -13,6 +14,12 @@ from torchvi import traffic
 
 GAP = 1e-6
 NETWORKS = {"SiouxFalls": "Sioux Falls", "Anaheim": "Anaheim", "Winnipeg": "Winnipeg"}
+# The peer's fastest mode differs from one network to the next, so each is timed.
+PEER_MODES = [
+    {"bfw_conjugacy": conjugacy, "cores": cores}
+    for conjugacy in ("approximate", "exact")
+    for cores in sorted({1, os.cpu_count() or 1})
+]
 
 
 def true_gap(network, flow):
@@ -32,39 +39,35 @@ def with_torchvi(network, gap=GAP):
     return traffic.equilibrium(network, gap=gap).link_flow.numpy(force=True)
 
 
-def with_aequilibrae(network):
-    """Link flows by bi-conjugate Frank-Wolfe, on all cores."""
+def with_aequilibrae(network, **mode):
+    """Link flows by bi-conjugate Frank-Wolfe. `mode` goes to the assignment's `execute`."""
     import pandas as pd
     from aequilibrae.matrix import AequilibraeMatrix
-    from aequilibrae.paths import Graph, TrafficAssignment, TrafficClass
+    from aequilibrae.routing import Network
+    from aequilibrae.traffic import TrafficAssignment, TrafficClass, vdf
 
     n = {name: tensor.numpy(force=True) for name, tensor in network.named_buffers()}
     ids, zones = np.arange(1, network.links + 1), np.arange(1, network.zones + 1)
-    graph = Graph()
-    graph.network = pd.DataFrame(
+    links = pd.DataFrame(
         {"link_id": ids, "a_node": n["tail"] + 1, "b_node": n["head"] + 1, "direction": 1}
         | {name: n[name] for name in ("free_flow_time", "capacity", "b")}
         | {"power": n["power"].clip(min=1)}  # It takes none below 1. Here those links have b = 0.
     )
-    graph.prepare_graph(zones)
-    graph.set_graph("free_flow_time")
-    graph.set_blocked_centroid_flows(network.first_thru_node > 0)
-
-    trips = AequilibraeMatrix()
-    trips.create_empty(zones=len(zones), matrix_names=["trips"], memory_only=True)
-    trips.index[:], trips.matrices[..., 0] = zones, n["demand"]
-    trips.computational_view(["trips"])
-
-    assignment = TrafficAssignment()
-    assignment.set_classes([TrafficClass("car", graph, trips)])
-    assignment.set_vdf("BPR")
-    assignment.set_vdf_parameters({"alpha": "b", "beta": "power"})
-    assignment.set_capacity_field("capacity")
-    assignment.set_time_field("free_flow_time")
-    assignment.set_algorithm("bfw")
-    assignment.max_iter, assignment.rgap_target = 100_000, GAP
-    assignment.execute()
-    return assignment.results()["PCE_tot"].reindex(ids, fill_value=0).to_numpy()
+    trips = AequilibraeMatrix(zones)
+    trips["trips"] = n["demand"]
+    blocked = {"block_centroid_flows": network.first_thru_node > 0}
+    cars = TrafficClass(mode="c", cost="free_flow_time", demand=trips, graph_options=blocked)
+    assignment = TrafficAssignment(
+        network=Network(links, centroids=zones),
+        classes=[cars],
+        time_field="free_flow_time",
+        capacity_field="capacity",
+        vdf=vdf.bpr,
+        name_mapping={"alpha": "b", "beta": "power"},
+        algorithm="bfw",
+    )
+    results = assignment.execute(max_iterations=100_000, rgap=GAP, **mode)
+    return results["PCE_tot"].reindex(ids, fill_value=0).to_numpy()
 
 
 def city(side=28, zones=301):
@@ -99,21 +102,22 @@ def public(device):
     os.environ["AEQ_SHOW_PROGRESS"] = "FALSE"
     logging.disable(logging.WARNING)
     warnings.filterwarnings("ignore", module="aequilibrae")
-    import aequilibrae.paths  # noqa: F401  Importing is no part of the time.
+    import aequilibrae.traffic  # noqa: F401  Importing is no part of the time.
 
     rows = []
     for name, title in NETWORKS.items():
         files = (data_folder() / "tntp" / name / f"{name}_{k}.tntp" for k in ("net", "trips"))
         network = traffic.read_tntp(*files).to(device)
-        ours, flow = timed(lambda network=network: with_torchvi(network))
-        theirs, their_flow = timed(lambda network=network: with_aequilibrae(network))
-        exact, _ = timed(lambda network=network: with_torchvi(network, 1e-10))
+        ours, flow = timed(partial(with_torchvi, network))
+        runs = [timed(partial(with_aequilibrae, network, **mode)) for mode in PEER_MODES]
+        theirs, their_flow = min(runs, key=lambda run: run[0])
+        exact, _ = timed(partial(with_torchvi, network, 1e-10))
         rows.append(
             [
                 title,
                 f"{ours:.3f} s ({true_gap(network, flow):.1e})",
                 f"{theirs:.2f} s ({true_gap(network, their_flow):.1e})",
-                f"{theirs / ours:.0f}×",
+                f"{theirs / ours:.1f}×",
                 f"{exact:.2f} s",
             ]
         )

@@ -72,7 +72,7 @@ def test_one_graph_holds_every_operator():
         (lambda: ops.Fourier(torch.ones(2, 2, 2)), "mask's shape must be"),
         (lambda: ops.DCT((4, 0)), "Each size in grid"),
         (lambda: ops.Convolution(torch.ones(3), (4, 4)), "kernel must have at least 2"),
-        (lambda: ops.Convolution(torch.ones(5), 4), "must fit in the grid"),
+        (lambda: ops.Convolution(torch.ones(0), 4), "at least one entry"),
         (lambda: ops.Convolution(torch.ones(3), 4, "reflect"), "boundary must be one of"),
         (lambda: ops.MatrixFree(DOUBLE, (3, 3)), "must be callable"),
         (lambda: ops.MatrixFree(torch.neg, 3), r"shape must be \(outputs, inputs\)"),

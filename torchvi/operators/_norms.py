@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchvi._core.devices import decompose
 from torchvi._core.linalg.krylov import Linear
 from torchvi._core.linalg.lanczos import bidiagonal, lanczos
 from torchvi._core.vectors import divide, norm, probe_vector
@@ -19,7 +20,7 @@ def exact_norm(matrix: Tensor) -> Tensor:
     """‖M‖ for each matrix of `(*batch, m, n)`, from the smaller of its Gram matrices."""
     unit, gram = _scaled_gram(matrix if matrix.shape[-2] <= matrix.shape[-1] else matrix.mT)
     # With an entry of size 1 the eigenvalue is at least 1, so the floor acts only on M = 0.
-    return unit * torch.linalg.eigvalsh(gram).select(-1, -1).clamp(min=0.5).sqrt()
+    return unit * decompose(torch.linalg.eigvalsh, gram).select(-1, -1).clamp(min=0.5).sqrt()
 
 
 def estimated_norm(matvec: Linear, rmatvec: Linear, size: int, like: Tensor) -> Tensor:
@@ -33,7 +34,7 @@ def estimated_norm(matvec: Linear, rmatvec: Linear, size: int, like: Tensor) -> 
     if not start.requires_grad:
         return _MARGIN * value
     with torch.no_grad():  # The steps are repeated, so that the basis need not be stored.
-        weights = torch.linalg.eigh(_scaled_gram(reduced)[1]).eigenvectors.select(-1, -1)
+        weights = decompose(torch.linalg.eigh, _scaled_gram(reduced)[1])[1].select(-1, -1)
         ritz = torch.zeros_like(start)
         for k, (u, _, _) in enumerate(lanczos(matvec, rmatvec, size, like, _STEPS)):
             ritz = ritz + weights.narrow(-1, k, 1) * u

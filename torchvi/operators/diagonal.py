@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from torchvi._core.devices import indices_on
 from torchvi._core.tensors import Array, as_point, as_tensor, require, require_count
 from torchvi.operators.base import LinearOperator
 
@@ -100,7 +101,7 @@ class Mask(LinearOperator):
         return y.new_zeros(*y.shape[:-1], self.shape[1]).scatter(-1, self._places(y), y)
 
     def _places(self, like: Tensor) -> Tensor:
-        return self.kept.to(like.device).expand(*like.shape[:-1], self.shape[0])
+        return indices_on(self.kept, like.device).expand(*like.shape[:-1], self.shape[0])
 
     def _norm(self, like: Tensor) -> Tensor:
         return like.new_ones(())

@@ -7,7 +7,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchvi._core.tensors import Array, as_point, require_choice
+from torchvi._core.tensors import Array, as_point, require, require_choice
 from torchvi.operators._grid import Grid, as_grid, transformed
 from torchvi.operators.base import LinearOperator
 
@@ -16,7 +16,8 @@ class Convolution(LinearOperator):
     """x ↦ kernel ∗ x, centred and of the size of x, as `scipy.signal.convolve(mode="same")`.
 
     Args:
-        kernel: `(*batch, k)` for a signal, or `(*batch, k₁, k₂)` for an image.
+        kernel: `(*batch, k)` for a signal, or `(*batch, k₁, k₂)` for an image. It may be
+            longer than x.
         grid: the length of the signal, or the (height, width) of the flattened image.
         boundary: whether x continues with zeros (`"zero"`) or repeats (`"periodic"`).
 
@@ -32,8 +33,7 @@ class Convolution(LinearOperator):
         grid = as_grid(grid)
         tensor = as_point(kernel, "kernel", dims=len(grid), allow_complex=True)
         taps = tuple(tensor.shape[-len(grid) :])
-        if any(not 0 < k <= n for k, n in zip(taps, grid, strict=True)):
-            raise ValueError(f"kernel has size {taps}, but must fit in the grid, {grid}.")
+        require(0 not in taps, f"kernel has size {taps}, but must have at least one entry.")
         super().__init__((math.prod(grid), math.prod(grid)))
         self.hold("kernel", kernel, dims=len(grid), allow_complex=True)
         self.is_complex = tensor.is_complex()
@@ -59,8 +59,11 @@ class Convolution(LinearOperator):
     def _gains(self, like: Tensor) -> Tensor:
         kernel = self.read("kernel", like)
         for dim in range(-len(self.grid), 0):
-            taps = kernel.shape[dim]
-            kernel = _padded(kernel, dim, 0, self._period[dim] - taps).roll(-((taps - 1) // 2), dim)
+            taps, period = kernel.shape[dim], self._period[dim]
+            kernel = _padded(kernel, dim, 0, -taps % period)
+            if taps > period:  # Taps that lie a whole period apart meet the same entry of x.
+                kernel = kernel.unflatten(dim, (-1, period)).sum(dim - 1)
+            kernel = kernel.roll(-((taps - 1) // 2), dim)
         return self._spectrum(kernel)
 
     def _spectrum(self, x: Tensor) -> Tensor:

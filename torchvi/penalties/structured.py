@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchvi._core.devices import decompose
 from torchvi._core.tensors import Array, Value
 from torchvi._core.vectors import divide
 from torchvi.penalties.base import Penalty, times_step, weighted_sum
@@ -67,9 +68,8 @@ class NuclearNorm(Penalty):
 
     def value(self, x: Tensor) -> Tensor:
         x, nan_or_zero = finite_part(x)
-        return weighted_sum(self.read("weight", x), torch.linalg.svdvals(x)) + nan_or_zero.squeeze(
-            -1
-        )
+        values = decompose(torch.linalg.svdvals, x)
+        return weighted_sum(self.read("weight", x), values) + nan_or_zero.squeeze(-1)
 
     def prox(self, x: Tensor, step: Tensor | float = 1.0) -> Tensor:
         return shrink_singular_values(x, times_step(self.read("weight", x), step), is_radius=False)

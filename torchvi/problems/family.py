@@ -7,6 +7,7 @@ from typing import TypeVar, cast
 import torch
 from torch import Tensor, nn
 
+from torchvi._core.devices import indices_on
 from torchvi._core.part import Part
 from torchvi.operators.maps import Map, MapLike, as_map
 from torchvi.sets.base import Reals, Set, as_set
@@ -86,7 +87,7 @@ class SetFamily(Set):
     def _each(self, method: str, *points: Tensor) -> Tensor:
         if not self.count:
             return points[-1]
-        order = None if self.order is None else self.order.to(points[0].device)
+        order = None if self.order is None else indices_on(self.order, points[0].device)
         pieces = [(x if order is None else x[..., order, :]).split(self.counts, -2) for x in points]
         result = _join_rows(
             [

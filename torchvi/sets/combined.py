@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchvi._core.batching import batch_shape
+from torchvi._core.devices import indices_on
 from torchvi._core.tensors import require_count
 from torchvi._core.vectors import join
 from torchvi.sets.base import Set, as_set
@@ -102,7 +103,8 @@ class Product(Combination):
                 continue
             rows = [piece.unflatten(-1, (len(group), -1)) for piece in pieces]
             rows += [number.unsqueeze(-1) for number in numbers]
-            results.append(getattr(stacked([members[i] for i in group]), method)(*rows).flatten(-2))
+            stack = stacked([members[i] for i in group], vectors[0])
+            results.append(getattr(stack, method)(*rows).flatten(-2))
         return _reordered(join(results), inverse)
 
     def _current_layout(self) -> _Layout:
@@ -125,7 +127,7 @@ class Product(Combination):
 
 
 def _reordered(x: Tensor, order: Tensor | None) -> Tensor:
-    return x if order is None else x.gather(-1, order.to(x.device).expand_as(x))
+    return x if order is None else x.gather(-1, indices_on(order, x.device).expand_as(x))
 
 
 class Intersection(Combination):

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchvi._core.complex import from_pairs, to_pairs
+from torchvi._core.devices import indices_on
 from torchvi._core.part import Part
 from torchvi._core.tensors import Array, Value, as_tensor, on_host
 from torchvi._core.vectors import divide
@@ -60,7 +61,7 @@ class Groups(Part):
         return values.gather(-1, self._owners(values))
 
     def _owners(self, like: Tensor) -> Tensor:
-        return self.owner.to(like.device).expand(*like.shape[:-1], -1)
+        return indices_on(self.owner, like.device).expand(*like.shape[:-1], -1)
 
     def extra_repr(self) -> str:
         return f"count={self.count}, size={self.size}"

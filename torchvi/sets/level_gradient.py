@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchvi._core.devices import decompose
 from torchvi._core.errors import name_samples, warn
 from torchvi._core.tensors import concrete
 from torchvi._core.vectors import divide, dot, norm, positive_or, probe_vector, times
@@ -128,7 +129,7 @@ def _find_active_cuts(subgradient: Map, x: Tensor, found: NearestPoint) -> _Acti
     # Cuts of one smooth piece differ by about the root of rounding. More shows a missed kink.
     left_out = norm(_free_part(basis, _unit(subgradient(found.cut_points)).double()))
     missed = (tight & (left_out > torch.finfo(x.dtype).eps ** 0.3)).any(0)
-    inverse = torch.linalg.pinv(torch.stack(normals, -2).double()).to(x.dtype)
+    inverse = decompose(torch.linalg.pinv, torch.stack(normals, -2).double()).to(x.dtype)
     return _ActiveCuts(
         torch.stack(cut_points), torch.stack(used), inverse, missed | (misses < _MISSES)
     )

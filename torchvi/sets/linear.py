@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchvi._core.batching import batch_shape, dtype_like
+from torchvi._core.devices import decompose
 from torchvi._core.linalg.krylov import conjugate_gradient
 from torchvi._core.tensors import Value, concrete, full_precision, require, widened
 from torchvi._core.vectors import divide, norm, times
@@ -78,7 +79,8 @@ class Affine(Constraints):
         def factor() -> tuple[Tensor, Tensor, Tensor]:
             rows, factor = self._unit_rows(like)
             noise = search.rounding(like.dtype) * max(self.A.shape) ** 0.5
-            return rows, factor, torch.linalg.pinv(rows.nan_to_num(0, 0, 0), rtol=2 * noise)
+            inverse = decompose(torch.linalg.pinv, rows.nan_to_num(0, 0, 0), rtol=2 * noise)
+            return rows, factor, inverse
 
         return self.A.derived(("affine", like.dtype, like.device), factor)
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchvi._core.compat import tracing_mode_active, transforming, unwrapped
+from torchvi._core.devices import decompose
 from torchvi._core.errors import name_samples, warn
 from torchvi._core.implicit import attach
 from torchvi._core.tensors import concrete, has_float64
@@ -127,7 +128,7 @@ def differentiable(condition: Callable[[Tensor], Tensor], root: Tensor) -> Tenso
     value, pull = torch.func.vjp(condition, root)[:2]
     basis = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
     jacobian = torch.vmap(lambda row: pull(row.expand_as(value))[0], out_dims=-2)(basis)
-    inverse = torch.linalg.pinv(jacobian.detach().nan_to_num(0, 0, 0))
+    inverse = decompose(torch.linalg.pinv, jacobian.detach().nan_to_num(0, 0, 0))
     point = with_derivative(root, -times(inverse, value))
     return with_derivative(root, point - times(inverse, condition(point)))
 

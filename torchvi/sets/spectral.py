@@ -8,6 +8,7 @@ that is zero. The coefficients are divided differences, after Daleckii and Krein
 import torch
 from torch import Tensor
 
+from torchvi._core.devices import decompose
 from torchvi._core.tensors import Value, concrete, has_float64
 from torchvi._core.vectors import divide, positive_or
 from torchvi.sets.base import Set
@@ -40,7 +41,7 @@ class PositiveSemidefiniteCone(Set):
             return x
         dtype, x = x.dtype, _widened_if_graded(x)
         x, nan_or_zero = finite_part(_with_bounded_diagonal(x / 2 + x.mT / 2))
-        values, vectors = torch.linalg.eigh(x.detach())
+        values, vectors = decompose(torch.linalg.eigh, x.detach())
         core = vectors * values.relu().unsqueeze(-2)
         if needs_derivative(x):
             change = vectors.mT @ perturbation(x) @ vectors
@@ -94,7 +95,7 @@ def shrink_singular_values(x: Tensor, level: Tensor, *, is_radius: bool) -> Tens
         return x + level.unsqueeze(-1)
     dtype, (x, nan_or_zero) = x.dtype, finite_part(_widened_if_graded(x))
     level = level.to(x.dtype)
-    left, values, right = torch.linalg.svd(x.detach(), full_matrices=False)
+    left, values, right = decompose(torch.linalg.svd, x.detach(), full_matrices=False)
     fixed = level.detach()
     kept = onto_l1_ball(values, fixed) if is_radius else (values - fixed).relu()
     core = left * kept.unsqueeze(-2)

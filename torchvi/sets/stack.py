@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchvi._core.batching import batch_shape
+from torchvi._core.devices import constant
 from torchvi._core.part import Part, shallow_copy
 from torchvi._core.tensors import require_count
 from torchvi.sets.base import Set, as_set
@@ -74,10 +75,11 @@ def kind_of(member: object) -> Hashable:
     return (*kind, *(repr(getattr(member, name)) for name in others))
 
 
-def stacked(group: Sequence[Set]) -> Set:
+def stacked(group: Sequence[Set], like: Tensor | None = None) -> Set:
     """Sets of one kind as one set, whose last batch dimension counts them.
 
     It holds copies of their tensors as they are now, through which gradients reach the originals.
+    Numbers that differ become a tensor like `like`, or else one in float64 on the host.
     """
     first = group[0]
     if not first._dims and not first._modules:
@@ -88,7 +90,10 @@ def stacked(group: Sequence[Set]) -> Set:
         if any(isinstance(value, Tensor) for value in values):
             stack = _stack_tensors(values, dims)
         elif len(set(values)) > 1:
-            stack = torch.tensor(values, dtype=torch.float64, device="cpu")
+            if like is None:
+                stack = torch.tensor(values, dtype=torch.float64, device="cpu")
+            else:
+                stack = constant(tuple(values), like)
             adaptable.add(name)
         else:
             continue
@@ -101,7 +106,7 @@ def stacked(group: Sequence[Set]) -> Set:
         _buffers=buffers,
         _adaptable=adaptable,
         _modules={
-            name: stacked([cast(Set, member._modules[name]) for member in group])
+            name: stacked([cast(Set, member._modules[name]) for member in group], like)
             for name in first._modules
         },
     )

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchvi._core.batching import batch_shape
+from torchvi._core.devices import decompose
 from torchvi._core.errors import name_samples, warn
 from torchvi._core.tensors import Array, require
 from torchvi._core.vectors import divide, dot, join, norm, positive_or, times
@@ -71,7 +72,8 @@ class TransportPolytope(Set):
             return point
         # Near x, the projection is the one onto the matrices with these sums and this support.
         moved = support * perturbation(x)
-        inverse = torch.linalg.pinv(search.in_float64(_dual_hessian(support)), hermitian=True).to(x)
+        hessian = search.in_float64(_dual_hessian(support))
+        inverse = decompose(torch.linalg.pinv, hessian, hermitian=True).to(x)
         duals = times(inverse, _sums(moved) - perturbation(join([rows, columns])))
         return point + (moved - support * _spread(duals, x.shape[-2]))
 
