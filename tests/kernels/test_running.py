@@ -29,13 +29,23 @@ def test_a_change_to_a_callee_in_another_file_renews_the_machine_code(tmp_path):
     package.mkdir()
     shutil.copy(Path(_kernels.__file__).with_name("jit.py"), package)
     (package / "caller.py").write_text(
-        "from kernels.callee import kernel, number\n@kernel\ndef twice(): return 2 * number()"
+        "from kernels.callee import kernel, number\n@kernel\ndef times(a): return a[0] * number()"
     )
-    callee = "from kernels.jit import kernel\n@kernel\ndef number(): return {}"
-    code = "from kernels.caller import twice; print(twice(), len(twice.stats.cache_hits))"
-    for number, expected in [(1, ["2", "0"]), (1, ["2", "1"]), (3, ["6", "0"])]:
-        (package / "callee.py").write_text(callee.format(number))
-        assert python(code, tmp_path) == expected
+    callee = """
+from collections import namedtuple
+from kernels.jit import kernel
+{name} = Argument = namedtuple("{name}", "factor")
+@kernel
+def number(): return {number}
+"""
+    code = """
+from kernels import callee, caller
+print(caller.times(callee.Argument(2)), len(caller.times.stats.cache_hits))
+"""
+    # The stored code names its argument's class, which the last version renames.
+    for name, number, hits in [("A", 1, 0), ("A", 1, 1), ("A", 3, 0), ("B", 4, 0)]:
+        (package / "callee.py").write_text(callee.format(name=name, number=number))
+        assert python(code, tmp_path) == [str(2 * number), str(hits)]
 
 
 @pytest.mark.slow

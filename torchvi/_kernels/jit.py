@@ -43,9 +43,9 @@ class _Cache(caching.FunctionCache):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        stamp: Any = self._impl.locator.get_source_stamp(), _source_digest()
-        name = self._impl.filename_base
-        self._cache_file = caching.IndexDataCacheFile(self.cache_path, name, stamp)
+        # Numba compares versions before it unpickles the arguments' classes, which may be gone.
+        index = vars(self)["_cache_file"]
+        index._version = f"{index._version} {_source_digest()}"
 
 
 def kernel(function: F, **options: bool) -> F:
