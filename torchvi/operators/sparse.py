@@ -11,9 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from torchvi._core.compat import raw_indices
-from torchvi._core.tensors import Array, as_tensor, has_own_dtype, require, tracing
+from torchvi._core.tensors import Array, as_tensor, has_own_dtype, on_host, require, tracing
 from torchvi.operators._csr import Compressed, Pattern, multiply, silence_beta_notice
 from torchvi.operators.base import LinearOperator
+
+_OUTSIDE = "{} has an index outside its shape, {}. Indices start at 0."
 
 
 class Sparse(LinearOperator):
@@ -41,26 +43,31 @@ class Sparse(LinearOperator):
     values: Tensor
 
     def __init__(self, matrix: Any, *, name: str = "matrix") -> None:
-        (m, n), rows, columns, values = _entries(_as_coordinates(matrix, name))
+        if scipy.sparse.issparse(matrix) and matrix.ndim == 2:
+            (m, n), rows, columns, values = _scipy_entries(matrix, name)
+        else:
+            (m, n), *entries = _entries(_as_coordinates(matrix, name))
+            # Copies, since torch cannot compile views into a sparse tensor.
+            rows, columns, values = (tensor.clone() for tensor in entries)
         super().__init__((m, n))
-        order = columns.argsort(stable=True)
         narrow = torch.int32 if max(m, n, len(rows)) < 2**31 else torch.int64
-        # Copies, since torch cannot compile views into a sparse tensor.
-        self.register_buffer("rows", rows := rows.clone())
-        self.register_buffer("columns", columns := columns.clone())
+        self.register_buffer("rows", rows)
+        self.register_buffer("columns", columns)
+        by_row = Compressed(_starts(rows, m).to(narrow), columns.to(narrow), None)
+        by_column = _by_column(by_row, rows, n)
         for key, indices in {
-            "_row_starts": _starts(rows, m),
-            "_row_indices": columns,
-            "_column_starts": _starts(columns[order], n),
-            "_column_indices": rows[order],
-            "_column_order": order,
+            "_row_starts": by_row.starts,
+            "_row_indices": by_row.indices,
+            "_column_starts": by_column[0],
+            "_column_indices": by_column[1],
+            "_column_order": by_column[2],
         }.items():
             self.register_buffer(key, indices.to(narrow))
         self.is_complex = values.is_complex()
         if isinstance(matrix, nn.Parameter):  # Its owner's optimiser must still reach it.
             self.matrix, self._dims["values"] = matrix, 1
         else:
-            self.hold("values", values.clone(), dims=1, allow_complex=True)
+            self.hold("values", values, dims=1, allow_complex=True)
 
     def with_values(self, values: Array) -> Self:
         """The same pattern with other values.
@@ -171,10 +178,8 @@ def _as_coordinates(matrix: Any, name: str) -> Tensor:
     # Outside inference mode, torch cannot take apart a sparse tensor that was made inside it.
     matrix = (matrix.clone() if matrix.is_inference() else matrix).to_sparse_coo()
     indices = raw_indices(matrix).T
-    require(
-        (indices >= 0) & (indices < indices.new_tensor(matrix.shape)),
-        f"{name} has an index outside its shape, {tuple(matrix.shape)}. Indices start at 0.",
-    )
+    inside = (indices >= 0) & (indices < indices.new_tensor(matrix.shape))
+    require(inside, _OUTSIDE.format(name, tuple(matrix.shape)))
     return matrix if has_own_dtype(matrix) else matrix.long()
 
 
@@ -187,6 +192,35 @@ def _entries(matrix: Tensor) -> tuple[torch.Size, Tensor, Tensor, Tensor]:
     places, slots = (rows * shape[1] + columns).unique(return_inverse=True)
     values = values.new_zeros(*matrix.shape[:-2], len(places)).index_put((*samples, slots), values)
     return shape, places // shape[1], places % shape[1], values
+
+
+def _scipy_entries(matrix: Any, name: str) -> tuple[tuple[int, int], Tensor, Tensor, Tensor]:
+    """`_entries` of a SciPy matrix. SciPy orders them in linear time, where torch would sort."""
+    if matrix.format in ("csr", "csc"):  # SciPy does not check indices that are given compressed.
+        limit = matrix.shape[matrix.format == "csr"]
+        if matrix.indices.size and not 0 <= matrix.indices.min() <= matrix.indices.max() < limit:
+            raise ValueError(_OUTSIDE.format(name, matrix.shape))
+    if not tracing():
+        silence_beta_notice()
+    whole = matrix.dtype.kind in "biu"  # Repeated entries are added, which must not overflow.
+    matrix = (matrix.astype(np.int64) if whole else matrix).tocsr(copy=True)
+    matrix.sum_duplicates()
+    rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int64), np.diff(matrix.indptr))
+    values = as_tensor(matrix.data, name, allow_complex=True)
+    return matrix.shape, torch.from_numpy(rows), torch.from_numpy(matrix.indices).long(), values
+
+
+def _by_column(by_row: Compressed, rows: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The starts and the rows of the entries in column-major order, and that order."""
+    starts, columns, _ = by_row
+    if not on_host(columns):
+        order = columns.argsort(stable=True)
+        return _starts(columns[order].long(), n), rows[order], order
+    places = np.arange(len(rows), dtype=columns.numpy().dtype)
+    arrays = places, columns.numpy(), starts.numpy()
+    turned = scipy.sparse.csr_array(arrays, (len(starts) - 1, n)).tocsc()
+    starts, rows, order = map(torch.from_numpy, (turned.indptr, turned.indices, turned.data))
+    return starts, rows, order
 
 
 def _starts(ordered: Tensor, count: int) -> Tensor:
