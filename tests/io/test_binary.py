@@ -122,6 +122,15 @@ def test_no_digit_is_lost_to_the_dtype(tmp_path, values, dtype, wanted):
     assert (result.dtype, result.tolist()) == (wanted, [values])
 
 
+@pytest.mark.filterwarnings("ignore:ComplexHalf")
+@pytest.mark.parametrize(
+    "dtype", ["uint16", "uint32", "uint64", "bfloat16", "float8_e4m3fn", "complex32"]
+)
+def test_every_dtype_of_torch(tmp_path, dtype):
+    torch.save({"x": torch.tensor([1.0, 448.0]).to(getattr(torch, dtype))}, tmp_path / "x.pt")
+    assert read(tmp_path / "x.pt").tolist() == [[1, 448]]
+
+
 @pytest.mark.parametrize("shape", [(4,), (4, 1), (1, 4)])
 def test_one_signal_is_one_row(tmp_path, shape):
     path = saved(tmp_path, np.ones(shape))

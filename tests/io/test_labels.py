@@ -175,3 +175,109 @@ def test_plain_data_never_loses_a_row_or_a_column(read):
         except ValueError:
             refused += 1
     assert refused <= 6
+
+
+LAND = "soil,.08,.15,.21,.29,.38\nwater,.09,.07,.04,.02,.01\ngrass,.04,.08,.05,.45,.25\n"
+REFLECTANCES = [[float(cell) for cell in line.split(",")[1:]] for line in LAND.split()]
+NANOMETRES, WAVENUMBERS = "400,402,404,406,408\n", "25000,24876,24752,24631,24510\n"
+
+
+@pytest.mark.parametrize("save", NEIGHBOURS.values(), ids=NEIGHBOURS)
+@pytest.mark.parametrize(
+    "header",
+    [
+        "name,a,b,c,d,e\n",
+        "Class,442.7,559.8,664.6,832.8,1613.7\n",
+        f"nm,{NANOMETRES}cm-1,{WAVENUMBERS}",
+        f"Probe,{NANOMETRES}Wavenumber (1/cm),{WAVENUMBERS}",
+        "name,B1,B3,B4,B8,B11\nwavelength,442.7,559.8,664.6,832.8,1613.7\n",
+    ],
+)
+def test_bands_above_named_rows_are_no_sample(read, header, save):
+    assert read(save(header + LAND)) == read(LAND) == REFLECTANCES
+
+
+@pytest.mark.parametrize(
+    ("header", "option"),
+    [
+        ("Cover,442.7,559.8,664.6,832.8,1613.7\n", "header=yes"),
+        ("Cover,664.6,559.8,442.7,832.8,1613.7\n", "header=yes"),
+        ("Cover,1.443,1.56,1.665,1.833,2.614\n", "header=yes"),
+        (f"Cover,{NANOMETRES}Other,{WAVENUMBERS}", "skip=2"),
+        ("Cover,a,b,c,d,e\nCentre,442.7,559.8,664.6,832.8,1613.7\n", "skip=2"),
+    ],
+)
+def test_bands_under_an_unknown_name_are_asked_about(read, header, option):
+    with pytest.raises(ValueError, match=f"':{option}'"):
+        read(header + LAND)
+    assert read(header + LAND, option) == REFLECTANCES
+
+
+@pytest.mark.parametrize("index", [True, False])
+@pytest.mark.parametrize(
+    "names",
+    [["Brix", "Firmness", 0, 1, 2], [0, 1, 2, 3, "target"], ["pH", "Brix", 400.0, 400.5, 401.0]],
+)
+def test_a_header_of_words_and_numbers(read, names, index):
+    values = np.random.default_rng(1).normal(size=(4, 5))
+    assert read(pd.DataFrame(values, columns=names).to_csv(index=index)) == values.tolist()
+
+
+def test_a_lone_word_in_a_header_of_numbers_may_head_data(read):
+    text = "Brix,400.0,400.5,401.0\n" + BODY.format("9.5,", "11.25,")
+    with pytest.raises(ValueError, match="':labels=1'"):
+        read(text)
+    assert read(text, columns=3) == VALUES
+    assert read(text, columns=4) == [[9.5, *VALUES[0]], [11.25, *VALUES[1]]]
+
+
+@pytest.mark.parametrize("save", NEIGHBOURS.values(), ids=NEIGHBOURS)
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0.12,0.5,0.31,cat\n0.75,0.25,0.5,dog\n",
+        "a,b,c,class\n0.12,0.5,0.31,Iris-setosa\n0.75,0.25,0.5,class 2\n",
+        "a,b,c,id\n0.12,0.5,0.31,104\n0.75,0.25,0.5,87\n",
+        "400,402,404,class\n0.12,0.5,0.31,cat\n0.75,0.25,0.5,dog\n",
+        ",0,1,2,kind,date\n0,0.12,0.5,0.31,cat,2024-01-02\n1,0.75,0.25,0.5,dog,2024-01-03\n",
+    ],
+)
+def test_names_on_the_right_are_labels(read, text, save):
+    assert read(save(text)) == VALUES
+
+
+@pytest.mark.parametrize("cells", [("12 mm", "3 mm"), ("USD 4", "USD 5"), ("NA", "NA"), ("a", "4")])
+def test_values_with_words_on_the_right_are_not_dropped(read, cells):
+    with pytest.raises(ValueError, match="not a number"):
+        read("a,b,c\n0.5,1.5,{}\n2.5,0.5,{}\n".format(*cells))
+
+
+@pytest.mark.parametrize("rows", [2, 6000])
+@pytest.mark.parametrize("place", [0, 3])
+def test_a_quoted_label_may_hold_line_breaks(read, place, rows):
+    values = np.random.default_rng(0).normal(size=(rows, 3))
+    table = pd.DataFrame(values, columns=["T\n(K)", "p\n(Pa)", "V"])
+    table.insert(place, "note", [f'run {k},\n\n# "wet"\n1,2' for k in range(rows)])
+    assert read(table.to_csv(index=False)) == values.tolist()
+
+
+def test_a_stray_quote_swallows_no_sample(read):
+    assert read('# a "note\n' + BODY.format('pipe 5",', 'pipe 6",')) == VALUES
+    with pytest.raises(ValueError, match=r"line \d"):
+        read("a,1,2\n" + '",3,4\n' * 2)
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a,b,c\n0.5,1.5\n2.5,0.5\n",
+        "a,b,c,\n0.5,1.5,,\n2.5,0.5,,\n",
+        "b,c\n0.5,\n2.5,\n",
+        'name,b,c\n"x,y",0.5,\nz,2.5,\n',
+        "c,a,b\n,0.5,1.5\n,2.5,0.5\n",
+    ],
+)
+def test_a_column_that_is_empty_under_its_header_is_named(read, text, delimiter):
+    with pytest.raises(ValueError, match="line 2 holds nothing below 'c'"):
+        read(text.replace(",", delimiter))

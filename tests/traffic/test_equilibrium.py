@@ -1,6 +1,7 @@
 import copy
 import pickle
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -323,3 +324,14 @@ def test_a_start_from_another_network_is_refused():
 def test_bad_networks(changes, message):
     with pytest.raises(ValueError, match=message):
         Network(**{"tail": [0], "head": [1], "demand": [[0, 1], [0, 0]]} | changes)
+
+
+def test_many_nodes_where_the_default_integer_has_32_bits(monkeypatch):
+    """NumPy 1 on Windows has such a default. The square of the count of nodes overflows it."""
+    hubs, arange = torch.arange(2, 47_000), np.arange
+    tail, head = torch.cat([0 * hubs, hubs]), torch.cat([hubs, 0 * hubs + 1])
+    time = torch.ones(len(tail)).index_fill(0, torch.tensor([len(hubs) - 1]), 0.5)
+    network = Network(tail, head, [[0, 3], [0, 0]], free_flow_time=time, b=0)
+    monkeypatch.setattr(np, "arange", lambda *ends, dtype=np.int32: arange(*ends, dtype=dtype))
+    used = equilibrium(network).link_flow.nonzero().flatten()
+    assert used.tolist() == [len(hubs) - 1, len(tail) - 1]

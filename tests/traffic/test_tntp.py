@@ -57,6 +57,25 @@ def test_toll_and_distance_factors(tmp_path):
     assert_close(cost, cost.new_tensor([4, 3.5, 3.5, 1]))
 
 
+def two_links(metadata):
+    """They cost 1 + v, with a toll and a length of 4, and 2 + v."""
+    sizes = "<NUMBER OF ZONES> 2\n<NUMBER OF NODES> 2\n<NUMBER OF LINKS> 2\n"
+    return f"{sizes}{metadata}\n<END OF METADATA>\n1 2 1 4 1 1 1 0 4 1;\n1 2 1 0 2 .5 1 0 0 1;"
+
+
+@pytest.mark.parametrize("name", ["toll_factor", "distance_factor"])
+def test_the_files_factor_holds_unless_an_argument_is_given(tmp_path, name):
+    net, trips, line = tmp_path / "net", tmp_path / "trips", f"<{name.replace('_', ' ')}> 0.5\n"
+    net.write_text(two_links(line.upper()))
+    trips.write_text(line + FILES["trips"])
+    for arguments, wanted in (({}, [1, 2]), ({name: 0}, [2, 1])):
+        flow = equilibrium(read_tntp(net, trips, **arguments), gap=1e-12).link_flow
+        assert_close(flow, flow.new_tensor(wanted))
+    net.write_text(two_links(""))
+    with pytest.raises(ValueError, match=f"Pass {name} to say which"):
+        read_tntp(net, trips)
+
+
 SAVED = {
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
     "UTF-16": lambda text: text.encode("utf-16"),

@@ -16,8 +16,8 @@ from torch import Tensor
 from torchvi._core.tensors import require
 from torchvi._core.text import UnreadableError
 from torchvi.io import read_array
-from torchvi.io._checks import Stored
 from torchvi.io._read import as_rows, finite, load, reading
+from torchvi.io._source import Stored
 from torchvi.operators.convert import as_operator
 
 LEVELS = ("penalty", "radius", "noise", "l2")

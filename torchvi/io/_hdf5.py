@@ -9,7 +9,7 @@ import scipy.sparse
 
 from torchvi._core.extras import require_extra
 from torchvi._core.text import UnreadableError
-from torchvi.io._checks import NOT_A_MATRIX, Contents, Stored, require_bytes, require_shape
+from torchvi.io._source import NOT_A_MATRIX, Contents, Stored, require_bytes, require_shape
 
 _MATLAB_NUMBERS = (b"double", b"single", b"logical", b"int", b"uint")
 

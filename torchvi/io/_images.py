@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from torchvi._core.extras import require_extra
 from torchvi._core.text import UnreadableError
-from torchvi.io._checks import Contents, require_shape
+from torchvi.io._source import Contents, require_shape
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
 

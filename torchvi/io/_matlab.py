@@ -18,8 +18,8 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from torchvi._core.text import UnreadableError
-from torchvi.io._checks import NOT_A_MATRIX, Contents, Stored, require_bytes, require_held
 from torchvi.io._hdf5 import hdf5_contents
+from torchvi.io._source import NOT_A_MATRIX, Contents, Stored, require_bytes, require_held
 
 _HEADER = 128
 _TAG = 8

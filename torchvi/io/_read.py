@@ -13,20 +13,26 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchvi._core.text import UnreadableError
-from torchvi.io._checks import Contents, Stored, require_shape, require_sound_indices
 from torchvi.io._hdf5 import hdf5_contents
 from torchvi.io._images import IMAGE_SUFFIXES, image_contents
 from torchvi.io._matlab import mat_contents
-from torchvi.io._numpy import npy_contents, npz_contents
-from torchvi.io._source import Source, locate
+from torchvi.io._matrix_market import is_matrix_market, read_matrix_market
+from torchvi.io._python import npy_contents, npz_contents, pt_contents
+from torchvi.io._source import (
+    Contents,
+    Source,
+    Stored,
+    locate,
+    require_shape,
+    require_sound_indices,
+)
 from torchvi.io._text import read_table
-from torchvi.io._torch import pt_contents
 
 _BINARY = {".npy": npy_contents, ".npz": npz_contents, ".mat": mat_contents}
 _BINARY |= dict.fromkeys((".pt", ".pth"), pt_contents)
 _BINARY |= dict.fromkeys((".h5", ".hdf5"), hdf5_contents)
 _BINARY |= dict.fromkeys(IMAGE_SUFFIXES, image_contents)
-_TEXT = (".csv", ".tsv", ".txt", ".dat")
+_TEXT = (".csv", ".tsv", ".txt", ".dat", ".mtx")
 _MOST_KEYS_SHOWN = 12
 
 # float32 holds every whole number up to this one.
@@ -47,10 +53,10 @@ def read_array(
     A folder of images, or a TIFF of several pages, has one more dimension in front.
 
     Args:
-        path: a .npy, .npz, .pt, .mat, .h5, .csv, .tsv, .txt or image file, or a folder of images.
-            `data.npz:y` picks the array y. Options go there too, as in `y.csv:header=no,labels=1`:
-            `header=yes|no`, `labels=N` columns, `skip=N` lines, `decimal=point|comma`, and
-            `samples=columns`, which moves the last dimension to the front.
+        path: a .npy, .npz, .pt, .mat, .h5, .mtx, .csv, .tsv, .txt or image file, or a folder of
+            images. `data.npz:y` picks the array y. Options go there too, as in
+            `y.csv:header=no,labels=1`: `header=yes|no`, `labels=N` columns, `skip=N` lines,
+            `decimal=point|comma`, and `samples=columns`, which moves the last dimension first.
         name: the setting that the path came from, for messages.
         columns: the length that each row must have. In a stack of images with so many pixels,
             each image becomes a row.
@@ -115,6 +121,8 @@ def _contents(source: Source, columns: int | None) -> Contents:
     file, suffix = source.file, source.file.suffix.lower()
     if file.is_dir():
         return image_contents(file)
+    if is_matrix_market(file):
+        return {"": lambda: read_matrix_market(file)}
     if suffix not in (*_BINARY, *_TEXT):
         listed = ", ".join((*_BINARY, *_TEXT))
         raise UnreadableError(f"its name must end in one of {listed}. Export a workbook as CSV.")

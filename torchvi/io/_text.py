@@ -9,17 +9,15 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchvi._core.text import UnreadableError, decode
 from torchvi.io._cells import COMMA, COMMENT_MARKS, POINT, NumberFormat, Row, is_number, split_rows
-from torchvi.io._checks import require_bytes, require_shape
-from torchvi.io._dialect import Dialect, sniff
-from torchvi.io._headings import is_comment
-from torchvi.io._source import Source
+from torchvi.io._dialect import Dialect, is_comment, sniff
+from torchvi.io._source import Source, require_bytes, require_shape
 
 Lines: TypeAlias = dict[int, str]
 """Lines by their numbers."""
@@ -27,9 +25,15 @@ Lines: TypeAlias = dict[int, str]
 MAX_TEXT_BYTES = 2**31
 _BLOCK_BYTES = 2**17
 _LEAST_LINES_SNIFFED = 8
+_MOST_LINES_A_CELL = 20
 
 # A mark with no blank after it may start a cell instead, as in #N/A or #1.
 _COMMENT = re.compile(r"^[ \t]*+(?:##?|%++)(?: .*)?$", re.M)
+# A quote that opens a cell and is not closed on its line, and one that closes such a cell.
+_OPENS = re.compile(r'(?:^|[,;|\s])"(?![,;|\t])(?:[^"]|"")*+$')
+_CLOSES = re.compile(r'(?:[^"]|"")*+"(?:$|[,;|\s])')
+# In Octave's text format, these lines announce numbers that are not a table's rows.
+_OCTAVE = re.compile(rb"^# (type: (sparse|diagonal|double_range|range).*|ndims: [3-9])", re.M)
 _SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average", re.I)
 
 
@@ -78,11 +82,39 @@ def _blocks(path: Path) -> Iterator[list[str]]:
     with path.open("rb") as file:
         while block := file.read(_BLOCK_BYTES):
             is_wide = b"\0" in block  # UTF-16 and UTF-32 cannot be cut after the byte of "\n".
-            text = decode(block + (file.read() if is_wide else file.readline()))
+            block += file.read() if is_wide else file.readline()
+            if block.count(b'"') % 2:  # The block may end within a quoted cell.
+                block += _up_to_quote(file)
+            if b"# name: " in block and _OCTAVE.search(block):
+                raise UnreadableError("it is in Octave's own format. Use save('-v7', ...) there.")
+            text = decode(block)
+            if '"' in text:
+                text = "\n".join(_with_whole_cells(text.split("\n")))
             if any(mark in text for mark in COMMENT_MARKS):
                 text = _COMMENT.sub("", text)
             # pandas writes a missing value in a single column as "".
             yield ["nan" if line == '""' else line for line in text.removesuffix("\n").split("\n")]
+
+
+def _up_to_quote(file: IO[bytes]) -> bytes:
+    lines = b""
+    for line in itertools.islice(file, _MOST_LINES_A_CELL):
+        lines += line
+        if line.count(b'"') % 2:
+            break
+    return lines
+
+
+def _with_whole_cells(lines: list[str]) -> list[str]:
+    """Join the lines over which a quoted cell runs. Blank ones keep the numbers of the rest."""
+    odd = [k for k, line in enumerate(lines) if line.count('"') % 2]
+    for first, last in itertools.pairwise(odd):
+        opens = _OPENS.search(lines[first]) and not _COMMENT.match(lines[first])
+        if opens and last - first <= _MOST_LINES_A_CELL and _CLOSES.match(lines[last]):
+            # Not by a blank, which would make one number of 1 and 234.
+            joined = " / ".join(lines[first : last + 1])
+            lines[first : last + 1] = [joined] + [""] * (last - first)
+    return lines
 
 
 def _samples(path: Path, dialect: Dialect) -> Iterator[Lines]:
@@ -125,12 +157,13 @@ def _read(path: Path, dialect: Dialect, form: NumberFormat) -> tuple[NDArray[Any
         require_shape((count := count + len(part), part.shape[1]))
     table, numbered = np.concatenate(parts), np.concatenate(numbers)
     last = _row(*lines.popitem(), dialect)
-    if len(table) > 1 and (names := list(filter(_SUMMARY.fullmatch, last.cells[: dialect.labels]))):
+    labels = last.cells[: dialect.left] + last.cells[len(last.cells) - dialect.right :]
+    if len(table) > 1 and (names := list(filter(_SUMMARY.fullmatch, labels))):
         raise UnreadableError(
             f"line {last.line} is named {names[0]!r}, so it may sum up the others. "
             "Remove it, or rename it if it is a sample."
         )
-    if table.shape[1] == 1 and len(gaps := np.diff(numbered)) and np.ptp(gaps):
+    if len(last.cells) == 1 and len(gaps := np.diff(numbered)) and np.ptp(gaps):
         raise UnreadableError(
             f"line {numbered[gaps.argmax()] + 1} holds no number, which in a single column may "
             "be a missing value. Fill it or remove it."
@@ -140,16 +173,18 @@ def _read(path: Path, dialect: Dialect, form: NumberFormat) -> tuple[NDArray[Any
 
 def _with_loadtxt(lines: Lines, dialect: Dialect, form: NumberFormat) -> NDArray[Any] | None:
     """The values of `lines`, or None unless all are plain numbers in rows of the right length."""
-    delimiter, labels = dialect.delimiter.strip(" ") or None, dialect.labels
+    delimiter, left = dialect.delimiter.strip(" ") or None, dialect.left
     with suppress(ValueError, IndexError):
-        rows = [line.split(delimiter, labels)[labels] for line in lines.values()]
+        rows = [line.split(delimiter, left)[left] for line in lines.values()]
+        if dialect.right:
+            rows = [row.rsplit(delimiter, dialect.right)[0] for row in rows]
         if form is COMMA:
             if delimiter == "," or any("." in row for row in rows):
                 return None
             rows = [row.replace(",", ".") for row in rows]
         dtype = complex if "j" in rows[0] else float
         part = np.loadtxt(rows, dtype, comments=None, delimiter=delimiter, quotechar='"', ndmin=2)
-        if part.shape == (len(rows), len(dialect.first.cells) - labels):
+        if part.shape == (len(rows), len(dialect.first.cells[dialect.values])):
             return part
     return None
 
@@ -159,17 +194,17 @@ def _cell_by_cell(
 ) -> tuple[NDArray[Any], str | None]:
     """What `_read` returns, for some lines."""
     rows = [_row(number, line, dialect) for number, line in lines.items()]
-    first, labels = dialect.first, dialect.labels
+    first, kept = dialect.first, dialect.values
     for row in rows:
         if len(row.cells) != len(first.cells):
             raise UnreadableError(
-                f"line {row.line} has {len(row.cells[labels:])} value(s), but line {first.line} "
-                f"has {len(first.cells[labels:])}. Every row needs one value a column. Start a "
+                f"line {row.line} has {len(row.cells[kept])} value(s), but line {first.line} "
+                f"has {len(first.cells[kept])}. Every row needs one value a column. Start a "
                 "note with '# ', or add ':skip=N' to the path to pass over the first N lines."
             )
     grouped, values = None, []
     for row in rows:
-        for k, cell in enumerate(row.cells[labels:], labels):
+        for k, cell in enumerate(row.cells[kept], dialect.left):
             if not form.fits(cell):
                 if is_number(cell):
                     raise _OtherFormatError(_place(row, k))

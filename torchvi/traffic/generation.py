@@ -98,7 +98,7 @@ def generate(
     scenarios: Scenarios, routes: Routes, charge: Floats, tolerance: float, max_steps: int
 ) -> Assignment:
     """Go on until each scenario's gap, and the error in its limits, are at most `tolerance`."""
-    unknown, steps = np.full(scenarios.count, np.inf), np.zeros(scenarios.count, np.intp)
+    unknown, steps = np.full(scenarios.count, np.inf), np.zeros(scenarios.count, np.int64)
     status = np.where(scenarios.bad, Status.NOT_FINITE, RUNNING)
     start = Assignment(routes, charge, unknown, unknown, status, steps)
     return _rounds(scenarios, start, ~scenarios.bad, tolerance, max_steps)
@@ -201,7 +201,7 @@ def _equilibrate(
     sizes = routes.sizes
     active = active & (sizes > 1)  # A pair with one route has no choice.
     if not len(free := np.flatnonzero(np.repeat(active, sizes))):
-        return np.zeros(scenarios.count, np.intp)
+        return np.zeros(scenarios.count, np.int64)
     detours = routes.matrix[free] - routes.matrix[np.repeat(routes.busiest(), sizes)[free]]
     route_flow, flow = scenarios.tensor(routes.flow[:, free]), scenarios.tensor(routes.link_flow())
     problem = RouteChoice(

@@ -14,7 +14,8 @@ from scipy.sparse import csgraph, csr_array
 
 from torchvi.traffic.network import Network, closed_links
 
-Indices: TypeAlias = NDArray[np.intp]
+Indices: TypeAlias = NDArray[np.int64]
+"""A node times the count of nodes overflows the 32 bits that SciPy and Windows would choose."""
 Floats: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
 Rows: TypeAlias = Any
@@ -34,6 +35,7 @@ class RoadGraph:
         self.zones = zones = network.zones
         ends = [np.arange(zones), network.tail.numpy(force=True), network.head.numpy(force=True)]
         names, nodes = np.unique(np.concatenate(ends), return_inverse=True)
+        nodes = nodes.astype(np.int64)
         closed = int(np.searchsorted(names, network.first_thru_node))
         exits = np.where(nodes < closed, nodes + len(names), nodes)
         self.size = len(names) + closed
@@ -42,7 +44,9 @@ class RoadGraph:
         origins, self.tree = np.unique(pairs // zones, return_inverse=True)
         self.roots, self.destination = exits[origins], pairs % zones
         self.edges, self.edge = np.unique(self.tail * self.size + self.head, return_inverse=True)
-        self._starts = np.searchsorted(self.edges, np.arange(self.size + 1) * self.size)
+        self._starts = np.searchsorted(
+            self.edges, np.arange(self.size + 1, dtype=np.int64) * self.size
+        )
         self._first_link = np.searchsorted(np.sort(self.edge), np.arange(len(self.edges)))
 
     def search(self, cost: Floats) -> "ShortestPaths":
@@ -131,7 +135,7 @@ class ShortestPaths(NamedTuple):
     def _walk(self, tree: Indices, node: Indices) -> tuple[Indices, Indices]:
         """Follow all paths back to their roots at once. Return each link met, after its path."""
         size, path = self.graph.size, np.arange(len(node))
-        parents, offset = self.parent.ravel().astype(np.intp), tree * size
+        parents, offset = self.parent.ravel().astype(np.int64), tree.astype(np.int64) * size
         paths, edges = [path[:0]], [node[:0]]
         for _ in range(size):
             before = parents[offset + node]

@@ -63,7 +63,7 @@ def row_hashes(matrix: Rows) -> Floats:
 
     It is a sum of integers, so the order of its terms does not matter.
     """
-    weights = np.random.default_rng(0).integers(-(2**44), 2**44, matrix.shape[1])
+    weights = np.random.default_rng(0).integers(-(2**44), 2**44, matrix.shape[1], np.int64)
     return matrix @ weights.astype(float)
 
 

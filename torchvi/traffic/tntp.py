@@ -16,16 +16,29 @@ from torchvi.traffic.graph import RoadGraph
 from torchvi.traffic.network import Network
 from torchvi.traffic.result import Equilibrium
 from torchvi.traffic.scenarios import between_zones
-from torchvi.traffic.tntp_parser import PathLike, TntpFile, Token, reading
-from torchvi.traffic.tntp_table import FLOW_COLUMNS, LINK_COLUMNS, NODE_COLUMNS, read_table
-from torchvi.traffic.tntp_trips import MAX_NODE_NUMBER, Trips, read_trips
+from torchvi.traffic.tntp_parser import (
+    FLOW_COLUMNS,
+    LINK_COLUMNS,
+    MAX_NODE_NUMBER,
+    NODE_COLUMNS,
+    PathLike,
+    TntpFile,
+    Token,
+    Trips,
+    read_table,
+    read_trips,
+    reading,
+)
 
 MAX_ZONES = 10_000
 MAX_NODES = MAX_LINKS = 10_000_000
 
 
 def read_tntp(
-    net: PathLike, trips: PathLike, toll_factor: float = 0, distance_factor: float = 0
+    net: PathLike,
+    trips: PathLike,
+    toll_factor: float | None = None,
+    distance_factor: float | None = None,
 ) -> Network:
     r"""Read a network and its demand, in float64. Node k of the files becomes node k − 1.
 
@@ -35,8 +48,10 @@ def read_tntp(
     Args:
         net: the file of links.
         trips: the file of demand.
-        toll_factor: the time that one unit of a link's toll is worth.
-        distance_factor: the time that one unit of its length is worth.
+        toll_factor: the time that one unit of a link's toll is worth. By default it is the
+            `<TOLL FACTOR>` of the file of links, or 0.
+        distance_factor: the time that one unit of its length is worth. By default it is that
+            file's `<DISTANCE FACTOR>`, or 0.
 
     Returns:
         The `Network`, whose `fixed_cost` is toll_factor · toll + distance_factor · length.
@@ -55,18 +70,22 @@ def read_tntp(
         Network(links=1, zones=2)
     """
     with reading(net) as file:
+        toll = _factor(file, "TOLL FACTOR", toll_factor)
+        distance = _factor(file, "DISTANCE FACTOR", distance_factor)
         nodes = file.size("NUMBER OF NODES", MAX_NODES)
         zones = file.size("NUMBER OF ZONES", MAX_ZONES)
         file.required("NUMBER OF ZONES").integer("<NUMBER OF ZONES>", nodes, "<NUMBER OF NODES> is")
         links = _links(file)
         ends = _node_numbers(links, nodes)
-        factors = {"toll": toll_factor, "length": distance_factor}
+        factors = {"toll": toll, "length": distance}
         time, capacity, b, power, fixed_cost = np.array([_costs(k, factors) for k in links]).T
         most = max(nodes, *ends) + 1
         first = file.metadata.get("FIRST THRU NODE", Token(0, "1"))
         first_thru = first.integer("<FIRST THRU NODE>", most, "the nodes allow at most", least=0)
     with reading(trips) as file:
         table = read_trips(file)
+        _require_same_factor(file, "TOLL FACTOR", toll_factor, toll)
+        _require_same_factor(file, "DISTANCE FACTOR", distance_factor, distance)
         zone_numbers = _zone_numbers(file, table, zones, has_gaps=max(ends) > nodes)
         is_renumbered = max(ends) > nodes or zone_numbers[-1] > len(zone_numbers)
         numbers = [*zone_numbers, *sorted(set(ends) - set(zone_numbers))]
@@ -205,6 +224,21 @@ def _ends(network: Network) -> list[tuple[int, int]]:
 
 def _node(token: Token) -> int:
     return token.integer("a node", MAX_NODE_NUMBER)
+
+
+def _factor(file: TntpFile, name: str, given: float | None) -> float:
+    """The argument, or else the file's line `name`, or else 0."""
+    if given is not None:
+        return given
+    return file.metadata.get(name, Token(0, "0")).number(f"<{name}>")
+
+
+def _require_same_factor(trips: TntpFile, name: str, given: float | None, used: float) -> None:
+    if name in trips.metadata and (stated := _factor(trips, name, given)) != used:
+        raise trips.metadata[name].error(
+            f"<{name}> is {stated:g}, but the file of links has {used:g}, or no such line. "
+            f"Pass {name.lower().replace(' ', '_')} to say which holds."
+        )
 
 
 def _links(file: TntpFile) -> list[dict[str, Token]]:
