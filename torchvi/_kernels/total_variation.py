@@ -200,7 +200,11 @@ def _gap(s: Sample) -> tuple[float, float, float]:
             for i in range(count):
                 radius = radii[i] if radii[i] < cap else cap
                 term = radius * math.sqrt(sizes[i])
-                part, terms, radius_sum = part + (term - pairing[i]), terms + term, radius_sum + radius
+                part, terms, radius_sum = (
+                    part + (term - pairing[i]),
+                    terms + term,
+                    radius_sum + radius,
+                )
             gap, objective, total = gap + part, objective + terms, total + radius_sum
     for channel in range(channels):
         x, y = s.x[channel], s.y[channel]

@@ -11,11 +11,12 @@ Grid: TypeAlias = int | Sequence[int]
 """The length of a signal, or the (height, width) of an image."""
 
 
-def as_grid(grid: Grid, name: str = "grid") -> tuple[int, ...]:
-    """`grid` as a tuple of one or two positive sizes."""
+def as_grid(grid: Grid, name: str = "grid", volumes: bool = False) -> tuple[int, ...]:
+    """`grid` as a tuple of one or two positive sizes, or with `volumes` up to three."""
     sizes = tuple(grid) if isinstance(grid, Sequence) else (grid,)
-    if len(sizes) not in (1, 2):
-        raise ValueError(f"{name} must be (length,) or (height, width), but got {sizes}.")
+    if not 1 <= len(sizes) <= 2 + volumes:
+        third = " or (depth, height, width)" if volumes else ""
+        raise ValueError(f"{name} must be (length,) or (height, width){third}, but got {sizes}.")
     for size in sizes:
         require_count(size, f"Each size in {name}")
     return tuple(int(size) for size in sizes)

@@ -1,6 +1,7 @@
 """Operators that treat every place of a signal or an image alike."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from scipy.fft import next_fast_len
@@ -80,13 +81,13 @@ class Convolution(LinearOperator):
 
 
 class FiniteDifference(LinearOperator):
-    """The forward differences xᵢ₊₁ − xᵢ of a signal or an image, taken as 0 at the far edge.
+    """The forward differences xᵢ₊₁ − xᵢ on a grid, taken as 0 at the far edge.
 
     A signal has n of them. An image has 2n, each pixel's pair (down, right) side by side, so that
-    the norms of consecutive pairs sum to the isotropic total variation.
+    the norms of consecutive pairs sum to the isotropic total variation. A volume has triples.
 
     Args:
-        grid: the length of the signal, or the (height, width) of the flattened image.
+        grid: the length of the signal, or the shape of the flattened image or volume.
 
     Examples:
         >>> FiniteDifference(4)([1, 3, 6, 10])
@@ -96,25 +97,51 @@ class FiniteDifference(LinearOperator):
     grid: tuple[int, ...]
 
     def __init__(self, grid: Grid) -> None:
-        grid = as_grid(grid)
+        grid = as_grid(grid, volumes=True)
         super().__init__((len(grid) * math.prod(grid), math.prod(grid)))
         self.grid = grid
 
     def matvec(self, x: Tensor) -> Tensor:
-        x, dims = x.unflatten(-1, self.grid), len(self.grid)
-        slopes = [_padded(x.diff(dim=dim), dim, 0, 1) for dim in range(-dims, 0)]
-        return torch.stack(slopes, -1).flatten(-dims - 1)
+        return torch.stack(self._slopes(x), -1).flatten(-2)
 
     def rmatvec(self, y: Tensor) -> Tensor:
-        dims, total = len(self.grid), y.new_zeros(())
-        for dim, slope in enumerate(y.unflatten(-1, (*self.grid, dims)).unbind(-1), -dims):
-            inner = slope.narrow(dim, 0, self.grid[dim] - 1)
-            total = total - _padded(inner, dim, 1, 1).diff(dim=dim)
-        return total.flatten(-dims)
+        return self._from_slopes(y.unflatten(-1, (-1, len(self.grid))).unbind(-1))
+
+    def _slopes(self, x: Tensor) -> list[Tensor]:
+        """The differences along each axis, each shaped like x."""
+        x, dims = x.unflatten(-1, self.grid), len(self.grid)
+        return [_padded(x.diff(dim=dim), dim, 0, 1).flatten(-dims) for dim in range(-dims, 0)]
+
+    def _from_slopes(self, slopes: Sequence[Tensor]) -> Tensor:
+        """The adjoint of `_slopes`."""
+        terms = []
+        for dim, slope in enumerate(slopes, -len(self.grid)):
+            inner = slope.unflatten(-1, self.grid).narrow(dim, 0, self.grid[dim] - 1)
+            padded, size = _padded(inner, dim, 1, 1), self.grid[dim]
+            terms.append(padded.narrow(dim, 0, size) - padded.narrow(dim, 1, size))
+        return sum(terms[1:], terms[0]).flatten(-len(self.grid))
 
     def _norm(self, like: Tensor) -> Tensor:
         # DᵀD is the grid's Laplacian. On a path of n nodes its eigenvalues are 2 − 2 cos(πk/n).
         return like.new_full((), math.sqrt(sum(2 + 2 * math.cos(math.pi / n) for n in self.grid)))
+
+
+class PlanarDifference(FiniteDifference):
+    """The same differences in planes, one for each axis and channel, on which loops vectorise.
+
+    The channels of a pixel lie side by side in x, as the two parts of a complex number do.
+    """
+
+    def __init__(self, grid: Grid, channels: int = 1) -> None:
+        super().__init__(grid)
+        self.channels, self.shape = channels, (channels * self.shape[0], channels * self.shape[1])
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return torch.cat(self._slopes(x.unflatten(-1, (-1, self.channels)).mT), -2).flatten(-2)
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        slopes = y.unflatten(-1, (len(self.grid), self.channels, -1)).unbind(-3)
+        return self._from_slopes(slopes).mT.flatten(-2)
 
 
 def _padded(x: Tensor, dim: int, before: int, after: int) -> Tensor:
