@@ -61,6 +61,11 @@ def routine(function: F) -> F:
     return kernel(function, no_cpython_wrapper=True)
 
 
+def merged(function: F) -> F:
+    """A routine that LLVM merges into its caller, which spares a copy of every tuple's fields."""
+    return kernel(function, no_cpython_wrapper=True, forceinline=True)
+
+
 def inlined(function: F) -> F:
     """Write a routine into its caller. LLVM optimises callees anew at each level of calls."""
     return cast(F, numba.njit(function, inline="always"))

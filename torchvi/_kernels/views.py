@@ -6,11 +6,18 @@ supports `len`, `v[i]` and `v[i, j]`, with indices that are not negative.
 """
 
 import operator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numba
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+Vector: TypeAlias = Any
+"""An array outside a kernel, and a view of it or of one of its rows inside."""
+
+# A kernel calls an intrinsic without its first argument, which a type checker cannot see.
+_intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
 
 
 class _View(types.Type):
@@ -39,26 +46,80 @@ def _pack(context: Any, builder: Any, view: _View, fields: list[Any]) -> Any:
     return value
 
 
-@intrinsic
+def _converted(kind: Any, by_row: bool) -> Any:
+    """The type that `viewed` gives, or `sample` if `by_row`."""
+    if isinstance(kind, types.BaseNamedTuple):
+        fields = [_converted(field, by_row) for field in kind]
+        return types.BaseTuple.from_types(fields, kind.instance_class)
+    if by_row and isinstance(kind, types.Array) and kind.ndim == 2:
+        assert kind.layout == "C"
+        kind = kind.copy(ndim=1)
+    return _View(kind.dtype, kind.ndim) if _is_viewable(kind) else kind
+
+
+def _convert(context: Any, builder: Any, kind: Any, value: Any, k: Any = None) -> Any:
+    new = _converted(kind, k is not None)
+    if isinstance(kind, types.BaseNamedTuple):
+        fields = [
+            _convert(context, builder, field, builder.extract_value(value, place), k)
+            for place, field in enumerate(kind)
+        ]
+        return context.make_tuple(builder, new, fields)
+    if new == kind:
+        context.nrt.incref(builder, kind, value)
+        return value
+    if not isinstance(new, _View):
+        return context.compile_internal(builder, _row, new(kind, types.intp), (value, k))
+    array = context.make_array(kind)(context, builder, value)
+    shape = [builder.extract_value(array.shape, axis) for axis in range(kind.ndim)]
+    if new.ndim == kind.ndim:
+        return _pack(context, builder, new, [array.data, *shape])
+    row = builder.select(builder.icmp_signed(">", shape[0], k.type(1)), k, k.type(0))
+    start = builder.gep(array.data, [builder.mul(row, shape[1])])
+    return _pack(context, builder, new, [start, shape[1]])
+
+
+@_intrinsic
 def viewed(_: Any, arrays: Any) -> Any:
     """A named tuple with views in place of its vectors and matrices, which must outlive it."""
-    kinds = [_View(kind.dtype, kind.ndim) if _is_viewable(kind) else kind for kind in arrays]
-    result = types.BaseTuple.from_types(kinds, arrays.instance_class)
 
     def build(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        values = []
-        for place, (old, new) in enumerate(zip(arrays, kinds, strict=True)):
-            value = builder.extract_value(arguments[0], place)
-            if new is old:
-                context.nrt.incref(builder, old, value)
-            else:
-                array = context.make_array(old)(context, builder, value)
-                shape = [builder.extract_value(array.shape, axis) for axis in range(old.ndim)]
-                value = _pack(context, builder, new, [array.data, *shape])
-            values.append(value)
-        return context.make_tuple(builder, result, values)
+        return _convert(context, builder, arrays, arguments[0])
 
-    return result(arrays), build
+    return _converted(arrays, by_row=False)(arrays), build
+
+
+@_intrinsic
+def sample(_: Any, arrays: Any, k: Any) -> Any:
+    """Like `viewed`, but each matrix gives only row k, or its one row if all samples share that."""
+
+    def build(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return _convert(context, builder, arrays, *arguments)
+
+    return _converted(arrays, by_row=True)(arrays, types.intp), build
+
+
+@_intrinsic
+def part(_: Any, vector: Any, start: Any, count: Any) -> Any:
+    """The `count` entries of a vector's view from `start` on."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if not isinstance(vector, _View):
+            return context.compile_internal(builder, _slice, signature, arguments)
+        data = builder.gep(builder.extract_value(arguments[0], 0), [arguments[1]])
+        return _pack(context, builder, vector, [data, arguments[2]])
+
+    return vector(vector, types.intp, types.intp), build
+
+
+def _row(array: Any, k: int) -> Any:
+    return array[k if len(array) > 1 else 0]
+
+
+def _slice(vector: Any, start: int, count: int) -> Any:
+    if start < 0 or count < 0 or start + count > len(vector):
+        raise IndexError("A part lies outside its vector.")
+    return vector[start : start + count]
 
 
 def _item_type(view: Any, index: Any) -> Any:

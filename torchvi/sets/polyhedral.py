@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchvi._core.devices import decompose
 from torchvi._core.tensors import concrete
 from torchvi._core.vectors import divide, join, norm, positive_or, times
 from torchvi._kernels import serves
@@ -55,7 +56,7 @@ def by_kernel(x: Tensor, rows: Tensor, b: Tensor, equalities: int = 0) -> Projec
         keep=False,
     )
     found = solved.answers
-    if found.status.any():
+    if (found.size < 0).any():
         return None
     point, multipliers, tight = (
         torch.from_numpy(t).view(*batch, t.shape[1]) for t in (found.x, found.y, solved.tight())
@@ -80,7 +81,7 @@ def with_derivatives(found: Projection, x: Tensor, rows: Tensor, b: Tensor) -> T
     # x less a combination of the normals has the same projection, and no huge entries.
     pull = times(perturbation(normals).mT, multipliers.gather(-1, index))
     moved = point.nan_to_num(0, 0, 0) + change - pull
-    Q, R = torch.linalg.qr(join([normals, (1 - used).diag_embed()]).mT)
+    Q, R = decompose(torch.linalg.qr, join([normals, (1 - used).diag_embed()]).mT)
     excess = (times(normals, moved) - offsets).unsqueeze(-1)
     step = Q[..., : x.shape[-1], :] @ torch.linalg.solve_triangular(R.mT, excess, upper=False)
     return with_derivative(found.point, (moved - step.squeeze(-1)).to(x.dtype).to(x.device))

@@ -7,10 +7,22 @@ P + shift. So it is a step of iterative refinement if P is regular, and a proxim
 import math
 from typing import NamedTuple
 
-from torchvi._kernels.jit import integer
-from torchvi._kernels.pointers import Vector, part, pointer_kernel, sample, subroutine
-from torchvi._kernels.qp.factors import Factors, add_row, row_value, solve_equalities
-from torchvi._kernels.qp.residuals import Residuals, evaluate
+from torchvi._kernels.jit import integer, is_set, kernel, merged, routine
+from torchvi._kernels.qp.accuracy import (
+    HARMLESS,
+    ROUNDING,
+    condition_number,
+    estimate_error,
+    largest_term,
+)
+from torchvi._kernels.qp.factors import (
+    Factors,
+    add_row,
+    length_of,
+    only_variable,
+    row_value,
+    solve_equalities,
+)
 from torchvi._kernels.qp.stopping import (
     Tolerances,
     is_infeasible,
@@ -18,7 +30,7 @@ from torchvi._kernels.qp.stopping import (
     remove_noise,
     violation,
 )
-from torchvi._kernels.qp.triangular import axpy, dot
+from torchvi._kernels.qp.triangular import axpy, clear, dot
 from torchvi._kernels.qp.working_set import (
     BASIS,
     LOWER,
@@ -26,15 +38,17 @@ from torchvi._kernels.qp.working_set import (
     REDUNDANT,
     UPPER,
     Constraints,
+    Correction,
+    Residuals,
     WorkingSet,
+    Workspace,
     append,
     consider,
     is_singular,
     make_tight,
 )
+from torchvi._kernels.views import Vector, part, sample, viewed
 
-# The values of `Status`.
-CONVERGED, UNFINISHED, INFEASIBLE = 0, 1, 4
 _ROUNDS = 40
 # A sample is given up after so many rounds in which neither the set changed nor the step halved.
 _STALLS = 3
@@ -42,6 +56,8 @@ _STALLS = 3
 _ROUNDING = 1e-12
 # A bound of this size stands for infinity.
 _INFINITE = 1e20
+# A cost this many times the smallest is there to forbid a choice.
+_FORBIDDING = 1e8
 
 
 class Vectors(NamedTuple):
@@ -55,32 +71,39 @@ class Vectors(NamedTuple):
     ub: Vector
     price: Vector
     guess: Vector
-    """The states to start from."""
+    """The states to start from, if it has entries."""
 
 
 class Answers(NamedTuple):
     x: Vector
     y: Vector
     states: Vector
-    status: Vector
     steps: Vector
     """The number of changes to the working set, or 0 if they led to no result."""
     residual: Vector
+    """The largest residual of any equation."""
+    relative: Vector
+    """The largest as a fraction of its equation's own terms."""
+    condition: Vector
+    """The working set's `condition_number`."""
+    error: Vector
+    """An estimate of the relative error of x. It is infinite unless the iteration ended."""
+    farkas: Vector
+    """Multipliers of the rows that seem to prove that no x is feasible, or zeros."""
+    ray: Vector
+    """A direction in which the objective seems to fall for ever, or zeros."""
     size: Vector
-    """With `members` and `R`, the last working set, if it is kept. Otherwise −1."""
+    """With `members`, the working set at which the iteration ended. Otherwise −1."""
     members: Vector
     R: Vector
+    """Its factor. This has no entries unless it is to be kept."""
+
+    @property
+    def status(self) -> Vector:
+        return (self.error > 0.01) + 3 * self.farkas.any(1, keepdims=True).astype("int64")
 
 
-class Workspace(NamedTuple):
-    constraints: Constraints
-    working: WorkingSet
-    residuals: Residuals
-    scores: Vector
-    dy: Vector
-
-
-@pointer_kernel
+@kernel
 def solve(
     start: int,
     stop: int,
@@ -91,40 +114,34 @@ def solve(
     t: Tolerances,
 ) -> None:
     """Fill in `answers`, which start as those of a sample that is left unfinished at zero."""
-    c, w, r, scores, dy = sample(workspace, 0)
+    c, w, r, e = viewed(workspace)
     for k in range(start, stop):
         f, v, out = sample(factors, k), sample(vectors, k), sample(answers, k)
         if not _load(f, v, c, w, r):
             continue
-        for i in range(f.constraints):  # The warm start.
-            state = UPPER if c.lower[i] == c.upper[i] else int(v.guess[i])
-            bound = c.upper[i] if state == UPPER else c.lower[i]
-            if state != OUTSIDE and c.states[i] == OUTSIDE and abs(bound) < math.inf:
-                consider(f, c, w, i)
-                append(w, f.packed, i, 0.0)
-                singular = is_singular(w, f.packed)
-                w.counts[0] -= singular
-                c.states[i] = OUTSIDE if singular else state
-
+        absorbed = _absorb_huge_costs(f, c, r)
+        _enter_known(f, c, w, v.guess)
         x, steps, stalls, last_reach, optimal, changes = out.x, 0, 0, math.inf, False, 0
         for count in range(_ROUNDS):
             for i in range(f.constraints):
-                dy[i] = c.upper[i] - r.values[i] if c.states[i] == BASIS else 0.0
+                e.dy[i] = c.upper[i] - r.values[i] if c.states[i] == BASIS else 0.0
                 c.states[i] = OUTSIDE if c.states[i] == REDUNDANT else c.states[i]
             reach, first_step = 0.0, steps
             for turn in range(2 * t.max_steps + 3):
+                if is_set(f.flag):
+                    return
                 deferring = w.complete and turn > 0 and changes > 0
                 if deferring:
                     _update_values(f, c, w, r)
                 else:
-                    reach = max(reach, _update_x(f, x, c, w, r, dy))
+                    reach = max(reach, _update_x(f, x, c, w, r, e.dy))
                 if turn == 0 and w.counts[0]:
                     changes = _tighten_members(w, c, r, f.packed, t.noise)
                     steps += changes
                     continue
-                _score(f, c, r, scores, _ROUNDING * reach, t.tight)
-                changes = _add_violated(f, c, w, r, scores, t.noise, t.max_steps - steps)
-                if changes < 0 and not is_infeasible(f, x, c, w, r, dy, t.noise):
+                _score(f, c, r, e.side, _ROUNDING * reach, t.tight)
+                changes = _add_violated(f, c, w, r, e.side, t.noise, t.max_steps - steps)
+                if changes < 0 and not is_infeasible(f, x, c, w, r, e.side, t.noise):
                     w.counts[0] -= 1
                     changes, c.states[w.members[w.counts[0]]] = -changes, REDUNDANT
                 steps += abs(changes)
@@ -132,18 +149,30 @@ def solve(
                     break
             boldly = count % 2 == 0
             remove_noise(f, x, c, max(reach, last_reach) if boldly and count else reach, boldly)
-            slope = evaluate(f, v.q, x, c.y, r)
-            optimal, out.residual[0] = is_optimal(f, v.q, x, c, r, slope, t)
+            optimal, out.residual[0], out.relative[0] = is_optimal(f, v.q, x, c, r, t)
             stalls += steps == first_step and not reach < last_reach / 2
             last_reach = reach
             if optimal or changes < 0 or stalls > _STALLS or steps >= t.max_steps:
                 break
-        out.status[0] = INFEASIBLE if changes < 0 else CONVERGED if optimal else UNFINISHED
-        out.steps[0] = 0 if out.status[0] == UNFINISHED else min(steps, t.max_steps)
-        _store(f, c, w, out, answers.R.shape[1] > 0)
+        out.steps[0] = min(steps, t.max_steps) if optimal or changes < 0 else 0
+        if changes < 0:
+            for i in range(f.rows):
+                out.farkas[i] = e.side[i]
+            clear(f.constraints, c.y)
+        elif optimal:
+            if absorbed:  # The adjoint needs every row that has a multiplier.
+                _enter_known(f, c, w, part(v.guess, 0, 0))
+            out.condition[0] = condition_number(f, w)
+            bound = out.condition[0] * out.relative[0] * largest_term(f, w, r)
+            out.error[0] = _relative_error(f, v.q, x, c, w, r, e, bound)
+        elif f.shift[0] > 0 and stalls > _STALLS:
+            estimate_error(f, c, w, r, e)
+            for j in range(f.n):
+                out.ray[j] = e.flat[j]
+        _store(f, c, w, out)
 
 
-@subroutine
+@merged
 def _load(f: Factors, v: Vectors, c: Constraints, w: WorkingSet, r: Residuals) -> bool:
     """Start a sample at x = 0 and y = 0, and tell whether its data are valid."""
     valid = v.price[0] > 0 and f.rank[0] >= 0
@@ -170,28 +199,95 @@ def _load(f: Factors, v: Vectors, c: Constraints, w: WorkingSet, r: Residuals) -
     return valid
 
 
-@subroutine
-def _store(f: Factors, c: Constraints, w: WorkingSet, out: Answers, keep: bool) -> None:
-    """Write out a finite point within the bounds, and the working set if it is to be kept."""
-    finite = out.residual[0] < math.inf
-    if out.status[0] == UNFINISHED:  # The next method must be able to start there, in float32.
+@merged
+def _absorb_huge_costs(f: Factors, c: Constraints, r: Residuals) -> bool:
+    """Start with each huge cost balanced by its variable's bound. Tell whether there is one.
+
+    It would otherwise pass into the multipliers of other rows, and round the small costs away.
+    """
+    least, most = math.inf, 0.0
+    for j in range(f.n):
+        cost = abs(r.dual[j]) * f.units[j]
+        least, most = min(least, cost) if cost > 0 else least, max(most, cost)
+    if not most > _FORBIDDING * least:
+        return False
+    for i in range(f.hard, f.constraints):
+        j = only_variable(f, i)
+        if j >= 0:
+            y = r.dual[j] if i >= f.rows else r.dual[j] / f.C[i * f.n + j]
+            held = abs(c.upper[i] if y > 0 else c.lower[i]) < math.inf and abs(y) < c.price[i]
+            if held and abs(r.dual[j]) * f.units[j] > _FORBIDDING * least:
+                c.y[i], r.dual[j] = y, 0.0
+    return True
+
+
+@routine
+def _enter_known(f: Factors, c: Constraints, w: WorkingSet, guess: Vector) -> None:
+    """Make members of the rows that have a multiplier or a `guess`, if they are independent."""
+    for i in range(f.constraints):
+        state = int(guess[i]) if len(guess) else OUTSIDE
+        if c.y[i] != 0 or c.lower[i] == c.upper[i]:
+            state = OUTSIDE if abs(c.y[i]) == c.price[i] else LOWER if c.y[i] < 0 else UPPER
+        bound = c.upper[i] if state == UPPER else c.lower[i]
+        if state != OUTSIDE and c.states[i] == OUTSIDE and abs(bound) < math.inf:
+            if is_set(f.flag):
+                return
+            consider(f, c, w, i)
+            append(w, f.packed, i, 0.0)
+            singular = is_singular(w, f.packed)
+            w.counts[0] -= singular
+            c.states[i] = OUTSIDE if singular else state
+
+
+@merged
+def _relative_error(
+    f: Factors,
+    q: Vector,
+    x: Vector,
+    c: Constraints,
+    w: WorkingSet,
+    r: Residuals,
+    e: Correction,
+    bound: float,
+) -> float:
+    """Estimate ‖x − x*‖∞ / ‖x‖∞ in the user's units, given a `bound` of the error in `units`."""
+    size, unit, lost = 0.0, 0.0, 0.0
+    for j in range(f.n):
+        size, unit = max(size, abs(x[j])), max(unit, f.units[j])
+        if f.P[f.starts[j + 1] - 1] == 0 and x[j] != 0 and q[j] != 0:
+            # A linear cost that large multipliers have rounded away may favour another vertex.
+            lost = max(lost, (abs(r.dual[j]) + ROUNDING * r.dual_terms[j]) / abs(q[j]))
+    error = bound * unit
+    if not error <= HARMLESS * size:
+        estimate_error(f, c, w, r, e)
+        error = 0.0
+        for j in range(f.n):
+            error = max(error, abs(e.dx[j]))
+    return min(max(error / size, lost), 1.0) if size > 0 else 0.0
+
+
+@merged
+def _store(f: Factors, c: Constraints, w: WorkingSet, out: Answers) -> None:
+    """Write out a finite point within the bounds, and the working set if the iteration ended."""
+    finite, ended = out.residual[0] < math.inf, out.error[0] < math.inf
+    if not ended:  # The next method must be able to start there, in float32.
         finite &= dot(f.n, out.x, out.x) + dot(f.constraints, c.y, c.y) < _INFINITE * _INFINITE
     for j in range(f.n):
         out.x[j] = out.x[j] if finite else 0.0
     for i in range(f.constraints):
-        out.y[i] = c.y[i] if finite and out.status[0] != INFEASIBLE else 0.0
+        out.y[i] = c.y[i] if finite else 0.0
         out.states[i] = LOWER if c.states[i] == UPPER and c.y[i] < 0 else c.states[i]
         if i >= f.rows:
             out.x[i - f.rows] = min(max(out.x[i - f.rows], c.lower[i]), c.upper[i])
-    if keep and out.status[0] == CONVERGED:
+    if ended:
         out.size[0] = w.counts[0]
         for j in range(w.counts[0]):
             out.members[j] = w.members[j]
-        for j in range(f.packed[w.counts[0]]):
+        for j in range(min(f.packed[w.counts[0]], len(out.R))):
             out.R[j] = w.R[j]
 
 
-@subroutine
+@merged
 def _update_x(
     f: Factors, x: Vector, c: Constraints, w: WorkingSet, r: Residuals, dy: Vector
 ) -> float:
@@ -199,13 +295,13 @@ def _update_x(
 
     Return the length of the move, in `units`.
     """
-    dx, reach, w.counts[1] = r.dual, 0.0, 0
+    dx, w.counts[1] = r.dual, 0
     for i in range(f.constraints):
         if c.change[i] + c.deferred[i] != 0:
             add_row(f, i, -c.change[i] - c.deferred[i], dx)
     solve_equalities(f, dx, dy)
+    reach = length_of(f, dx)
     for j in range(f.n):
-        reach = max(reach, abs(dx[j]) / f.units[j])
         x[j], dx[j] = x[j] + dx[j], 0.0
     for i in range(f.constraints):
         if c.states[i] == BASIS:
@@ -216,7 +312,7 @@ def _update_x(
     return reach
 
 
-@subroutine
+@merged
 def _update_values(f: Factors, c: Constraints, w: WorkingSet, r: Residuals) -> None:
     """Move Cx in answer to the change in y, and leave x for later."""
     m, w.counts[1] = f.constraints, 0
@@ -226,7 +322,7 @@ def _update_values(f: Factors, c: Constraints, w: WorkingSet, r: Residuals) -> N
             c.deferred[i], c.change[i] = c.deferred[i] + c.change[i], 0.0
 
 
-@subroutine
+@merged
 def _tighten_members(
     w: WorkingSet, c: Constraints, r: Residuals, packed: Vector, noise: float
 ) -> int:
@@ -237,7 +333,7 @@ def _tighten_members(
     return max(make_tight(w, c, packed, noise), 0)
 
 
-@subroutine
+@merged
 def _score(
     f: Factors, c: Constraints, r: Residuals, scores: Vector, floor: float, share: float
 ) -> None:
@@ -248,7 +344,7 @@ def _score(
         scores[i] = excess / (f.norms[i] + 1e-150) if wanted & (c.states[i] == OUTSIDE) else 0.0
 
 
-@subroutine
+@merged
 def _add_violated(
     f: Factors,
     c: Constraints,
@@ -264,7 +360,7 @@ def _add_violated(
     added cannot be made tight.
     """
     changes = misses = 0
-    while changes < allowed and misses <= 1 + changes // 4:
+    while changes < allowed and misses <= 1 + changes // 4 and not is_set(f.flag):
         i, score = integer(0), 0.0
         for j in range(f.constraints):
             if scores[j] > score:

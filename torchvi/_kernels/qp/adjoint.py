@@ -1,85 +1,146 @@
-"""The backward pass: [P, Cᵀ; C, 0] (v, w) = (∂loss/∂x, ∂loss/∂y) on the active constraints."""
+"""The backward pass: [P, Cᵀ; C, 0] (v, w) = (∂loss/∂x, ∂loss/∂y) on the active constraints.
+
+This is a QP with equalities alone, and it is refined to the same standard as the forward pass:
+each equation holds to a tiny fraction of its own terms. The gradient in C multiplies v by the
+multipliers, so an error that is merely small beside w would not do.
+"""
 
 import math
 from typing import NamedTuple
 
-from torchvi._kernels.jit import kernel
-from torchvi._kernels.pointers import Vector, pointer_kernel, sample
-from torchvi._kernels.qp.factors import Factors, add_row, row_value, solve_equalities
-from torchvi._kernels.qp.residuals import Residuals, evaluate
-from torchvi._kernels.qp.triangular import back_substitute, clear, forward_substitute, largest
+from torchvi._kernels.jit import is_set, kernel, merged
+from torchvi._kernels.qp.accuracy import HARMLESS, estimate_error, largest_term
+from torchvi._kernels.qp.active_set import Answers
+from torchvi._kernels.qp.factors import Factors, length_of
+from torchvi._kernels.qp.stopping import evaluate, measure, remove_noise
+from torchvi._kernels.qp.triangular import axpy, largest
+from torchvi._kernels.qp.working_set import (
+    BASIS,
+    OUTSIDE,
+    UPPER,
+    Constraints,
+    Residuals,
+    WorkingSet,
+    Workspace,
+    append,
+    consider,
+    solve_tight,
+)
+from torchvi._kernels.views import Vector, sample, viewed
 
 _ROUNDS = 40
 # The relative residual at which refinement stops.
 _GOAL = 1e-12
+# Of the two terms of the gradient in C, one below this fraction of the other counts as zero.
+_NEGLIGIBLE = 1e-6
 
 
 class Adjoints(NamedTuple):
-    size: Vector
-    """With `members` and `R`, the working set. It is −1 for a sample to be skipped."""
-    members: Vector
-    R: Vector
     q: Vector
     """−∂loss/∂x."""
     g: Vector
-    """∂loss/∂y."""
+    """∂loss/∂y. The kernel subtracts Cv from it."""
     v: Vector
     w: Vector
-    values: Vector
-    """Cv."""
+    relative: Vector
+    """The residual as a fraction of its terms, or else of the right side."""
     error: Vector
-    """The relative residual."""
+    """An estimate of the relative error of v and of w."""
 
 
-@pointer_kernel
+@kernel
 def solve(
-    start: int, stop: int, factors: Factors, adjoints: Adjoints, workspace: Residuals, both: Vector
+    start: int,
+    stop: int,
+    factors: Factors,
+    answers: Answers,
+    adjoints: Adjoints,
+    workspace: Workspace,
 ) -> None:
-    """Fill in the last four fields of `adjoints`, which start as zeros, by iterative refinement."""
-    dv, dual_terms, _, value_terms = sample(workspace, 0)
-    dw, d = sample(both, 0), sample(both, 1)
+    """Fill in the last four fields of `adjoints`, which start as zeros."""
+    c, w, r, e = viewed(workspace)
     for k in range(start, stop):
-        f, a = sample(factors, k), sample(adjoints, k)
-        size, rank, r = a.size[0], f.rank[0], Residuals(dv, dual_terms, a.values, value_terms)
-        total = 0.0
-        for j in range(f.n):
-            dv[j], total = -a.q[j], total + a.q[j]
-        for i in range(f.rows):
-            total += a.g[i]
-        if not abs(total) < math.inf:  # Such a gradient is passed on, as any layer would.
-            for j in range(f.n):
-                a.v[j] = math.nan
-            for i in range(f.constraints):
-                a.w[i] = math.nan
+        f, found, a = sample(factors, k), sample(answers, k), sample(adjoints, k)
+        if found.size[0] < 0 or not _load(f, found, a, c, w, r):
             continue
-        first = before = math.inf
-        for count in range(_ROUNDS if size >= 0 else 0):
-            error = largest(f.n, dv, f.units)
-            clear(f.constraints, dw)
-            for j in range(rank + size):
-                i = f.basis[j] if j < rank else a.members[j - rank]
-                error = max(error, abs(a.g[i] - a.values[i]) / f.norms[i])
-                dw[i] = a.g[i] - a.values[i] if j < rank else 0.0
-            first = first if count else error
-            a.error[0] = error / first if error > 0 else 0.0
-            if a.error[0] <= _GOAL or (count > 1 and not error < 0.7 * before):
+        last_reach, relative = math.inf, 0.0
+        for count in range(_ROUNDS):
+            if is_set(f.flag):
+                return
+            for i in range(f.constraints):
+                e.side[i] = c.upper[i] - r.values[i]
+            reach = solve_tight(f, w, r.dual, e.side, e.dx, e.dy)
+            axpy(f.n, 1.0, e.dx, a.v)
+            axpy(f.constraints, 1.0, e.dy, c.y)
+            boldly = count % 2 == 0
+            remove_noise(f, a.v, c, max(reach, last_reach) if boldly and count else reach, boldly)
+            evaluate(f, a.q, a.v, c.y, r)
+            relative = measure(f, c, r)[1]
+            if relative <= _GOAL or (count > 2 and not reach < 0.7 * last_reach):
                 break
-            before = error
-            for stage in range(2 if size else 1):  # First the equalities, and then the members.
-                if stage:
-                    for j in range(size):
-                        d[j] = row_value(f, a.members[j], a.v) - a.g[a.members[j]]
-                    forward_substitute(size, a.R, f.packed, d)
-                    back_substitute(size, a.R, f.packed, d)
-                    for j in range(size):
-                        add_row(f, a.members[j], -d[j], dv)
-                        dw[a.members[j]] = d[j]
-                solve_equalities(f, dv, dw)
-                for j in range(f.n):
-                    a.v[j], dv[j] = a.v[j] + dv[j], 0.0
-                for i in range(f.constraints):
-                    a.w[i], dw[i] = a.w[i] + dw[i], 0.0
-            evaluate(f, a.q, a.v, a.w, r)
+            last_reach = reach
+        a.relative[0] = relative if relative <= _GOAL else _relative_norm(f, a, c, r)
+        for i in range(f.constraints):
+            a.w[i], a.g[i] = c.y[i], a.g[i] - r.values[i]
+
+        # The gradient in C is −(yvᵀ + wxᵀ), which sets the scale of v against that of w.
+        x, y = length_of(f, found.x), largest(f.constraints, found.y, f.norms)
+        ratio = x / y if x > 0 and y > 0 else 1.0
+        size_v, size_w = length_of(f, a.v), largest(f.constraints, c.y, f.norms)
+        size_v, size_w = (
+            size_v + _NEGLIGIBLE * size_w * ratio,
+            size_w + _NEGLIGIBLE * size_v / ratio,
+        )
+        error_v = error_w = found.condition[0] * relative * largest_term(f, w, r)
+        if not error_v <= HARMLESS * min(size_v, size_w):
+            estimate_error(f, c, w, r, e)
+            error_v, error_w = length_of(f, e.dx), largest(f.constraints, e.dy, f.norms)
+        a.error[0] = max(error_v / size_v, error_w / size_w) if size_v > 0 else 0.0
+
+
+@merged
+def _load(
+    f: Factors, found: Answers, a: Adjoints, c: Constraints, w: WorkingSet, r: Residuals
+) -> bool:
+    """Start a sample at zero, on its last working set. Tell whether the gradient is finite."""
+    total = 0.0
+    for j in range(f.n):
+        r.dual[j], total = -a.q[j], total + a.q[j]
+    for i in range(f.constraints):
+        c.lower[i], c.upper[i], c.price[i], c.states[i] = -math.inf, math.inf, math.inf, OUTSIDE
+        c.y[i], c.change[i], r.values[i], total = 0.0, 0.0, 0.0, total + a.g[i]
+        if not w.shared:
+            w.lengths[i] = -1.0
+    if not abs(total) < math.inf:  # Such a gradient is passed on, as any layer would.
+        for j in range(f.n):
+            a.v[j] = math.nan
+        for i in range(f.constraints):
+            a.w[i] = math.nan
+        return False
+    size, kept = found.size[0], len(found.R) > 0
+    for j in range(size + f.rank[0]):
+        i = found.members[j] if j < size else f.basis[j - size]
+        c.lower[i], c.upper[i], c.states[i] = a.g[i], a.g[i], UPPER if j < size else BASIS
+    w.counts[0], w.counts[1] = size * kept, 0
+    for j in range(f.packed[size] * kept):
+        w.R[j] = found.R[j]
+    for j in range(size):
+        w.members[j] = found.members[j]
+        if not (kept or is_set(f.flag)):
+            consider(f, c, w, w.members[j])
+            append(w, f.packed, w.members[j], 0.0)
+    return True
+
+
+@merged
+def _relative_norm(f: Factors, a: Adjoints, c: Constraints, r: Residuals) -> float:
+    """The largest residual over the largest entry of the right side, in `units`."""
+    residual, right = largest(f.n, r.dual, f.units), largest(f.n, a.q, f.units)
+    for i in range(f.constraints):
+        if c.states[i] != OUTSIDE:
+            residual = max(residual, abs(a.g[i] - r.values[i]) / f.norms[i])
+            right = max(right, abs(a.g[i]) / f.norms[i])
+    return residual / right
 
 
 @kernel

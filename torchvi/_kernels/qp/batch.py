@@ -1,10 +1,11 @@
 """Running the kernels on a batch: their arrays, their tolerances and each thread's workspace.
 
-Every array has two dimensions: a row for each sample, or one row for all of them.
+An array of data or results has a row for each sample, or one row for all of them.
 """
 
 import math
 import threading
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,11 +13,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchvi._kernels.pool import run
+from torchvi._kernels.pool import run, stop_flag
 from torchvi._kernels.qp import active_set, adjoint
-from torchvi._kernels.qp.active_set import UNFINISHED, Answers, Vectors, Workspace
+from torchvi._kernels.qp.active_set import Answers, Vectors
 from torchvi._kernels.qp.factors import Factors, factor, reduce_rows
-from torchvi._kernels.qp.residuals import Residuals
 from torchvi._kernels.qp.stopping import Tolerances
 from torchvi._kernels.qp.working_set import (
     LOWER,
@@ -24,7 +24,10 @@ from torchvi._kernels.qp.working_set import (
     REDUNDANT,
     UPPER,
     Constraints,
+    Correction,
+    Residuals,
     WorkingSet,
+    Workspace,
 )
 
 Array: TypeAlias = NDArray[Any]
@@ -37,6 +40,9 @@ _FEWEST_ENTRIES = 2_000
 _OVERHEAD = 2_000
 # The adjoint system has no solution if more than this share of its right side is left.
 _UNSOLVED = 1e-6
+# The working sets' factors are kept up to so many entries in all, or the size of P's own factors.
+# Beyond that, the backward pass computes them again.
+_MOST_KEPT = 2**24
 _NOTHING = np.empty((1, 0))
 
 
@@ -50,8 +56,14 @@ class Sensitivity(NamedTuple):
     states: Array
     slopes: Array
     """The loss's derivative in each multiplier that is outside the working set."""
-    unsolved: Array
-    """Which of the converged samples have no solution."""
+    relative: Array
+    """The residual as a fraction of the right side."""
+    error: Array
+    """An estimate of the relative error."""
+
+    @property
+    def unsolved(self) -> Array:
+        return (self.relative > _UNSOLVED) | (self.error > 0.01)
 
     def by_bound(self, rows: int, *, upper: bool) -> Array:
         """The gradient in the bounds of x, which follow so many `rows`."""
@@ -74,20 +86,21 @@ class Solved(NamedTuple):
         """Solve the adjoint system for the gradients of a loss in x and in the rows' −y."""
         f, found, count = self.factors, self.answers, batch.numel()
         q, v = -_as_rows(by_x, batch, (f.n,)), np.zeros((count, f.n))
-        g, w, values = np.zeros((3, count, f.constraints))
+        g, w = np.zeros((2, count, f.constraints))
         g[:, : f.rows] -= _as_rows(by_multiplier, batch, (f.rows,))
-        error = np.zeros((count, 1))
-        adjoints = adjoint.Adjoints(found.size, found.members, found.R, q, g, v, w, values, error)
+        relative, error = np.zeros((2, count, 1))
+        adjoints, room = adjoint.Adjoints(q, g, v, w, relative, error), found.members.shape[1]
+        again, cost = not found.R.shape[1], _OVERHEAD // 2 + 8 * (f.L.shape[1] + f.C.shape[1])
+        workspace = _per_thread(f, room, again and _shares_products(f, count), None)
 
         def work(start: int, stop: int) -> None:
-            both = np.empty((2, f.constraints))
-            adjoint.solve(start, stop, _with_scratch(f), adjoints, _residuals(f), both)
+            adjoint.solve(start, stop, _with_scratch(f), found, adjoints, workspace())
 
-        run(work, count, _OVERHEAD // 2 + 8 * (f.L.shape[1] + f.C.shape[1]))
-        x, y, slopes, unsolved = found.x, found.y, g - values, error[:, 0] > _UNSOLVED
-        if (skipped := unsolved[:, None] | (found.size < 0)).any():
-            x, y, v, w, slopes = (np.where(skipped, 0.0, t) for t in (x, y, v, w, slopes))
-        return Sensitivity(x, y, v, w, found.states, slopes, unsolved)
+        run(work, count, cost + again * room * room * f.n, flag=f.flag)
+        x, y = found.x, found.y
+        if (skipped := (relative > _UNSOLVED) | (found.size < 0)).any():
+            x, y, v, w, g = (np.where(skipped, 0.0, t) for t in (x, y, v, w, g))
+        return Sensitivity(x, y, v, w, found.states, g, relative[:, 0], error[:, 0])
 
 
 def solve_batch(
@@ -118,9 +131,9 @@ def solve_batch(
     hessian = _as_rows(diagonal, batch, (n,)) if P is None else _as_rows(P, batch, (n, n))
     matrices = _as_rows(A, batch, (p, n)), _as_rows(G, batch, (m, n))
     f = _factored(n, hessian, *matrices, lb is not None, 0 if soft is not None else p, dtype)
-    price, states = math.inf if soft is None else soft, 0.0 if guess is None else guess
+    price = math.inf if soft is None else soft
     sizes = (q, n), (b, p), (h, m), (lb, n), (ub, n)
-    shapes = *((value, (size,)) for value, size in sizes), (price, ()), (states, (f.constraints,))
+    shapes = *((value, (size,)) for value, size in sizes), (price, ()), (guess, (f.constraints,))
     vectors = Vectors(p, *(_as_rows(value, batch, shape) for value, shape in shapes))
     tight, noise = min(max(rtol / 100, 4e-15), 1e-12), max(10 * torch.finfo(dtype).eps, 1e-10)
     max_steps = min(max_steps, 100 + 10 * (f.constraints + min(n, f.constraints)))
@@ -157,7 +170,7 @@ def _as_rows(value: Tensor | float | None, batch: torch.Size, shape: tuple[int, 
 def _factored(
     n: int, P: Array, A: Array, G: Array, boxed: bool, hard: int, dtype: torch.dtype
 ) -> Factors:
-    C = G if not A.size else A if not G.size else _side_by_side(A, G)
+    C = G if A is _NOTHING else A if G is _NOTHING else _side_by_side(A, G)
     count, rows = len(C) if len(P) == 1 else len(P), C.shape[1] // n
     constraints, triangle = rows + n * boxed, (P.shape[1] + n) // 2
 
@@ -187,14 +200,17 @@ def _factored(
         T=reals(min(hard, n) * (min(hard, n) + 1) // 2),
         basis=integers(hard),
         rank=integers(1),
-        packed=np.arange(min(n, constraints) + 2, dtype=np.int64).cumsum()[None],
+        inverse_norms=reals(2),
+        packed=np.arange(min(n, constraints) + 2, dtype=np.int64).cumsum(),
+        flag=stop_flag(),
         scratch=None,
     )
 
     def work(start: int, stop: int) -> None:
         factor(start, stop, P, _with_scratch(factors))
 
-    run(work, count, _OVERHEAD // 4 + triangle * (n // 3 + hard) + n * (rows + hard * hard))
+    cost = _OVERHEAD // 4 + triangle * (n // 3 + hard) + n * (rows + hard * hard)
+    run(work, count, cost, flag=factors.flag)
     return factors
 
 
@@ -202,29 +218,38 @@ def _answers(
     f: Factors, vectors: Vectors, count: int, tolerances: Tolerances, keep: bool
 ) -> Answers:
     room = min(f.n - max(int(f.rank.min(initial=f.n)), 0), f.constraints) + 1
+    triangle = room * (room + 1) // 2
+    keep = keep and count * triangle <= max(_MOST_KEPT, f.L.size)
+    residual, relative, condition, error = np.full((4, count, 1), np.inf)
     answers = Answers(
         x=np.zeros((count, f.n)),
         y=np.zeros((count, f.constraints)),
-        states=np.zeros((count, f.constraints), np.int64),
-        status=np.full((count, 1), UNFINISHED, np.int64),
+        states=np.zeros((count, f.constraints), np.int8),
         steps=np.zeros((count, 1), np.int64),
-        residual=np.zeros((count, 1)),
+        residual=residual,
+        relative=relative,
+        condition=condition,
+        error=error,
+        farkas=np.zeros((count, f.rows)),
+        ray=np.zeros((count, f.n)),
         size=np.full((count, 1), -1, np.int64),
-        members=np.empty((count, keep * room), np.int64),
-        R=np.empty((count, keep * room * (room + 1) // 2)),
+        members=np.empty((count, room), np.int32),
+        R=np.empty((count, keep * triangle)),
     )
-    shared = len(f.rank) == 1 and count > 1 and f.constraints <= min(_MOST_SHARED, 8 * count * f.n)
+    shared = _shares_products(f, count)
     complete = _all_products(f) if shared and _products_pay(f, count, room) else None
-    by_thread: dict[int, Workspace] = {}
+    workspace = _per_thread(f, room, shared, complete)
 
     def work(start: int, stop: int) -> None:
-        if (thread := threading.get_ident()) not in by_thread:
-            by_thread[thread] = _workspace(f, room, shared, complete)
-        own = _with_scratch(f)
-        active_set.solve(start, stop, own, vectors, answers, by_thread[thread], tolerances)
+        active_set.solve(start, stop, _with_scratch(f), vectors, answers, workspace(), tolerances)
 
-    run(work, count, _OVERHEAD + room * (f.L.shape[1] + f.n * f.constraints) // 2)
+    run(work, count, _OVERHEAD + room * (f.L.shape[1] + f.n * f.constraints) // 2, flag=f.flag)
     return answers
+
+
+def _shares_products(f: Factors, count: int) -> bool:
+    """Whether the products of rows that one sample needs are worth keeping for the next."""
+    return len(f.rank) == 1 and count > 1 and f.constraints <= min(_MOST_SHARED, 8 * count * f.n)
 
 
 def _products_pay(f: Factors, count: int, room: int) -> bool:
@@ -236,52 +261,64 @@ def _products_pay(f: Factors, count: int, room: int) -> bool:
 
 def _all_products(f: Factors) -> tuple[Array, Array, Array]:
     """`Z`, `lengths` and `products` of a `WorkingSet`, for all threads."""
-    Z, lengths = np.empty((f.constraints, f.n)), np.empty((1, f.constraints))
+    Z, lengths = np.empty((f.constraints, f.n)), np.empty(f.constraints)
 
     def work(start: int, stop: int) -> None:
         reduce_rows(start, stop, _with_scratch(f), Z, lengths)
 
     run(work, f.constraints, f.L.shape[1] + 4 * f.Q.shape[1])
     rows = torch.from_numpy(Z)
-    return Z.reshape(1, -1), lengths, (rows @ rows.T).numpy().reshape(1, -1)
+    return Z.ravel(), lengths, (rows @ rows.T).numpy().ravel()
+
+
+def _per_thread(
+    f: Factors, room: int, shared: bool, complete: tuple[Array, Array, Array] | None
+) -> Callable[[], Workspace]:
+    """A function that gives the calling thread its own workspace, which lasts between ranges."""
+    made: dict[int, Workspace] = {}
+
+    def workspace() -> Workspace:
+        if (thread := threading.get_ident()) not in made:
+            made[thread] = _workspace(f, room, shared, complete)
+        return made[thread]
+
+    return workspace
 
 
 def _workspace(
     f: Factors, room: int, shared: bool, complete: tuple[Array, Array, Array] | None
 ) -> Workspace:
-    lower, upper, price, y, change, deferred, scores, dy = np.empty((8, 1, f.constraints))
+    n, m, empty = f.n, f.constraints, np.empty
     Z, lengths, products = complete or (
-        np.empty((1, f.constraints * f.n)),
-        np.full((1, f.constraints), -1.0),
-        np.full((1, shared * f.constraints**2), np.nan),
+        empty(m * n),
+        np.full(m, -1.0) if shared else empty(m),
+        np.full(m * m, np.nan) if shared else empty(0),
     )
-    states, left = np.empty((2, 1, f.constraints), np.int64)
-    excess, direction, spare = np.empty((3, 1, room))
     working = WorkingSet(
         room=room,
         shared=shared,
         complete=complete is not None,
-        counts=np.empty((1, 2), np.int64),
-        members=np.empty((1, room), np.int64),
-        left=left,
-        R=np.empty((1, room * (room + 1) // 2)),
-        excess=excess,
-        direction=direction,
-        spare=spare,
+        counts=empty(2, np.int64),
+        members=empty(room, np.int64),
+        left=empty(m, np.int64),
+        R=empty(room * (room + 1) // 2),
+        excess=empty(room),
+        direction=empty(room),
+        spare=empty(room),
         Z=Z,
         lengths=lengths,
         products=products,
     )
-    constraints = Constraints(lower, upper, price, y, change, deferred, states)
-    return Workspace(constraints, working, _residuals(f), scores, dy)
-
-
-def _residuals(f: Factors) -> Residuals:
-    return Residuals(*np.empty((2, 1, f.n)), *np.empty((2, 1, f.constraints)))
+    return Workspace(
+        Constraints(empty(m), empty(m), empty(m), empty(m), empty(m), empty(m), empty(m, np.int64)),
+        working,
+        Residuals(empty(n), empty(n), empty(m), empty(m)),
+        Correction(empty(m), empty(n), empty(m), empty(n)),
+    )
 
 
 def _with_scratch(f: Factors) -> Factors:
-    return Factors(*f[:-1], np.empty((1, f.hard)))
+    return Factors(*f[:-1], np.empty(f.n))
 
 
 def _side_by_side(A: Array, G: Array) -> Array:

@@ -3,15 +3,17 @@
 import math
 from typing import NamedTuple
 
-from torchvi._kernels.pointers import Vector, part, pointer_kernel, sample, subroutine
+from torchvi._kernels.jit import is_set, kernel, merged, routine
 from torchvi._kernels.qp.triangular import (
     axpy,
     back_substitute,
     clear,
     dot,
     forward_substitute,
+    inverse_norm,
     leading_zeros,
 )
+from torchvi._kernels.views import Vector, part, sample
 
 # P counts as singular if a pivot falls to this share of its diagonal entry.
 _SINGULAR = 1e-10
@@ -56,13 +58,17 @@ class Factors(NamedTuple):
     """The independent rows of A."""
     rank: Vector
     """Their number, or −1 if P is indefinite or an entry is not finite."""
+    inverse_norms: Vector
+    """Estimates of ‖L⁻¹‖ and ‖T⁻¹‖, in the same units."""
     packed: Vector
     """Where the rows of a full triangle, such as T, begin."""
+    flag: Vector
+    """The pool's stop flag."""
     scratch: Vector
-    """An entry for each row of A. Each thread has its own."""
+    """An entry for each variable. Each thread has its own."""
 
 
-@pointer_kernel
+@kernel
 def factor(start: int, stop: int, P: Vector, factors: Factors) -> None:
     """Fill in `factors`. P has n² entries a sample, or only the n on its diagonal."""
     for k in range(start, stop):
@@ -70,6 +76,8 @@ def factor(start: int, stop: int, P: Vector, factors: Factors) -> None:
         _symmetrise(f, sample(P, k), P.shape[1] > f.n)
         f.rank[0] = 0 if _cholesky(f) and _measure_rows(f) else -1
         for i in range(f.hard if f.rank[0] == 0 else 0):
+            if is_set(f.flag):
+                return
             rank = f.rank[0]
             z = part(f.Q, rank * f.n, f.n)
             length = reduce_row(f, i, z)
@@ -83,17 +91,19 @@ def factor(start: int, stop: int, P: Vector, factors: Factors) -> None:
                     f.T[f.packed[rank] + j] = f.scratch[j]
                 f.T[f.packed[rank] + rank] = length
                 f.ends[rank], f.basis[rank], f.rank[0] = end, i, rank + 1
+        if f.rank[0] >= 0:
+            _estimate_inverses(f)
 
 
-@pointer_kernel
+@kernel
 def reduce_rows(start: int, stop: int, factors: Factors, Z: Vector, lengths: Vector) -> None:
     """Apply `reduce_row` to a range of the constraints, of matrices that all samples share."""
     f = sample(factors, 0)
     for i in range(start, stop):
-        sample(lengths, 0)[i] = reduce_row(f, i, sample(Z, i))
+        lengths[i] = reduce_row(f, i, sample(Z, i))
 
 
-@subroutine
+@merged
 def _symmetrise(f: Factors, P: Vector, dense: bool) -> None:
     end = f.starts[0] = 0
     for i in range(f.n):
@@ -107,7 +117,7 @@ def _symmetrise(f: Factors, P: Vector, dense: bool) -> None:
         end = f.starts[i + 1] = end + 1
 
 
-@subroutine
+@merged
 def _cholesky(f: Factors) -> bool:
     """Factor P with the least of the shifts that allows it, if one does."""
     typical = 0.0
@@ -124,7 +134,7 @@ def _cholesky(f: Factors) -> bool:
                 row[j] = given[j]
             forward_substitute(width, f.L, part(f.starts, i - width, width + 1), row)
             pivot = diagonal - dot(width, row, row)
-            if not pivot > _SINGULAR * abs(diagonal):
+            if not pivot > _SINGULAR * abs(diagonal) or is_set(f.flag):
                 break
             row[width], f.units[i] = math.sqrt(pivot), 1 / math.sqrt(diagonal)
             if i == f.n - 1:
@@ -132,7 +142,7 @@ def _cholesky(f: Factors) -> bool:
     return False
 
 
-@subroutine
+@merged
 def _measure_rows(f: Factors) -> bool:
     """Fill in `first`, `widths` and `norms`, and tell whether all entries are finite."""
     total = 0.0
@@ -150,7 +160,17 @@ def _measure_rows(f: Factors) -> bool:
     return total < math.inf
 
 
-@subroutine
+@merged
+def _estimate_inverses(f: Factors) -> None:
+    for j in range(f.n):
+        f.scratch[j] = 1 / f.units[j]
+    f.inverse_norms[0] = inverse_norm(f.n, f.L, f.starts, f.scratch)
+    for j in range(f.rank[0]):
+        f.scratch[j] = f.norms[f.basis[j]]
+    f.inverse_norms[1] = inverse_norm(f.rank[0], f.T, f.packed, f.scratch)
+
+
+@routine
 def reduce_row(f: Factors, i: int, z: Vector) -> float:
     """Set z to the part of L⁻¹cᵢ that is orthogonal to Q, and `scratch` to the rest's coordinates.
 
@@ -179,7 +199,7 @@ def reduce_row(f: Factors, i: int, z: Vector) -> float:
     return math.sqrt(left)
 
 
-@subroutine
+@routine
 def solve_equalities(f: Factors, x: Vector, y: Vector) -> None:
     """Solve [P + shift, Aᵀ; A, 0] in place. Only the entries of y in `basis` take part."""
     rank, t = f.rank[0], f.scratch
@@ -197,7 +217,7 @@ def solve_equalities(f: Factors, x: Vector, y: Vector) -> None:
         y[f.basis[j]] = t[j]
 
 
-@subroutine
+@merged
 def add_row(f: Factors, i: int, weight: float, x: Vector) -> None:
     """x += weight · cᵢ."""
     if i >= f.rows:
@@ -207,10 +227,25 @@ def add_row(f: Factors, i: int, weight: float, x: Vector) -> None:
     axpy(width, weight, part(f.C, i * f.n + first, width), part(x, first, width))
 
 
-@subroutine
+@merged
 def row_value(f: Factors, i: int, x: Vector) -> float:
     """⟨cᵢ, x⟩."""
     if i >= f.rows:
         return x[i - f.rows]
     first, width = f.first[i], f.widths[i]
     return dot(width, part(f.C, i * f.n + first, width), part(x, first, width))
+
+
+@merged
+def only_variable(f: Factors, i: int) -> int:
+    """The variable that constraint i bounds, or −1 unless its row has exactly one entry."""
+    return i - f.rows if i >= f.rows else f.first[i] if f.widths[i] == 1 else -1
+
+
+@merged
+def length_of(f: Factors, x: Vector) -> float:
+    """The largest entry of x, in `units`."""
+    length = 0.0
+    for j in range(f.n):
+        length = max(length, abs(x[j]) / f.units[j])
+    return length

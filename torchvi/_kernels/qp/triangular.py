@@ -6,10 +6,11 @@ not be stored, so a diagonal or banded matrix costs only its band.
 
 import math
 
-from torchvi._kernels.pointers import Vector, part, subroutine
+from torchvi._kernels.jit import routine
+from torchvi._kernels.views import Vector, part
 
 
-@subroutine
+@routine
 def dot(n: int, u: Vector, v: Vector) -> float:
     total = 0.0
     for j in range(n):
@@ -17,20 +18,20 @@ def dot(n: int, u: Vector, v: Vector) -> float:
     return total
 
 
-@subroutine
+@routine
 def axpy(n: int, a: float, u: Vector, v: Vector) -> None:
     """v += a · u."""
     for j in range(n):
         v[j] += a * u[j]
 
 
-@subroutine
+@routine
 def clear(n: int, v: Vector) -> None:
     for j in range(n):
         v[j] = 0.0
 
 
-@subroutine
+@routine
 def largest(n: int, v: Vector, weights: Vector) -> float:
     """The largest of |vⱼ| · weightsⱼ. NaN is ignored."""
     most = 0.0
@@ -40,7 +41,7 @@ def largest(n: int, v: Vector, weights: Vector) -> float:
     return most
 
 
-@subroutine
+@routine
 def leading_zeros(n: int, v: Vector) -> int:
     j = 0
     while j < n and v[j] == 0:
@@ -48,7 +49,7 @@ def leading_zeros(n: int, v: Vector) -> int:
     return j
 
 
-@subroutine
+@routine
 def forward_substitute(n: int, L: Vector, starts: Vector, x: Vector) -> None:
     """x ← L⁻¹x, for the first n rows of L."""
     first = leading_zeros(n, x)
@@ -59,7 +60,7 @@ def forward_substitute(n: int, L: Vector, starts: Vector, x: Vector) -> None:
         x[i] = (x[i] - known) * inverse
 
 
-@subroutine
+@routine
 def back_substitute(n: int, L: Vector, starts: Vector, x: Vector) -> None:
     """x ← L⁻ᵀx, for the first n rows of L."""
     for k in range(n):
@@ -70,7 +71,22 @@ def back_substitute(n: int, L: Vector, starts: Vector, x: Vector) -> None:
             axpy(width, -x[i], part(L, starts[i], width), part(x, i - width, width))
 
 
-@subroutine
+@routine
+def inverse_norm(n: int, L: Vector, starts: Vector, x: Vector) -> float:
+    """An estimate of ‖L⁻¹ diag(x)‖, as in LINPACK. It overwrites x.
+
+    Forward substitution gives each entry of x the sign that makes the solution grow.
+    """
+    square = 0.0
+    for i in range(n):
+        width = starts[i + 1] - 1 - starts[i]
+        known = dot(width, part(L, starts[i], width), part(x, i - width, width))
+        x[i] = (known + math.copysign(x[i], known)) * (-1 / L[starts[i] + width])
+        square += x[i] * x[i]
+    return math.sqrt(square)
+
+
+@routine
 def delete_row(n: int, L: Vector, starts: Vector, gone: int, cos: Vector, sin: Vector) -> None:
     """Update a full Cholesky factor of n rows, by Givens rotations, for a row that goes."""
     for i in range(gone, n - 1):

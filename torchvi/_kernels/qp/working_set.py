@@ -3,10 +3,23 @@
 import math
 from typing import NamedTuple
 
-from torchvi._kernels.jit import integer
-from torchvi._kernels.pointers import Vector, part, subroutine
-from torchvi._kernels.qp.factors import Factors, reduce_row
-from torchvi._kernels.qp.triangular import back_substitute, delete_row, dot, forward_substitute
+from torchvi._kernels.jit import integer, merged, routine
+from torchvi._kernels.qp.factors import (
+    Factors,
+    add_row,
+    length_of,
+    reduce_row,
+    row_value,
+    solve_equalities,
+)
+from torchvi._kernels.qp.triangular import (
+    back_substitute,
+    clear,
+    delete_row,
+    dot,
+    forward_substitute,
+)
+from torchvi._kernels.views import Vector, part
 
 # A constraint's state: a member at one of its bounds, or outside the set. An equality in the
 # basis never needs to enter. A redundant row is violated, but no step can change its value.
@@ -55,7 +68,36 @@ class WorkingSet(NamedTuple):
     """ZZᵀ, with NaN until an entry is needed."""
 
 
-@subroutine
+class Residuals(NamedTuple):
+    """The optimality conditions at a point, each with the size of the terms that it sums."""
+
+    dual: Vector
+    """−(Px + q + Cᵀy)."""
+    dual_terms: Vector
+    values: Vector
+    """Cx."""
+    value_terms: Vector
+
+
+class Correction(NamedTuple):
+    """A step (dx, dy) towards the solution on the working set."""
+
+    side: Vector
+    """The change in Cx that is asked for."""
+    dx: Vector
+    dy: Vector
+    flat: Vector
+    """The part of dx along which P has less curvature than its shift."""
+
+
+class Workspace(NamedTuple):
+    constraints: Constraints
+    working: WorkingSet
+    residuals: Residuals
+    correction: Correction
+
+
+@routine
 def consider(f: Factors, c: Constraints, w: WorkingSet, i: int) -> float:
     """Prepare to `append` row i, and return how far its value has moved since Cx was updated."""
     size, z, moved = w.counts[0], part(w.Z, i * f.n, f.n), 0.0
@@ -74,7 +116,7 @@ def consider(f: Factors, c: Constraints, w: WorkingSet, i: int) -> float:
     return moved
 
 
-@subroutine
+@routine
 def append(w: WorkingSet, packed: Vector, i: int, excess: float) -> None:
     """Make a member of the row that was last considered."""
     k = w.counts[0]
@@ -84,14 +126,14 @@ def append(w: WorkingSet, packed: Vector, i: int, excess: float) -> None:
     w.members[k], w.excess[k], w.counts[0] = i, excess, k + 1
 
 
-@subroutine
+@merged
 def is_singular(w: WorkingSet, packed: Vector) -> bool:
     """Whether the last member depends on the others."""
     k = w.counts[0]
     return k == w.room or w.R[packed[k] - 1] <= _DEPENDENT * w.lengths[w.members[k - 1]]
 
 
-@subroutine
+@routine
 def make_tight(w: WorkingSet, c: Constraints, packed: Vector, noise: float) -> int:
     """Move the multipliers until no member has an excess. One that meets its limit leaves.
 
@@ -132,3 +174,30 @@ def make_tight(w: WorkingSet, c: Constraints, packed: Vector, noise: float) -> i
         for j in range(leaving, k - 1):
             w.members[j], w.excess[j] = w.members[j + 1], w.excess[j + 1]
     return size - w.counts[0]
+
+
+@routine
+def solve_tight(
+    f: Factors, w: WorkingSet, top: Vector, side: Vector, x: Vector, y: Vector
+) -> float:
+    """Solve (P + shift)x + Cᵀy = `top` and Cx = `side`, on the rows of the basis and the members.
+
+    Return the length in `units` that x has without the members, which bounds its rounding error.
+    """
+    size, d, reach = w.counts[0], w.direction, 0.0
+    for stage in range(2 if size else 1):
+        for j in range(size * stage):  # The multipliers that bring the members to their sides.
+            d[j] = row_value(f, w.members[j], x) - side[w.members[j]]
+        forward_substitute(size * stage, w.R, f.packed, d)
+        back_substitute(size * stage, w.R, f.packed, d)
+        for j in range(f.n):
+            x[j] = top[j]
+        clear(f.constraints, y)
+        for j in range(f.rank[0]):
+            y[f.basis[j]] = side[f.basis[j]]
+        for j in range(size * stage):
+            add_row(f, w.members[j], -d[j], x)
+            y[w.members[j]] = d[j]
+        solve_equalities(f, x, y)
+        reach = max(reach, length_of(f, x))
+    return reach
