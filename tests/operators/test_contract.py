@@ -57,6 +57,19 @@ def convolved(kernel, *grid):
     return matrix_of(lambda x: scipy.signal.convolve(x, kernel, "same"), *grid)
 
 
+def line_integrals(angles):
+    """Joseph's method on a 3 × 4 image: sample each row or column that a ray meets."""
+    x, y = np.arange(-1, 5) - 1.5, np.arange(-1, 4) - 1.0
+
+    def ray(image, cos, sin, s):
+        if abs(cos) >= abs(sin):
+            return sum(map(np.interp, (s + y * sin) / cos, [x] * 5, image)) / abs(cos)
+        return sum(map(np.interp, (x * cos - s) / sin, [y] * 6, image.T)) / abs(sin)
+
+    rays = [(np.cos(angle), np.sin(angle), s) for angle in angles for s in np.arange(5) - 2]
+    return matrix_of(lambda image: np.array([ray(np.pad(image, 1), *r) for r in rays]), 3, 4)
+
+
 def weighted_sums(weights, x):
     return (weights * x).cumsum(-1).narrow(-1, 1, 3)
 
@@ -104,6 +117,7 @@ CASES = {
     "wavelet2": Case(lambda _: ops.Wavelet((6, 8), "db2"), lambda _: matrix_of(wavelets, 6, 8)),
     "fourier": Case(lambda _: ops.Fourier(KEEP), lambda _: fourier(KEEP)),
     "fourier2": Case(lambda _: ops.Fourier(PATTERN), lambda _: fourier(PATTERN)),
+    "radon": Case(lambda t: ops.Radon((3, 4), t), line_integrals, (2,)),
     "function": Case(matrix_free, lambda t: np.tri(4)[1:] * t, (4,)),
     "function pair": Case(partial(matrix_free, given=True), lambda t: np.tri(4)[1:] * t, (4,)),
     "transpose": Case(lambda t: ops.Dense(t).T, lambda t: t.T, (2, 3)),
@@ -189,7 +203,7 @@ def test_gradients_through_a_default_step(case):
 def test_zero_and_badly_scaled_data(case):
     zeros = torch.zeros(case.data, requires_grad=True)
     assert torch.autograd.grad(case.build(zeros).norm(), zeros)[0].isfinite().all()
-    for scale in (1e-6, 1e6):
+    for scale in (1e-6, 1e6) if case is not CASES["radon"] else ():  # Angles have no scale.
         data = scale * draw(case)
         wanted = case.build(data).norm().float()
         assert_close(case.build(data.float()).norm(wanted), wanted, rtol=1e-5, atol=0)
@@ -301,5 +315,6 @@ def test_bad_points_are_refused(case):
         A = case.build(draw(case, 2))
         with pytest.raises(ValueError, match="does not broadcast"):
             A(torch.ones(3, n))
-        with pytest.raises(TypeError, match="float32"):
-            A(torch.ones(n).float())
+        if not isinstance(A, ops.Radon):  # Its angles suit any precision.
+            with pytest.raises(TypeError, match="float32"):
+                A(torch.ones(n).float())

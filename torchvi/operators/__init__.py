@@ -9,6 +9,7 @@ from torchvi.operators.maps import Affine, Gradient
 from torchvi.operators.matrix_free import MatrixFree
 from torchvi.operators.mri import MRI
 from torchvi.operators.network import MonotoneNetwork
+from torchvi.operators.radon import Radon
 from torchvi.operators.sparse import Sparse
 from torchvi.operators.transforms import DCT, Fourier
 from torchvi.operators.wavelet import Wavelet
@@ -28,6 +29,7 @@ __all__ = [
     "Mask",
     "MatrixFree",
     "MonotoneNetwork",
+    "Radon",
     "Sparse",
     "Wavelet",
     "hstack",
