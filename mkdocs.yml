@@ -10,6 +10,7 @@ nav:
       - Pose a problem:
           - lasso.md
           - qp.md
+          - cvxpy.md
           - solvers.md
           - sets.md
           - operators.md
@@ -39,6 +40,7 @@ nav:
       - reference/training.md
       - reference/traffic.md
       - reference/io.md
+      - reference/cvxpy.md
   - Background:
       - papers.md
       - experiments.md

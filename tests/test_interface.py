@@ -25,6 +25,7 @@ MODULES = [
     ".operators",
     ".traffic",
     ".io",
+    ".cvxpy",
     ".training",
     ".training.files",
 ]

@@ -1,5 +1,7 @@
 """Batched, differentiable variational inequalities for PyTorch."""
 
+from importlib import import_module as _import_module
+
 from torchvi import io, layers, operators, penalties, problems, sets, solvers, traffic
 from torchvi._core.errors import ConvergenceWarning
 from torchvi._core.part import declare_holding_all as _declare_holding_all
@@ -35,3 +37,10 @@ __all__ = [
 
 _declare_holding_all()  # No user's class exists yet.
 _register_old_names()
+
+
+def __getattr__(name: str) -> object:
+    """`torchvi.cvxpy` is imported at its first use, since it needs cvxpylayers."""
+    if name == "cvxpy":
+        return _import_module("torchvi.cvxpy")
+    raise AttributeError(f"module 'torchvi' has no attribute {name!r}")
