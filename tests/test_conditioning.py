@@ -12,7 +12,7 @@ import torch
 
 import torchvi as tv
 from torchvi import Status, _kernels, operators, problems, sets, solvers
-from torchvi.engine import refinement
+from torchvi.engine import placement
 
 each_dtype = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 QUIET = {"on_failure": "ignore"}
@@ -172,7 +172,7 @@ def test_a_looser_tolerance_asks_for_a_residual_only():
 
 
 def test_a_device_without_float64_says_so(monkeypatch):
-    monkeypatch.setattr(refinement, "has_float64", lambda device: False)
+    monkeypatch.setattr(placement, "has_float64", lambda device: False)
     assert far_apart_units(**QUIET).status == Status.INACCURATE
 
 
@@ -184,7 +184,7 @@ def test_a_function_that_autograd_cannot_follow():
 @pytest.mark.parametrize("n", [5, 300])
 @pytest.mark.parametrize("name", ["solve", "closure", "blocks"])
 def test_well_conditioned_problems_are_not_solved_again(name, n, monkeypatch):
-    monkeypatch.setattr(refinement, "has_float64", lambda device: False)
+    monkeypatch.setattr(placement, "has_float64", lambda device: False)
     F, z = torch.randn(n, n) / n**0.5, torch.randn(16, n)
     M = F @ F.T + torch.eye(n) + F - F.T
     z = z + 0.1 * z.sign()

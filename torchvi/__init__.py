@@ -4,7 +4,6 @@ from importlib import import_module as _import_module
 
 from torchvi import io, layers, operators, penalties, problems, sets, solvers, traffic
 from torchvi._core.errors import ConvergenceWarning
-from torchvi._core.part import declare_holding_all as _declare_holding_all
 from torchvi._moved import register_old_names as _register_old_names
 from torchvi.auto.lasso import lasso
 from torchvi.auto.qp import qp
@@ -35,7 +34,6 @@ __all__ = [
     "traffic",
 ]
 
-_declare_holding_all()  # No user's class exists yet.
 _register_old_names()
 
 

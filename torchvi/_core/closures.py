@@ -1,7 +1,7 @@
 """Reaching the tensors that a user's function closes over."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from typing import Any, Self
 
 import torch
@@ -21,19 +21,51 @@ UNSEEN = (
     "f, or a set of your own, closes over a tensor that torch.func cannot see, such as one that "
     f"goes straight into a custom autograd.Function. {MEND}"
 )
+CHANGED = (
+    "{} calls f again, but f no longer gives the value that it gave during the solve. It may close "
+    "over a variable that has changed since, as in a loop, or keep state between calls. Bind such "
+    "a variable when f is made, as in lambda x, i=i: ..., or make f an nn.Module."
+)
 _CASTS = {"float": torch.float32, "cfloat": torch.complex64}
 
 
+class NotReproducedError(RuntimeError):
+    """A user's function was called again, and gave another value."""
+
+
+def require_reproduced(value: Tensor, recorded: Tensor, caller: str) -> None:
+    """Raise unless each sample's `value` is the `recorded` one, to well beyond rounding."""
+    if value.shape == recorded.shape:
+        value, recorded = value.to(recorded.dtype).to(recorded.device), recorded.detach()
+        size = recorded.abs().nan_to_num(0.0, 0.0).sum(-1)
+        change = (value - recorded).abs().nan_to_num(0.0, 0.0).sum(-1)
+        if (change <= torch.finfo(recorded.dtype).eps ** 0.4 * size).all():
+            return
+    raise NotReproducedError(CHANGED.format(caller))
+
+
+def calls_functions(part: Part) -> bool:
+    """Whether a part, or one inside it, calls a user's function."""
+    return any(isinstance(inner, Closure) for inner in part.modules())
+
+
 class Closure(Part):
-    """A part that calls a user's function. The call goes inside `with self.converting():`."""
+    """A part that calls a user's function, through `call`."""
 
     conversions: tuple[Conversion, ...] = ()
     bad: Tensor | None = None
     """The samples for which the part gives zeros."""
 
-    def converting(self) -> AbstractContextManager[Any]:
-        """A context in which each torch function has its arguments and results converted."""
-        return _Converting(self.conversions) if self.conversions else nullcontext()
+    calls: list[tuple[str, Tensor, Tensor]] | None = None
+    """If not None, receives the name, the input and the value of each call."""
+
+    def call(self, name: str, x: Tensor) -> Any:
+        """Call the attribute `name`. Each torch function in it has its arguments converted."""
+        with _Converting(self.conversions) if self.conversions else nullcontext():
+            value = getattr(self, name)(x)
+        if self.calls is not None and isinstance(value, Tensor):
+            self.calls.append((name, x, value.clone()))
+        return value
 
     @property
     def _opaque(self) -> bool:
@@ -49,6 +81,8 @@ class _Converting(TorchFunctionMode):
     def __init__(self, conversions: tuple[Conversion, ...]) -> None:
         super().__init__()
         self.conversions, self.recording = conversions, torch.is_grad_enabled()
+        # Each tensor is converted once, so that what the function writes into it is read back.
+        self.copies: dict[int, tuple[Tensor, Tensor]] = {}
 
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
@@ -64,9 +98,14 @@ class _Converting(TorchFunctionMode):
         if type(value) is dict:
             return {name: self._converted(item) for name, item in value.items()}
         given = value
-        for convert in self.conversions:
-            value = convert(value)
-        tracked = value is not given and isinstance(value, Tensor) and value.requires_grad
-        if tracked and self.recording and not torch.is_grad_enabled():
+        if id(given) in self.copies:
+            value = self.copies[id(given)][1]
+        else:
+            for convert in self.conversions:
+                value = convert(value)
+        if value is given or not isinstance(value, Tensor):
+            return value
+        self.copies[id(given)] = given, value
+        if value.requires_grad and self.recording and not torch.is_grad_enabled():
             raise RuntimeError(UNSEEN)  # A custom Function has already taken the old tensor.
         return value

@@ -34,8 +34,7 @@ class Function(Closure):
         self.function, self.name, self.scalar = function, name, scalar
 
     def forward(self, x: Tensor) -> Tensor:
-        with self.converting():
-            value = self._call(x)
+        value = self.call("_call", x)
         if not isinstance(value, Tensor):
             raise TypeError(f"{self.name} must return a tensor, but gave {type(value).__name__}.")
         result = value.unsqueeze(-1) if self.scalar else value

@@ -36,10 +36,6 @@ class Part(nn.Module):
     # What messages leave out of a dotted name: the user passed A, not A.matrix.
     _unnamed: ClassVar[tuple[str, ...]] = ()
 
-    # Whether every tensor that this class reads is one that it holds. It is not inherited, because
-    # a subclass may read anything.
-    _holds_all: ClassVar[bool] = False
-
     _dims: dict[str, int]
     _adaptable: set[str]
     _cache: dict[Hashable, tuple[list[Any], Any]]
@@ -120,7 +116,7 @@ class Part(nn.Module):
     @property
     def _opaque(self) -> bool:
         """Whether this part may depend on tensors that it does not `hold`, as a user's can."""
-        return not type(self).__dict__.get("_holds_all", False)
+        return not type(self).__module__.startswith("torchvi.")
 
     def _with_masked_samples(self, bad: Tensor) -> Self:
         """This part, made to give zeros for the `bad` samples where it is opaque."""
@@ -136,10 +132,13 @@ class Part(nn.Module):
             "If it is learned, pass it through softplus or exp.",
         )
 
+    def _settle_dtypes(self) -> None:
+        """After a cast such as .double(), what came as lists or integers has a dtype of its own."""
+        self._adaptable = {name for name in self._adaptable if getattr(self, name).ndim == 0}
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         if fn(torch.empty(0, dtype=torch.half)).dtype == fn(torch.empty(0)).dtype:
-            # A cast such as .double() settles the dtype of what came as lists or integers.
-            self._adaptable = {name for name in self._adaptable if getattr(self, name).ndim == 0}
+            self._settle_dtypes()
         if not has_float64(fn(torch.empty(0, dtype=torch.bool)).device):
             for name in self._adaptable & self._buffers.keys():  # Lists are held in float64.
                 self._buffers[name] = cast_like(getattr(self, name), torch.empty(0).float())
@@ -163,13 +162,6 @@ class Part(nn.Module):
             for name, value in held
             if value is not None
         )
-
-
-def declare_holding_all(kind: type[Part] = Part) -> None:
-    """Set `_holds_all` on a class and on the subclasses that it has so far."""
-    kind._holds_all = True
-    for child in kind.__subclasses__():
-        declare_holding_all(child)
 
 
 def shallow_copy(module: M) -> M:

@@ -1,12 +1,14 @@
 """Listing every tensor inside a module, and copying the module with others in their places."""
 
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
+import torch
 from torch import Tensor, nn
 
-from torchvi._core.closures import Closure, Conversion
+from torchvi._core.closures import Closure, Conversion, require_reproduced
 from torchvi._core.part import Part, shallow_copy
+from torchvi._core.tensors import cast
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -60,3 +62,44 @@ def converted(module: M, convert: Conversion) -> M:
         if isinstance(part, Closure):
             part.conversions = (*part.conversions, convert)
     return twin
+
+
+def cast_module(module: M, like: Tensor) -> M:
+    """A copy in the precision and on the device of `like`, which passes gradients back."""
+    dtypes = {torch.float32: like.dtype, torch.complex64: like.dtype.to_complex()}
+
+    def convert(value: Any) -> Any:
+        if isinstance(value, torch.dtype):
+            return dtypes.get(value, value)
+        return cast(value, like) if isinstance(value, Tensor) else value
+
+    twin = converted(module, convert)
+    for part in twin.modules():
+        if isinstance(part, Part):
+            part._settle_dtypes()
+    return twin
+
+
+class Recording:
+    """The calls that `evaluate` makes to the user's functions in a module, with their values."""
+
+    def __init__(self, module: M, evaluate: Callable[[M], object]) -> None:
+        twin = converted(module, lambda value: value)
+        self.calls: list[list[tuple[str, Tensor, Tensor]]] = []
+        for closure in _closures(twin):
+            closure.calls = []
+            self.calls.append(closure.calls)
+        with torch.no_grad():
+            evaluate(twin)
+
+    @torch.no_grad()
+    def replay(self, module: nn.Module, caller: str, like: Tensor | None = None) -> None:
+        """Raise unless the functions of a converted copy give the same values."""
+        for closure, calls in zip(_closures(module), self.calls, strict=True):
+            for name, x, value in calls[:1]:
+                again = closure.call(name, x if like is None else cast(x, like))
+                require_reproduced(again, value, caller)
+
+
+def _closures(module: nn.Module) -> list[Closure]:
+    return [part for part in module.modules() if isinstance(part, Closure)]

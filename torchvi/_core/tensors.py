@@ -96,6 +96,14 @@ def cast_like(x: Tensor, like: Tensor) -> Tensor:
     return x.to(like.device, torch.complex128 if double else torch.complex64)
 
 
+def cast(x: Tensor, like: Tensor) -> Tensor:
+    """`cast_like` for any tensor, where the device of either may lack the other's dtype."""
+    dtype = x.dtype
+    if x.is_floating_point() or x.is_complex():
+        dtype = like.dtype.to_complex() if x.is_complex() else like.dtype
+    return x.to(dtype).to(like.device) if has_float64(x.device) else x.to(like.device).to(dtype)
+
+
 def has_float64(device: torch.device) -> bool:
     """Whether a device can hold float64. Apple's MPS cannot, nor can some of Intel's GPUs."""
     if device.type == "xpu":

@@ -1,27 +1,27 @@
 """Sparse recovery in one call."""
 
+from collections.abc import Iterator
 from typing import Any, Unpack
 
 import torch
 
-from torchvi import _kernels
-from torchvi._core.batching import batch_shape, can_select, dtype_like
-from torchvi._core.tensors import Array, Value, uncompiled, widened
-from torchvi.engine.options import Controls, Options
+from torchvi._core.tensors import Array, Value, uncompiled
+from torchvi.engine.driver import drive
+from torchvi.engine.initial_state import Start
+from torchvi.engine.method import Method
+from torchvi.engine.options import Options, ResolvedOptions
 from torchvi.engine.solution import Solution
-from torchvi.engine.solver import Solver
 from torchvi.operators.convert import Matrix
-from torchvi.operators.dense import Dense
 from torchvi.problems.lasso.problem import Lasso
 from torchvi.solvers.lasso.active_set import ActiveSet
-from torchvi.solvers.lasso.fista import RestartedFISTA
 from torchvi.solvers.lasso.splitting import LeastSquaresSplitting, PursuitSplitting
 from torchvi.solvers.primal_dual import PrimalDual
+from torchvi.solvers.projected_gradient import ProjectedGradient
 
 # A is factored if that takes at most so many multiplications, about a second's worth.
 _FACTORING_WORK = 2**35
 # An operator is written out as a matrix if that has at most so many entries.
-_ENTRIES_TO_FACTOR, _ENTRIES_TO_COMPILE = 2**20, 2**22
+_ENTRIES_TO_FACTOR = 2**20
 
 
 @uncompiled
@@ -85,55 +85,20 @@ def lasso(
         groups=groups,
         row_weights=row_weights,
     )
-    return choose_lasso(problem, options)(problem, init)
+    return drive(lasso_methods, problem, init, ResolvedOptions.of(options))
 
 
-def choose_lasso(problem: Lasso, options: Options) -> Solver[Any, Any]:
-    """The solver that `lasso` runs on a problem."""
-    if _suits_active_set(problem, Controls.of(options)):
-        return ActiveSet(_first_order, options)
-    return _first_order(problem, options)
-
-
-def _suits_active_set(problem: Lasso, options: Controls) -> bool:
-    like = dtype_like(problem)
-    like = widened(torch.empty(0) if like is None else like)
-    piecewise_linear = problem.regulariser.groups is None and (
-        problem.noise is None or problem.data.l2 is None
-    )
-    # It has no steps to record or unroll, and cannot go below the rounding of its answer.
-    direct = options.backward in (None, "implicit") and not options.history
-    attainable = options.relative(like.dtype) >= torch.finfo(like.dtype).eps
-    written_out = _can_write_out(problem, _ENTRIES_TO_COMPILE)
-    return (
-        piecewise_linear
-        and direct
-        and attainable
-        and written_out
-        and like.is_cpu
-        and _kernels.has_numba()
-    )
-
-
-def _first_order(problem: Lasso, options: Options) -> Solver[Any, Any]:
+def lasso_methods(problem: Lasso, start: Start, options: ResolvedOptions) -> Iterator[Method[Any]]:
+    """The compiled active-set method, and a first-order method for what it leaves."""
+    yield ActiveSet()
     data = problem.data
     small, large = sorted(data.A.shape)
     # Each sample with row weights of its own needs a factorisation of its own.
     masks = data.row_weights.shape[:-1].numel() if isinstance(data.row_weights, torch.Tensor) else 1
     affordable = masks * small * small * large <= _FACTORING_WORK // (1 if masks == 1 else 64)
     # Singular vectors have no derivative at repeated values, so those steps cannot be unrolled.
-    implicit = options.get("backward") in (None, "implicit")
-    if affordable and implicit and _can_write_out(problem, _ENTRIES_TO_FACTOR):
-        return (LeastSquaresSplitting if problem.noise is None else PursuitSplitting)(**options)
-    if problem.noise is None:
-        return RestartedFISTA(**options)
-    return PrimalDual(**options)
-
-
-def _can_write_out(problem: Lasso, entries: int) -> bool:
-    A = problem.data.A
-    if 0 in A.shape:
-        return False
-    return isinstance(A, Dense) or (
-        can_select(A) and batch_shape(A).numel() * A.shape[0] * A.shape[1] <= entries
-    )
+    implicit = options.backward in (None, "implicit")
+    if affordable and implicit and problem.data.can_write_out(_ENTRIES_TO_FACTOR):
+        yield LeastSquaresSplitting() if problem.noise is None else PursuitSplitting()
+    else:
+        yield ProjectedGradient(accelerate=True) if problem.noise is None else PrimalDual()

@@ -1,30 +1,28 @@
 """Convex quadratic and linear programs in one call."""
 
-from typing import Unpack
+from collections.abc import Iterator
+from typing import Any, Unpack
 
-from torchvi._core.batching import batch_shape, dtype_like
-from torchvi._core.tensors import Array, Value, has_float64, uncompiled
-from torchvi.engine.options import Options
+from torchvi._core.tensors import Array, Value, uncompiled
+from torchvi.engine.driver import drive
+from torchvi.engine.failure import ConvergenceError
+from torchvi.engine.initial_state import Start
+from torchvi.engine.method import Method
+from torchvi.engine.options import Options, ResolvedOptions
 from torchvi.engine.solution import Solution
 from torchvi.operators.convert import Matrix
-from torchvi.operators.sparse import Sparse
-from torchvi.problems.qp.entries import is_diagonal
 from torchvi.problems.qp.problem import QP
-from torchvi.problems.qp.system import Zero
+from torchvi.solvers.primal_dual import PrimalDual
 from torchvi.solvers.qp.active_set import DualActiveSet
-from torchvi.solvers.qp.cascade import Cascade
-from torchvi.solvers.qp.solution import QPSolution, QPSolver
+from torchvi.solvers.qp.douglas_rachford import DouglasRachford
+from torchvi.solvers.qp.interior_point import InteriorPoint
+from torchvi.solvers.qp.solution import QPSolution, with_named_multipliers
 
-# The active-set method works on dense matrices, of up to so many entries a sample.
-_ENTRIES = 2**23
-# It beats sparse factors up to this many active constraints, or that many if samples share its own.
-_ACTIVE, _ACTIVE_IF_SHARED = 300, 1_000
-# Matrices count as dense if they store this share of their entries.
-_DENSE = 0.1
-# It cannot meet a tighter tolerance.
-_TIGHTEST = 1e-14
-# A solver has no state, and to build one is a twentieth of a small solve.
-_DEFAULT = DualActiveSet()
+# An interior-point method that has not converged in so many steps never will.
+_INTERIOR_STEPS = 150
+_SPLITTING_STEPS = 100
+# A method has no state, and to build one is a twentieth of a small solve.
+_ACTIVE_SET = DualActiveSet()
 
 
 @uncompiled
@@ -78,37 +76,29 @@ def qp(
         tensor([2.5000])
     """
     problem = QP(P, q, G, h, A, b, lb, ub, soft=soft)
-    return choose_qp(problem, options)(problem, init)
+    return solve_qp(problem, init, ResolvedOptions.of(options))
 
 
-def choose_qp(problem: QP, options: Options) -> QPSolver:
-    """The solver that `qp` and `solve` run on a quadratic program."""
-    rtol, like = options.get("rtol"), dtype_like(problem)
-    compiled = (
-        (like is None or like.is_cpu or not has_float64(like.device))
-        and options.get("backward") in (None, "implicit")
-        and not options.get("history")
-        and not (isinstance(rtol, float | int) and rtol < _TIGHTEST)
-        and problem.matrices.have_entries()
-        and _suits_active_set(problem)
-    )
-    if not compiled:
-        return Cascade(**options)
-    return DualActiveSet(**options) if options else _DEFAULT
+def solve_qp(problem: QP, init: Array | Solution | None, options: ResolvedOptions) -> QPSolution:
+    """Run the driver on a program, and name the multipliers of its answer."""
+    try:
+        return with_named_multipliers(problem, drive(qp_methods, problem, init, options))
+    except ConvergenceError as error:
+        error.solution = error.solution and with_named_multipliers(problem, error.solution)
+        raise
 
 
-def _suits_active_set(problem: QP) -> bool:
-    matrices, n = problem.matrices, problem.size
-    constraints = problem.multipliers + n * problem.boxed
-    diagonal = isinstance(matrices.P, Zero) or is_diagonal(matrices.P)
-    if n * max(constraints, n * (not diagonal)) > _ENTRIES:
-        return False
-    side = min(n, constraints) if diagonal else n
-    if side <= _ACTIVE:
-        return True
-    given = [matrices.A, matrices.G] + [matrices.P] * (not diagonal)
-    stored = sum(len(M.rows) if isinstance(M, Sparse) else M.shape[0] * n for M in given)
-    shared = not batch_shape(matrices) and batch_shape(problem).numel() >= 8 and not diagonal
-    return stored >= _DENSE * n * (n + problem.multipliers) or (
-        shared and side <= _ACTIVE_IF_SHARED
-    )
+def qp_methods(problem: QP, start: Start, options: ResolvedOptions) -> Iterator[Method[Any]]:
+    """The compiled active-set method, and then factorisations in tensor operations.
+
+    Matrices that cannot be factored, and gradients that are to be unrolled, need first-order steps.
+    """
+    yield _ACTIVE_SET
+    if options.backward in (None, "implicit") and problem.matrices.have_entries():
+        hard = problem if problem.soft is None else problem.elastic(start.like).problem
+        if hard.system(start.like).factorable:
+            spare = options.max_steps - min(options.max_steps // 2, _INTERIOR_STEPS)
+            yield DouglasRachford().limited(min(_SPLITTING_STEPS, spare))
+            yield InteriorPoint().limited(_INTERIOR_STEPS)
+            return
+    yield PrimalDual()

@@ -1,25 +1,32 @@
-"""Choosing a method for any problem."""
+"""Choosing the methods for any problem."""
 
+import math
+from collections.abc import Iterator
 from typing import Any, Unpack
 
 from torchvi._core.tensors import Array, uncompiled
-from torchvi.auto.lasso import choose_lasso
-from torchvi.auto.qp import choose_qp
-from torchvi.engine.initial_state import given_point
-from torchvi.engine.options import Options
+from torchvi.auto.lasso import lasso_methods
+from torchvi.auto.qp import solve_qp
+from torchvi.engine.driver import drive
+from torchvi.engine.initial_state import Start, given_dtype, given_point
+from torchvi.engine.method import IterativeMethod, Method
+from torchvi.engine.options import Options, ResolvedOptions
 from torchvi.engine.solution import Solution
-from torchvi.engine.solver import Solver
 from torchvi.problems.base import Problem
 from torchvi.problems.lasso.problem import Lasso
 from torchvi.problems.qp.problem import QP
-from torchvi.problems.vi import VI
-from torchvi.solvers import ProjSM, SubgradientExtragradient
+from torchvi.solvers import Newton, ProjSM, SubgradientExtragradient
 from torchvi.solvers.balanced_gradient import BalancedGradient
-from torchvi.solvers.hybrid import Hybrid
+from torchvi.solvers.newton.cost import first_order_steps
 from torchvi.solvers.primal_dual import PrimalDual
 
 # In order of preference.
-_GENERAL: tuple[type[Any], ...] = (PrimalDual, ProjSM, SubgradientExtragradient)
+_GENERAL: tuple[type[IterativeMethod[Any, Any]], ...] = (
+    PrimalDual,
+    ProjSM,
+    SubgradientExtragradient,
+)
+_NEWTON_STEPS = 200
 
 
 @uncompiled
@@ -35,8 +42,8 @@ def solve(
         problem: one from `torchvi.problems`.
         init: a starting point `(*batch, n)`, or an earlier `Solution`. It is needed if nothing else
             tells the size of x. If f is not finite there, the solve starts inside the domain.
-        **options: `rtol`, `atol`, `max_steps`, `on_failure`, `backward`, `checkpoint`, `history`
-            and `progress`. The manual's page on options and convergence explains them.
+        **options: `rtol`, `atol`, `max_steps`, `on_failure`, `backward`, `checkpoint`, `history`,
+            `progress` and `compiled`. The manual's page on options explains them.
 
     Returns:
         A `Solution`, with x of shape `(*batch, n)` and a status for each sample. Gradients flow
@@ -52,23 +59,30 @@ def solve(
         >>> solve(game, torch.zeros(2)).x.round(decimals=3)
         tensor([2., 1.])
     """
-    if isinstance(problem, Problem) and problem.size is None:  # Its other forms need a size.
-        problem = problem.sized(given_point(problem, init).x.shape[-1])
-    return choose(problem, options)(problem, init)
-
-
-def choose(problem: Problem, options: Options) -> Solver[Any, Any]:
-    """The solver that `solve` runs on a problem."""
-    if not isinstance(problem, Problem):
-        return PrimalDual(**options)  # Which will say what is wrong.
+    resolved = ResolvedOptions.of(options)
+    given_dtype(problem, init)  # It refuses what is not a problem.
     if isinstance(problem, Lasso):
-        return choose_lasso(problem, options)
+        return drive(lasso_methods, problem, init, resolved)
     if type(problem) is QP:
-        return choose_qp(problem, options)
+        return solve_qp(problem, init, resolved)
+    if problem.size is None:  # Its other forms need a size.
+        problem = problem.sized(given_point(problem, init).x.shape[-1])
+    return drive(general_methods, problem, init, resolved)
+
+
+def general_methods(
+    problem: Problem, start: Start, options: ResolvedOptions
+) -> Iterator[Method[Any]]:
+    """First-order steps for as long as a Newton solve would take, then that, then more of them."""
     if BalancedGradient.form_of(problem):
-        return BalancedGradient(**options)
+        yield BalancedGradient()
+        return
     # Where solutions are many, or steps are differentiated, the answer depends on the method.
-    implicit = problem.unique and options.get("backward") in (None, "implicit")
-    if implicit and (isinstance(problem, VI) or Hybrid.form_of(problem)):
-        return Hybrid(**options)
-    return next((kind for kind in _GENERAL if kind.form_of(problem)), PrimalDual)(**options)
+    implicit = problem.unique and options.mode(problem.unique) == "implicit"
+    if implicit and (form := Newton.form_of(problem)):
+        x = form.lift(start.point_or_zeros(problem)).x
+        if (steps := first_order_steps(form.problem, x)) < math.inf:
+            if steps:
+                yield PrimalDual().limited(10 * math.ceil(steps / 10))
+            yield Newton().limited(_NEWTON_STEPS)
+    yield next((kind for kind in _GENERAL if kind.form_of(problem)), PrimalDual)()

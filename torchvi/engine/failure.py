@@ -1,5 +1,7 @@
 """Telling the user which samples failed, and what to try."""
 
+from collections.abc import Sequence
+
 from torchvi._core.errors import name_samples, warn
 from torchvi.engine.solution import Solution, Status
 
@@ -43,15 +45,16 @@ _ADVICE = {
 }
 
 
-def describe(solution: Solution, solver: str) -> str | None:
+def describe(solution: Solution, solver: str, remarks: Sequence[str] = ()) -> str | None:
     """One message for all the samples that failed, or None if none did."""
-    if solution.converged.all():
+    if not solution.status.any():
         return None
     lines = [f"{solver} did not converge:"]
     for status, advice in _ADVICE.items():
         if (mask := solution.status == status).any():
             worst = solution.residual[mask].max()
             lines.append(f"- {name_samples(mask)} {advice.format(residual=worst)}.")
+    lines += remarks
     return "\n".join([*lines, "Solution.status tells them apart; on_failure='ignore' mutes this."])
 
 

@@ -8,11 +8,30 @@ from torch import Tensor
 from torchvi._core.batching import batch_shape, dtype_like
 from torchvi._core.tensors import HALF, Array, widened
 from torchvi._core.vectors import norm, positive_or, square
-from torchvi.engine.options import Controls
+from torchvi.engine.options import ResolvedOptions
 from torchvi.engine.parameters import Settings
 from torchvi.engine.solution import Solution, Status
 from torchvi.engine.stopping import Termination, check_convergence, update_reference_scale
 from torchvi.problems.base import Iterate, Problem
+
+
+class Start(NamedTuple):
+    """What is known of a solve before a method begins."""
+
+    like: Tensor
+    """An empty tensor of the dtype and device to work in."""
+    point: Iterate | None = None
+    """The user's `init`, or where the method before ended."""
+    reference_scale: Tensor | None = None
+    aside: Tensor | None = None
+    """The samples that are not to be solved, if they could not be dropped from the problem."""
+
+    @classmethod
+    def of(cls, problem: Problem, init: Array | Solution | None, like: Tensor) -> "Start":
+        return cls(widened(like), None if init is None else given_point(problem, init))
+
+    def point_or_zeros(self, problem: Problem) -> Iterate:
+        return zero_point(problem, self.like) if self.point is None else self.point
 
 
 class InitialState(NamedTuple):
@@ -24,7 +43,7 @@ class InitialState(NamedTuple):
 
     @property
     def bad(self) -> Tensor:
-        """Which samples have data that is not finite."""
+        """Which samples have data that is not finite, or are set aside."""
         return self.termination.status == _NOT_FINITE
 
     def without(self, bad: Tensor) -> Iterate:
@@ -56,35 +75,45 @@ def given_point(problem: Problem, init: Array | Solution | None) -> Iterate:
     if isinstance(init, Solution):
         return problem.as_iterate(init.x, init.multiplier, "init")
     if init is None:
-        if problem.size is None:
-            raise ValueError(
-                f"init is needed, because nothing in this {type(problem).__name__} tells the size "
-                "of x. Pass a starting point of shape (*batch, n), such as init=torch.zeros(n)."
-            )
-        init = problem.for_user(widened(given_dtype(problem, None)).new_zeros(problem.size))
+        return zero_point(problem, widened(given_dtype(problem, None)))
     return problem.as_iterate(init, None, "init")
+
+
+def zero_point(problem: Problem, like: Tensor) -> Iterate:
+    """Zeros for x and the multiplier, with the problem's batch."""
+    if problem.size is None:
+        raise ValueError(
+            f"init is needed, because nothing in this {type(problem).__name__} tells the size "
+            "of x. Pass a starting point of shape (*batch, n), such as init=torch.zeros(n)."
+        )
+    return problem.as_iterate(problem.for_user(like.new_zeros(problem.size)), None, "init")
 
 
 def initialise(
     problem: Problem,
-    init: Array | Solution | None,
+    start: Start,
     settings: Settings,
-    options: Controls,
+    options: ResolvedOptions,
     unrolled: bool = False,
 ) -> InitialState:
-    """Check `init` or choose one, find the batch shape, and test the start.
+    """Choose a starting point if there is none, find the batch shape, and test the start.
 
     A start at which f is not finite is moved into the domain. That reads values on the host, so an
     `unrolled` run keeps its start.
     """
-    point = given_point(problem, init)
-    reference_scale = problem.project(torch.zeros_like(point.x))
-    if init is None:
+    point, cold, reference_scale = (
+        start.point_or_zeros(problem),
+        start.point is None,
+        start.reference_scale,
+    )
+    if reference_scale is None:
+        reference_scale = problem.project(torch.zeros_like(point.x))
+    if cold:
         point = point._replace(x=reference_scale)
     reference_scale = reference_scale.detach()
 
     with torch.no_grad():
-        if init is not None:
+        if not cold:
             candidates = problem.total(square(reference_scale)) == 0
             zeros = torch.zeros_like(point.multiplier)
             reference_scale = update_reference_scale(
@@ -92,7 +121,7 @@ def initialise(
             )
         status, residual = check_convergence(problem, point, reference_scale, options)
         tested = problem, point, status, reference_scale, options
-        inside = None if unrolled else _finite_start(*tested, projected=init is None)
+        inside = None if unrolled else _finite_start(*tested, projected=cold)
     if inside is not None:
         point = point._replace(x=torch.where(*inside, point.x))
         with torch.no_grad():
@@ -102,7 +131,8 @@ def initialise(
     x, multiplier, reference_scale = (
         t.expand(*batch, t.shape[-1]) for t in (*point, reference_scale)
     )
-    status = torch.where(status == _DIVERGED, _NOT_FINITE, status)
+    unusable = status == _DIVERGED if start.aside is None else (status == _DIVERGED) | start.aside
+    status = torch.where(unusable, _NOT_FINITE, status)
     return InitialState(
         Iterate(x, multiplier),
         reference_scale,
@@ -115,7 +145,7 @@ def _finite_start(
     point: Iterate,
     status: Tensor,
     reference_scale: Tensor,
-    options: Controls,
+    options: ResolvedOptions,
     projected: bool,
 ) -> tuple[Tensor, Tensor] | None:
     """Which samples need another start, and a point of the domain for each. None if none does.

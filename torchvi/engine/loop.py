@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchvi._core.batching import can_select, mask_samples
+from torchvi._core.batching import mask_samples, take
 from torchvi._core.vectors import square
 from torchvi.engine.initial_state import InitialState
-from torchvi.engine.method import Method
-from torchvi.engine.record import Outcome, Record
+from torchvi.engine.method import IterativeMethod
+from torchvi.engine.options import ResolvedOptions
+from torchvi.engine.outcome import Outcome
 from torchvi.engine.run import Run
 from torchvi.engine.solution import Status
 from torchvi.engine.states import select_state, where_state
@@ -24,7 +25,7 @@ from torchvi.engine.stopping import (
 )
 from torchvi.problems.base import Iterate, Problem
 
-# Finished samples are dropped once they are this share of the batch: copying has a price too.
+# Finished samples are dropped once they are this fraction of the batch: copying has a price too.
 _DROP_AT = 0.1
 # Certificates are sought at this step, and then each time the count has grown by half.
 _FIRST_CERTIFICATE = 40
@@ -40,7 +41,49 @@ class TerminationState(NamedTuple):
     """The point at which certificates were last sought."""
 
 
-def iterate(method: Method[Any, Any], problem: Problem, initial: InitialState) -> Outcome:
+class Record:
+    """Results arrive for any subset of a batch, by flat position, and leave in its order."""
+
+    def __init__(self, batch: torch.Size) -> None:
+        self.batch = batch
+        self.rows: list[list[Tensor]] = []
+        self.history: list[Tensor] = []
+
+    def add(
+        self,
+        finished: Tensor,
+        places: Tensor,
+        steps: int,
+        point: Iterate,
+        reference_scale: Tensor,
+        termination: Termination,
+    ) -> None:
+        """Keep the results of the `finished` samples, which stand at `places` in the batch."""
+        index = finished.flatten().nonzero().squeeze(-1)
+        vectors = [take(t, finished.shape, index) for t in (*point, reference_scale)]
+        numbers = [take(t, finished.shape, index, dims=0) for t in (*termination, places)]
+        self.rows.append([*vectors, *numbers, torch.full_like(index, steps)])
+
+    def trace(self, residual: Tensor, places: Tensor, running: Tensor) -> None:
+        """Add one step to the history, with new residuals for the `running` samples."""
+        last = self.history[-1] if self.history else residual.new_zeros(self.batch.numel())
+        self.history.append(last.index_put((places[running],), residual[running].detach()))
+
+    def outcome(self, history: bool) -> Outcome:
+        columns = [torch.cat(column) for column in zip(*self.rows, strict=True)]
+        order = columns[-2].argsort()
+        x, multiplier, reference_scale, status, residual, _, steps = (
+            column[order].reshape((*self.batch, *column.shape[1:])) for column in columns
+        )
+        trace = None
+        if history:  # Its first entry is the residual at the start.
+            trace = torch.stack(self.history, -1).reshape(*self.batch, len(self.history))[..., 1:]
+        return Outcome(
+            Iterate(x, multiplier), reference_scale, Termination(status, residual), steps, trace
+        )
+
+
+def iterate(method: IterativeMethod[Any, Any], problem: Problem, initial: InitialState) -> Outcome:
     """Run `method` until every sample has a status."""
     options, termination, bad = method.options, initial.termination, initial.bad
     if bad.any():
@@ -51,14 +94,14 @@ def iterate(method: Method[Any, Any], problem: Problem, initial: InitialState) -
     memory = TerminationState(
         initial.reference_scale, point.x.detach(), Iterate(*(t.detach() for t in point))
     )
-    record, droppable = Record(run.batch), can_select(problem)
+    record = Record(run.batch)
     places = torch.arange(bad.numel(), device=bad.device).reshape(run.batch)
     running = torch.ones_like(bad)
     certify_at = _FIRST_CERTIFICATE
     if options.history:
         record.trace(termination.residual, places, running)
 
-    with progress_bar(method, bad.numel()) as show:
+    with progress_bar(method, options, bad.numel()) as show:
         while True:
             finished = running & (
                 (termination.status != RUNNING) | (run.steps == options.max_steps)
@@ -72,7 +115,7 @@ def iterate(method: Method[Any, Any], problem: Problem, initial: InitialState) -
                 return record.outcome(options.history)
 
             broken = finished & (termination.status == Status.DIVERGED) if count else None
-            if droppable and left <= (1 - _DROP_AT) * running.numel():
+            if left <= (1 - _DROP_AT) * running.numel() and run.can_drop:
                 index = running.flatten().nonzero().squeeze(-1)
                 memory, places = select_state(memory, run.batch, index), places.flatten()[index]
                 run.keep(index)
@@ -146,9 +189,11 @@ def _test(
 
 
 @contextmanager
-def progress_bar(method: Method[Any, Any], samples: int) -> Iterator[Callable[[int, int], None]]:
+def progress_bar(
+    method: object, options: ResolvedOptions, samples: int
+) -> Iterator[Callable[[int, int], None]]:
     """Yield a function that shows the step count and how many samples are left."""
-    if not method.options.progress:
+    if not options.progress:
         yield lambda steps, left: None
         return
     try:

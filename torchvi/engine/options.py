@@ -4,7 +4,7 @@ import difflib
 import math
 from dataclasses import dataclass
 from numbers import Real
-from typing import Literal, Self, TypedDict
+from typing import Literal, TypedDict
 
 import torch
 
@@ -31,10 +31,13 @@ class Options(TypedDict, total=False):
     """Whether to record the residual after every step."""
     progress: bool
     """Whether to show a progress bar."""
+    compiled: bool | None
+    """True uses a compiled kernel on the host, or says why none fits. False keeps to tensor
+    operations. The default chooses whichever is likely to be faster."""
 
 
 @dataclass(frozen=True)
-class Controls:
+class ResolvedOptions:
     """`Options`, checked and with the defaults filled in."""
 
     rtol: float | None = None
@@ -45,15 +48,18 @@ class Controls:
     checkpoint: bool = False
     history: bool = False
     progress: bool = False
+    compiled: bool | None = None
 
-    @classmethod
-    def of(cls, options: Options) -> Self:
+    @staticmethod
+    def of(options: Options) -> "ResolvedOptions":
+        if not options:
+            return _DEFAULTS
         known = list(Options.__annotations__)
         for name in options.keys() - known:
             close = difflib.get_close_matches(name, known, n=1)
             hint = f"Did you mean {close[0]!r}?" if close else f"They are {', '.join(known)}."
             raise TypeError(f"{name!r} is not one of the options. {hint}")
-        return cls(**options)
+        return ResolvedOptions(**options)
 
     def __post_init__(self) -> None:
         if self.rtol is not None and not (isinstance(self.rtol, Real) and 0 <= self.rtol < 1):
@@ -64,6 +70,7 @@ class Controls:
         object.__setattr__(self, "max_steps", int(self.max_steps))  # It may be NumPy's.
         require_choice(self.on_failure, "on_failure", ("warn", "raise", "ignore"))
         require_choice(self.backward, "backward", (None, "implicit", "unrolled", "one_step"))
+        require_choice(self.compiled, "compiled", (None, True, False))
 
     def mode(self, unique: bool) -> str:
         """backward, or the default for a problem whose solution is or is not locally unique."""
@@ -73,3 +80,6 @@ class Controls:
         """rtol, or the default for `dtype`."""
         default = 1e-8 if dtype == torch.float64 else 1e-5
         return default if self.rtol is None else self.rtol
+
+
+_DEFAULTS = ResolvedOptions()

@@ -1,15 +1,17 @@
 """A method at work on a batch: the one place where steps are taken."""
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import torch
-import torch.utils.checkpoint
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
-from torchvi._core.batching import mask_samples, select
-from torchvi._core.tensors import full_precision
-from torchvi.engine.method import Method
+from torchvi._core.batching import can_select, mask_samples, select
+from torchvi._core.closures import calls_functions, require_reproduced
+from torchvi._core.tensors import concrete, full_precision
+from torchvi.engine.method import IterativeMethod
 from torchvi.engine.parameters import Parameters
 from torchvi.engine.states import select_state, where_state
 from torchvi.problems.base import Iterate, Problem
@@ -29,7 +31,7 @@ class Run:
 
     def __init__(
         self,
-        method: Method[Any, Any],
+        method: IterativeMethod[Any, Any],
         problem: Problem,
         point: Iterate,
         offsets: Offsets | None = None,
@@ -59,10 +61,52 @@ class Run:
             return state
 
         if method.options.checkpoint and torch.is_grad_enabled():
-            self.state = torch.utils.checkpoint.checkpoint(steps, self.state, use_reentrant=False)
+            self.state = self._checkpointed(steps)
         else:
             self.state = steps(self.state)
         self.steps += count
+
+    def _checkpointed(self, steps: Callable[[Any], Any]) -> Any:
+        """The state after `steps`, which the backward pass runs again.
+
+        A user's function may have changed by then, so they must reach the same x.
+        """
+        method, problem = self.method, self.form.problem
+        if not concrete(self.like) or can_select(problem):
+            return checkpoint(steps, self.state, use_reentrant=False)
+        recorded: list[Tensor] = []
+
+        def checked(state: Any) -> Any:
+            state = steps(state)
+            with torch.no_grad():
+                x = method.answer(problem, state).x.detach()
+                if recorded:
+                    require_reproduced(x, recorded[0], "checkpoint=True")
+            recorded[:] = [x]
+            return state
+
+        with set_checkpoint_early_stop(False):
+            return checkpoint(checked, self.state, use_reentrant=False)
+
+    @cached_property
+    def can_drop(self) -> bool:
+        """Whether `keep` reaches all the data that have a batch.
+
+        A user's subclass may read a tensor that it does not hold, so it is tried on one sample.
+        """
+        if can_select(self.problem) or calls_functions(self.problem):
+            return can_select(self.problem)
+        point = self.answer()
+        last = torch.tensor([self.batch.numel() - 1], device=point.x.device)
+        problem, point = (
+            select(self.problem, self.batch, last),
+            select_state(point, self.batch, last),
+        )
+        try:
+            with torch.no_grad():
+                return problem.measure(point, point.x).value.shape[:-1] == (1,)
+        except (RuntimeError, ValueError, IndexError):
+            return False
 
     def adapt(self) -> None:
         """Let the method restart or retune itself."""

@@ -1,15 +1,12 @@
-"""The base class of every solver."""
+"""The base class of the solvers that users call by name."""
 
+from collections.abc import Mapping
 from typing import TypeVar
 
-from torchvi._core.batching import on_device
-from torchvi._core.tensors import Array, full_precision, uncompiled
-from torchvi.engine.backward import differentiable
-from torchvi.engine.failure import describe, report
-from torchvi.engine.functional import solve_transformed, transforms_at_work
-from torchvi.engine.initial_state import given_dtype, initialise
-from torchvi.engine.method import Method
-from torchvi.engine.refinement import refined
+from torchvi._core.tensors import Array, Value, uncompiled
+from torchvi.engine.driver import drive
+from torchvi.engine.method import IterativeMethod
+from torchvi.engine.options import Options
 from torchvi.engine.solution import Solution
 from torchvi.problems.base import Problem
 
@@ -17,7 +14,7 @@ P = TypeVar("P", bound=Problem)
 S = TypeVar("S")
 
 
-class Solver(Method[P, S]):
+class Solver(IterativeMethod[P, S]):
     """A method that runs to a tolerance when it is called on a problem.
 
     A new solver sets `takes` and `ranges`, and implements `start` and `step`. Batching, stopping,
@@ -49,6 +46,9 @@ class Solver(Method[P, S]):
         tensor([1., 1.])
     """
 
+    def __init__(self, settings: Mapping[str, Value | None], options: Options) -> None:
+        super().__init__(settings, options)
+
     @uncompiled
     def forward(self, problem: Problem, init: Array | Solution | None = None) -> Solution:
         """Solve a batch of problems.
@@ -60,26 +60,4 @@ class Solver(Method[P, S]):
         Returns:
             A `tv.Solution`, with a status for each sample.
         """
-        if transforms_at_work():
-            return solve_transformed(self, problem, init, self._report_failures)
-        solution = self.attempt(problem, init)
-        self._report_failures(solution)
-        return solution
-
-    def attempt(self, problem: Problem, init: Array | Solution | None = None) -> Solution:
-        """Solve, and leave it to the caller to report the samples that failed."""
-        like = given_dtype(problem, init)
-        if like.is_meta:
-            raise ValueError(
-                "problem is on the meta device, which has no values to test for convergence. "
-                "Use tv.Unrolled(solver, steps) for a fixed number of steps."
-            )
-        problem = on_device(problem, like)
-        with full_precision(like.device):
-            initial = initialise(problem, init, self.settings, self.options)
-            outcome = differentiable(self, problem, initial, self.options)
-            return refined(self, problem, initial, outcome).solution(problem, like.dtype)
-
-    def _report_failures(self, solution: Solution) -> None:
-        if message := describe(solution, type(self).__name__ if self.public else "The solve"):
-            report(self.options.on_failure, message, solution)
+        return drive(self, problem, init, self.options)

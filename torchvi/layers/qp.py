@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torchvi._core.batching import batch_shape, dtype_like
 from torchvi._core.part import Part
 from torchvi._core.tensors import Array, Value, uncompiled
-from torchvi.auto.qp import choose_qp
-from torchvi.engine.options import Controls, Options
+from torchvi.auto.qp import solve_qp
+from torchvi.engine.options import Options, ResolvedOptions
 from torchvi.engine.solution import Solution
 from torchvi.operators.convert import Matrix
 from torchvi.problems.qp.matrices import Matrices, unless_empty
@@ -60,7 +60,7 @@ class QPLayer(Part):
         **options: Unpack[Options],
     ) -> None:
         super().__init__()
-        Controls.of(options)
+        ResolvedOptions.of(options)
         with torch.inference_mode(False):  # So that the layer can be trained through later.
             P, G, A, soft, *vectors = map(_ordinary, (P, G, A, soft, h, b, lb, ub))
             self.matrices, self.options = Matrices(P, G, A, [lb, ub]), options
@@ -125,7 +125,7 @@ class QPLayer(Part):
         )
         soft = self._own("soft", like) if "soft" in self._dims else None  # Old pickles have none.
         problem = QP(self.matrices, q, h=h, b=b, lb=lb, ub=ub, soft=soft)
-        return choose_qp(problem, self.options)(problem, init)
+        return solve_qp(problem, init, ResolvedOptions.of(self.options))
 
     def _own(self, name: str, like: Tensor | None) -> Value | None:
         """A held vector. One that came as a list or as integers takes the others' dtype."""

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from torchvi._core.batching import mask_samples, on_device
 from torchvi._core.tensors import Array, full_precision, on_host, require_count
-from torchvi.engine.initial_state import InitialState, given_dtype, initialise
-from torchvi.engine.record import Outcome
+from torchvi.engine.initial_state import InitialState, Start, given_dtype, initialise
+from torchvi.engine.outcome import Outcome
 from torchvi.engine.run import Run
 from torchvi.engine.solution import Solution
 from torchvi.engine.solver import Solver
@@ -137,9 +137,13 @@ class Unrolled(nn.Module):
         return {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
 
     def _begin(self, problem: Problem, init: Array | Solution | None) -> tuple[Run, InitialState]:
-        problem = on_device(problem, given_dtype(problem, init))
+        problem = on_device(problem, like := given_dtype(problem, init))
         initial = initialise(
-            problem, init, self.solver.settings, self.solver.options, unrolled=True
+            problem,
+            Start.of(problem, init, like),
+            self.solver.settings,
+            self.solver.options,
+            unrolled=True,
         )
         point, bad = initial.point, initial.bad
         if not on_host(bad) or bad.any():

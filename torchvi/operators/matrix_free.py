@@ -73,11 +73,11 @@ class MatrixFree(LinearOperator, Closure):
             self._adaptable.add("_sample")
 
     def matvec(self, x: Tensor) -> Tensor:
-        return self._call(self.function, "function", x, self.shape[0])
+        return self._call("function", x, self.shape[0])
 
     def rmatvec(self, y: Tensor) -> Tensor:
         if self.transposed is not None:
-            return self._call(self.transposed, "adjoint", y, self.shape[1])
+            return self._call("adjoint", y, self.shape[1])
         # Each sample needs its own point, or their gradients would add up.
         origin = y.new_zeros(
             *torch.broadcast_shapes(y.shape, self._sample.shape)[:-1], self.shape[1]
@@ -85,10 +85,9 @@ class MatrixFree(LinearOperator, Closure):
         shape, pull = pullback(self.matvec, origin)
         return pull(y.expand(shape))
 
-    def _call(self, function: Linear, name: str, x: Tensor, size: int) -> Tensor:
+    def _call(self, name: str, x: Tensor, size: int) -> Tensor:
         x = self._masked(x)
-        with self.converting():
-            value = function(x)
+        value = self.call("transposed" if name == "adjoint" else name, x)
         if not isinstance(value, Tensor):
             raise TypeError(f"{name} must return a tensor, but gave {type(value).__name__}.")
         if value.ndim < x.ndim or value.shape[-1] != size:

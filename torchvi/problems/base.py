@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from torchvi._core.batching import batch_shape, dtype_like
+from torchvi._core.closures import calls_functions
 from torchvi._core.complex import from_pairs, to_pairs
 from torchvi._core.jacobian import Jacobian
 from torchvi._core.linalg.krylov import Linear
 from torchvi._core.part import Part, shallow_copy
+from torchvi._core.substitution import Recording, cast_module
 from torchvi._core.tensors import Array, as_point, has_own_dtype, widened
-from torchvi._core.vectors import divide, join, norm
+from torchvi._core.vectors import divide, join, norm, positive_or, probe_vector
 from torchvi.problems.error_bound import Accuracy, ErrorEstimate, Root
 
 P = TypeVar("P", bound="Problem", covariant=True)
@@ -111,6 +113,12 @@ class Problem(Part):
     distributed: ClassVar[bool] = False
     """Whether other processes hold some of the blocks."""
 
+    rtol: ClassVar[float | None] = None
+    """The default tolerance, if this kind of problem has one of its own."""
+
+    eps: float | None = None
+    """The rounding error of the data, if they have been copied to a wider dtype."""
+
     def residual(self, x: Array, multiplier: Array | None = None) -> Tensor:
         """How far each sample is from solving the problem.
 
@@ -166,17 +174,46 @@ class Problem(Part):
         """Which samples, `(*batch, 1)`, two iterates prove to improve for ever along a ray."""
         return torch.zeros_like(point.x[..., :1], dtype=torch.bool)
 
+    def feasibility(self, like: Tensor) -> "Problem | None":
+        """A problem that finds a feasible point, if `unbounded` does not show that one exists."""
+        return None
+
+    def to_precision(
+        self, like: Tensor, given: Tensor, start: Callable[["Problem"], Iterate] | None = None
+    ) -> Self:
+        """A copy in the dtype and on the device of `like`, which passes gradients back.
+
+        Args:
+            given: a tensor like those that the problem has now.
+            start: gives a point near which a user's functions must keep their values.
+        """
+        twin = cast_module(self, like)
+        twin.eps = self.eps or torch.finfo(given.dtype).eps
+        if start is not None and calls_functions(self):
+            self.record(start(self)).replay(twin, "A solve in another precision", like)
+        return twin
+
+    def record(self, point: Iterate) -> Recording:
+        """The values of the user's functions near a point. At a solution they might all vanish."""
+        x, size = point.x.detach(), point.x.shape[-1]
+
+        def evaluate(problem: Problem) -> None:
+            moved = problem.project(x + positive_or(norm(x), 1.0) * probe_vector(size, x).abs() / 4)
+            problem.measure(point._replace(x=(x + moved) / 2), moved)
+
+        return Recording(self.sized(size), evaluate)
+
     def split(self, x: Tensor) -> tuple[Tensor, ...]:
         """The blocks of x, as the user declared them."""
         return (x,)
 
-    def total(self, share: Tensor) -> Tensor:
+    def total(self, own: Tensor) -> Tensor:
         """The sum over all processes of what each has computed from its own blocks."""
-        return share
+        return own
 
-    def largest(self, share: Tensor) -> Tensor:
+    def largest(self, own: Tensor) -> Tensor:
         """Like `total`, but the maximum."""
-        return share
+        return own
 
     def forms(self) -> Forms:
         """The kinds of problem that this one can be posed as directly, the most natural first."""

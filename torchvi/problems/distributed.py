@@ -69,11 +69,11 @@ class DistributedVI(StructuredVI):
         self.unique, self.batch = costly > 0, tuple(sizes[_DIMS - dims :])
         self.hold("whole_batch", zeros.new_zeros(self.batch), dims=0)  # So that x gets it too.
 
-    def total(self, share: Tensor) -> Tensor:
-        return self._reduced(self._widened(share), dist.ReduceOp.SUM)
+    def total(self, own: Tensor) -> Tensor:
+        return self._reduced(self._widened(own), dist.ReduceOp.SUM)
 
-    def largest(self, share: Tensor) -> Tensor:
-        return self._reduced(self._widened(share), dist.ReduceOp.MAX)
+    def largest(self, own: Tensor) -> Tensor:
+        return self._reduced(self._widened(own), dist.ReduceOp.MAX)
 
     def condition(self, point: Iterate, reference_scale: Tensor) -> Condition:
         for block, x in self.each(point.x):
@@ -90,13 +90,13 @@ class DistributedVI(StructuredVI):
     def _opaque(self) -> bool:
         return True  # Or ranks could disagree on whether finished samples are dropped.
 
-    def _widened(self, share: Tensor) -> Tensor:
+    def _widened(self, own: Tensor) -> Tensor:
         """The same shape on every rank, whichever of them holds the batched data."""
-        return share.expand(torch.broadcast_shapes(share.shape, (*self.batch, 1)))
+        return own.expand(torch.broadcast_shapes(own.shape, (*self.batch, 1)))
 
-    def _reduced(self, share: Tensor, how: "dist.ReduceOp.RedOpType") -> Tensor:
-        _refuse_gradient(share)
-        result = share.clone(memory_format=torch.contiguous_format)
+    def _reduced(self, own: Tensor, how: "dist.ReduceOp.RedOpType") -> Tensor:
+        _refuse_gradient(own)
+        result = own.clone(memory_format=torch.contiguous_format)
         dist.all_reduce(result, how, group=self.group)
         return result
 

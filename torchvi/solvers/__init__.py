@@ -1,5 +1,6 @@
 """Published methods, by name. Each is a module: `solver(problem, init)` returns a `Solution`."""
 
+from torchvi.engine.method import NAMED as _NAMED
 from torchvi.engine.parameters import Range
 from torchvi.engine.solver import Solver
 from torchvi.solvers.admm import ADMM
@@ -47,5 +48,4 @@ __all__ = [
     "SubgradientExtragradient",
 ]
 
-for _name in set(__all__) - {"Range", "Solver"}:
-    globals()[_name].exported = True
+_NAMED.extend(globals()[name] for name in __all__ if name not in ("Range", "Solver"))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchvi._core.tensors import Value
 from torchvi._core.vectors import divide, dot, norm, positive_or
-from torchvi.engine.options import Controls, Options
+from torchvi.engine.options import Options, ResolvedOptions
 from torchvi.engine.parameters import Parameters, Range
 from torchvi.engine.solver import Solver
 from torchvi.problems.base import Form, Problem
@@ -172,7 +172,7 @@ def take_step(
     return move if p.chosen("step") else move._replace(step_size=step_size)
 
 
-def may_have_converged(x: Tensor, before: Tensor, steps: int, options: Controls) -> bool:
+def may_have_converged(x: Tensor, before: Tensor, steps: int, options: ResolvedOptions) -> bool:
     """Whether some sample's last step, from `before` to x, was short enough to be worth a test."""
     if options.atol > 0 or steps % _ALWAYS_TEST == 0:
         return True

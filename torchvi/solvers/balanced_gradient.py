@@ -1,6 +1,6 @@
 """The method behind `solve` for feasibility problems: FISTA on the proximity function."""
 
-from typing import NamedTuple, Unpack
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,9 +8,8 @@ from torch import Tensor
 from torchvi._core.tensors import widened
 from torchvi._core.vectors import dot
 from torchvi.engine.initial_state import given_dtype
-from torchvi.engine.options import Options
+from torchvi.engine.method import IterativeMethod
 from torchvi.engine.parameters import Parameters
-from torchvi.engine.solver import Solver
 from torchvi.operators.maps import Map
 from torchvi.problems.base import Form, Iterate, Problem
 from torchvi.problems.split_feasibility import SplitFeasibility
@@ -29,17 +28,13 @@ class State(NamedTuple):
     """3 more than the number of steps since the last restart."""
 
 
-class BalancedGradient(Solver[VI, State]):
+class BalancedGradient(IterativeMethod[VI, State]):
     """Accelerated projected steps of size 1/L, restarted whenever the momentum points uphill.
 
     It first gives the rows of a split feasibility problem like lengths.
     """
 
-    public = False
     takes = (VI,)
-
-    def __init__(self, **options: Unpack[Options]) -> None:
-        super().__init__({}, options)
 
     @classmethod
     def suits(cls, problem: VI) -> bool:

@@ -6,16 +6,15 @@ steps, Anderson's method extrapolates, and each sample's penalty and step sizes 
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, Unpack
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchvi._core.tensors import concrete
 from torchvi._core.vectors import divide, join, norm, positive_or
-from torchvi.engine.options import Options
+from torchvi.engine.method import IterativeMethod
 from torchvi.engine.parameters import Parameters
-from torchvi.engine.solver import Solver
 from torchvi.engine.states import where_state
 from torchvi.problems.base import Iterate
 from torchvi.problems.block import Block
@@ -84,14 +83,10 @@ class State(NamedTuple):
     last_retuning: Snapshot
 
 
-class PrimalDual(Solver[StructuredVI, State]):
+class PrimalDual(IterativeMethod[StructuredVI, State]):
     """Solves any problem that has a structured form, with nothing to tune."""
 
-    public = False
     takes = (StructuredVI,)
-
-    def __init__(self, **options: Unpack[Options]) -> None:
-        super().__init__({}, options)
 
     def start(self, problem: StructuredVI, point: Iterate, p: Parameters) -> State:
         blocks, violation = _evaluated(problem, point.x, torch.zeros_like(point.x))

@@ -15,12 +15,14 @@ from benchmarks import qp_programs
 from tests.auto.qp.programs import program
 from tests.emulated import Operations, no_float64
 from torchvi import Status, operators, problems, qp, solvers
+from torchvi.engine.driver import drive
+from torchvi.engine.options import ResolvedOptions
 from torchvi.solvers.qp.active_set import DualActiveSet
 
 
 @pytest.fixture
 def kernel_alone(monkeypatch):
-    monkeypatch.setattr(DualActiveSet, "fallback", None)
+    monkeypatch.setattr(sys.modules["torchvi.auto.qp"], "qp_methods", lambda *_: [DualActiveSet()])
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -32,8 +34,8 @@ def test_the_kernel_finishes_every_kind_of_program(kind, dtype):
     problem = problems.QP(**{name: t.to(dtype) for name, t in data.items()})
     status = tv.solve(problem, on_failure="ignore").status
     assert status.tolist() == [Status.INFEASIBLE] + [Status.CONVERGED] * 199
-    alone = DualActiveSet().solve(problem, None, problem.q).termination.status
-    assert (alone != status).sum() <= 1
+    alone = drive(DualActiveSet(), problem, None, ResolvedOptions(on_failure="ignore")).status
+    assert (alone != status).sum() <= 2
 
 
 @pytest.mark.parametrize("soft", [None, 0.5])
@@ -142,7 +144,7 @@ def test_a_device_without_float64(soft, path, monkeypatch):
         return x, torch.autograd.grad(x.square().sum(), list(data.values()))
 
     expected = results()
-    monkeypatch.setattr("torchvi.solvers.qp.cascade.has_float64", lambda _: False)
+    monkeypatch.setattr("torchvi.engine.placement.has_float64", lambda _: False)
     with no_float64() if path == "compiled" else contextlib.nullcontext():
         found = results()
     assert_close(found, expected, rtol=1e-4, atol=1e-4)

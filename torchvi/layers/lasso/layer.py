@@ -184,7 +184,7 @@ class UnrolledLasso(nn.Module):
             radius: minimise ½‖Ax − y‖² over ‖x‖₁ ≤ radius. A number, or `(*batch,)`.
             penalty: minimise ½‖Ax − y‖² + penalty · ‖x‖₁.
             noise: minimise ‖x‖₁ over ‖Ax − y‖ ≤ noise.
-            **options: any of `tv.Options`.
+            **options: those of every solver.
 
         Returns:
             A `Solution` whose `x` is `(*batch, n)`.

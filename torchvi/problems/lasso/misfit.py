@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchvi._core.batching import dtype_like
+from torchvi._core.batching import batch_shape, can_select, dtype_like
 from torchvi._core.complex import complexified, to_pairs
 from torchvi._core.tensors import Array, Value, as_tensor, widened
 from torchvi.operators.base import LinearOperator
 from torchvi.operators.convert import Matrix, as_operator, real_form
+from torchvi.operators.dense import Dense
 from torchvi.operators.diagonal import Diagonal
 from torchvi.operators.maps import Map
 
@@ -96,3 +97,12 @@ class Misfit(Map):
         if self.row_weights is not None:
             constant = constant * self.read("row_weights", like).amax(-1, keepdim=True)
         return constant if self.l2 is None else constant + self.read("l2", like)
+
+    def can_write_out(self, entries: int) -> bool:
+        """Whether A is dense, or an operator whose matrices have at most so many entries in all."""
+        A = self.A
+        if 0 in A.shape:
+            return False
+        return isinstance(A, Dense) or (
+            can_select(A) and batch_shape(A).numel() * A.shape[0] * A.shape[1] <= entries
+        )

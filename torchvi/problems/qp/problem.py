@@ -1,6 +1,6 @@
 """The convex quadratic program."""
 
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -59,8 +59,6 @@ class QP(Problem):
     size: int
     matrices: Matrices
     soft: Tensor | float | None
-    eps: float | None = None
-    """The rounding error of the data, if they have been copied to a wider dtype."""
 
     def __init__(
         self,
@@ -181,8 +179,16 @@ class QP(Problem):
 
         return Form(hard, lift, lambda point: Iterate(point.x[..., :n], point.multiplier))
 
-    def least_norm(self, like: Tensor) -> "QP":
+    def to_precision(self, like: Tensor, given: Tensor, start: Any = None) -> Self:
+        twin = super().to_precision(like, given, start)
+        if self.soft is None and like.device == given.device:  # The scaling and its caches serve.
+            twin.derived_system = self.system(given)
+        return twin
+
+    def feasibility(self, like: Tensor) -> "QP | None":
         """The problem of the shortest feasible point, in balanced units."""
+        if self.soft is not None:
+            return None
         P, (_, _, upper, lb, ub) = (
             Diagonal(self.system(like).units(like)[0] ** -2),
             self._vectors(like),

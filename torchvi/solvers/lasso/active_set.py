@@ -1,60 +1,71 @@
 """The compiled active-set method for the LASSO, as a solver."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchvi._core.batching import batch_shape
+from torchvi._core.batching import batch_shape, dtype_like
 from torchvi._core.tensors import widened
 from torchvi._core.vectors import divide, dot, times
-from torchvi.engine.direct import DirectResult, DirectSolver
-from torchvi.engine.options import Options
-from torchvi.engine.solution import has_no_answer
-from torchvi.engine.solver import Solver
-from torchvi.engine.stopping import RUNNING, Termination
-from torchvi.problems.base import Iterate
+from torchvi.engine.method import Cost, Kernel, Proposal
+from torchvi.engine.options import ResolvedOptions
+from torchvi.engine.pullback import Gradients, Pullback
+from torchvi.engine.solution import Status, has_no_answer
+from torchvi.problems.base import Iterate, Residual
 from torchvi.problems.lasso.problem import Lasso
 from torchvi.solvers.lasso.compiled import CompiledBatch, Inputs
 
+# An operator is written out as a matrix if that has at most so many entries.
+_ENTRIES = 2**22
 
-class ActiveSet(DirectSolver[Lasso]):
+
+class ActiveSet(Kernel[Lasso]):
     """Finds each sample's support column by column, and solves on it exactly.
 
-    A step is a column that enters or leaves. A sample has converged when its optimality conditions
-    hold to the rounding of float64, which is stricter than the problem's duality gap.
-
-    Args:
-        fallback: makes the solver for the samples that this one cannot finish.
+    A step is a column that enters or leaves.
     """
 
-    takes = (Lasso,)
+    def obstacle(self, problem: Lasso, options: ResolvedOptions) -> str | None:
+        like = dtype_like(problem)
+        dtype = widened(torch.empty(0) if like is None else like).dtype
+        if problem.regulariser.groups is not None:
+            return "the active-set kernel takes neither groups nor complex data"
+        if problem.noise is not None and problem.data.l2 is not None:
+            return "the active-set kernel does not take noise with l2"
+        if options.relative(dtype) < torch.finfo(dtype).eps:
+            return "rtol is below the rounding of the answer"
+        if not problem.data.can_write_out(_ENTRIES):
+            return "A cannot be written out as a dense matrix"
+        return None
 
-    def __init__(
-        self, fallback: Callable[[Lasso, Options], Solver[Any, Any]], options: Options
-    ) -> None:
-        super().__init__(options)
-        self.make_fallback = fallback
+    def cost(self, problem: Lasso) -> Cost:
+        m, n = problem.data.A.shape
+        support = min(m, n) / 4
+        return Cost(batch_shape(problem).numel() * n * (m + support**2), 10_000)
 
-    def fallback(self, problem: Lasso, options: Options) -> Solver[Any, Any]:
-        return self.make_fallback(problem, options)
-
-    def solve(self, problem: Lasso, start: Iterate | None, like: Tensor) -> DirectResult:
-        like = widened(like)
+    def solve(
+        self, problem: Lasso, start: Iterate | None, like: Tensor, options: ResolvedOptions
+    ) -> Proposal:
         batch = batch_shape(problem) if start is None else start.x.shape[:-1]
         inputs = Inputs.of(problem, like)
         with torch.no_grad():
             work = CompiledBatch(problem, inputs, batch)
-            x, dual, _, residual, status, steps = work.solve(start, self.options)
+            x, dual, _, residual, status, steps = work.solve(start, options)
+            unsolved = (status != 0) & (status != Status.NOT_FINITE.value)
             if problem.form == "radius":  # At 0 the gradient points to a column that is not in use.
-                status = status.masked_fill((inputs.level[..., 0] == 0) & (status == 0), RUNNING)
+                unsolved |= (inputs.level[..., 0] == 0) & (status == 0)
+            scale = torch.where(unsolved, -torch.inf, torch.inf).unsqueeze(-1)
 
-        def pullback(grad: Iterate, needed: Sequence[bool]) -> Sequence[Tensor | None]:
-            return _gradients(problem, inputs, work, grad, Inputs(*needed))  # type: ignore[arg-type]
+        def pullback(grad: Iterate, needed: Sequence[bool]) -> Gradients:
+            return Gradients(_gradients(problem, inputs, work, grad, Inputs(*needed)))  # type: ignore[arg-type]
 
-        return DirectResult(
-            Iterate(x, dual), Termination(status, residual), steps, inputs, pullback
+        return Proposal(
+            Iterate(x, dual),
+            steps,
+            Residual(residual.unsqueeze(-1), scale),
+            torch.zeros_like(residual),
+            adjoint=Pullback(inputs, pullback),
         )
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchvi import _kernels
 from torchvi._core.vectors import positive_or, times
-from torchvi.engine.options import Controls
+from torchvi.engine.options import ResolvedOptions
 from torchvi.engine.solution import Status
 from torchvi.problems.base import Iterate
 from torchvi.problems.lasso.problem import Lasso
@@ -85,7 +85,7 @@ class CompiledBatch:
         affordable = min(max(int(work ** (1 / 3)), _SMALLEST_CAPACITY), _LARGEST_CAPACITY)
         self.capacity = min(self.widest, affordable)
 
-    def solve(self, start: Iterate | None, options: Controls) -> list[Tensor]:
+    def solve(self, start: Iterate | None, options: ResolvedOptions) -> list[Tensor]:
         """x and the rest of the kernel's `Results`, as tensors with the whole batch."""
         from torchvi._kernels.lasso.batch import Results, solve_samples
 

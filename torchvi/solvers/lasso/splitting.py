@@ -5,15 +5,14 @@ sample's penalty ρ is. Its speed depends on how A acts on the solution's suppor
 ill-conditioned A is as a whole. States hold x in the basis's units, in which columns are alike.
 """
 
-from typing import NamedTuple, Unpack
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchvi._core.vectors import divide, dot, norm, positive_or, square
-from torchvi.engine.options import Options
+from torchvi.engine.method import IterativeMethod
 from torchvi.engine.parameters import Parameters
-from torchvi.engine.solver import Solver
 from torchvi.problems.base import Iterate
 from torchvi.problems.lasso.problem import Lasso
 from torchvi.solvers._restarts import Restarts, retuned
@@ -34,14 +33,10 @@ class State(NamedTuple):
     """x when ρ was last tuned."""
 
 
-class LeastSquaresSplitting(Solver[Lasso, State]):
+class LeastSquaresSplitting(IterativeMethod[Lasso, State]):
     """Over-relaxed splitting, for the forms whose data term is ½‖Ax − y‖²."""
 
-    public = False
     takes = (Lasso,)
-
-    def __init__(self, **options: Unpack[Options]) -> None:
-        super().__init__({}, options)
 
     def start(self, problem: Lasso, point: Iterate, p: Parameters) -> State:
         x, data = point.x, problem.data
@@ -97,17 +92,13 @@ class PursuitState(NamedTuple):
     restarts: Restarts
 
 
-class PursuitSplitting(Solver[Lasso, PursuitState]):
+class PursuitSplitting(IterativeMethod[Lasso, PursuitState]):
     """Reflected splitting with Halpern's averaging and restarts, for basis pursuit.
 
     With no curvature in either part, plain steps circle the solution. The average cuts across.
     """
 
-    public = False
     takes = (Lasso,)
-
-    def __init__(self, **options: Unpack[Options]) -> None:
-        super().__init__({}, options)
 
     def start(self, problem: Lasso, point: Iterate, p: Parameters) -> PursuitState:
         U, B, values, units = basis = singular_basis(problem, point.x)

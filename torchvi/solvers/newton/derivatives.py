@@ -8,11 +8,12 @@ from torch import Tensor
 
 from torchvi._core.linalg.krylov import Linear
 from torchvi._core.tensors import tracing
+from torchvi.engine.method import UnsuitableError
 
 Function = Callable[[Tensor], Tensor]
 
 
-class NotDifferentiableError(TypeError):
+class NotDifferentiableError(UnsuitableError):
     """Autograd cannot differentiate a function that Newton's method has to linearise."""
 
 

@@ -2,55 +2,59 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchvi._core.batching import batch_shape
-from torchvi._core.errors import name_samples
-from torchvi._core.tensors import Array, widened
-from torchvi._kernels import serves
-from torchvi.engine.direct import DirectResult, DirectSolver
-from torchvi.engine.failure import report
-from torchvi.engine.options import Options
-from torchvi.engine.solution import Solution
-from torchvi.engine.stopping import Termination
+from torchvi.engine.method import Cost, Kernel, Proposal
+from torchvi.engine.options import ResolvedOptions
+from torchvi.engine.pullback import Gradients, Pullback
+from torchvi.engine.solution import Status
 from torchvi.operators.base import LinearOperator
 from torchvi.operators.dense import Dense
 from torchvi.operators.diagonal import Identity
-from torchvi.problems.base import Iterate
+from torchvi.operators.sparse import Sparse
+from torchvi.problems.base import Iterate, Residual
 from torchvi.problems.qp.entries import is_diagonal
 from torchvi.problems.qp.problem import QP
 from torchvi.problems.qp.system import Zero
-from torchvi.solvers.qp.cascade import Cascade
-from torchvi.solvers.qp.solution import QPSolver
 
 if TYPE_CHECKING:
     from torchvi._kernels.qp.batch import Solved
 
-_HOST = torch.empty(0, device="cpu")
+# The active-set method works on dense matrices, of up to so many entries a sample.
+_ENTRIES = 2**23
+# It beats sparse factors up to this many active constraints, or that many if samples share its own.
+_ACTIVE, _ACTIVE_IF_SHARED = 300, 1_000
+# Matrices count as dense if they store this share of their entries.
+_DENSE = 0.1
+# It cannot meet a tighter tolerance.
+_TIGHTEST = 1e-14
 
 
-class DualActiveSet(QPSolver, DirectSolver[QP]):
+class DualActiveSet(Kernel[QP]):
     """Solves each sample exactly, in float64 on the host. See `_kernels.qp`."""
 
-    def __init__(self, **options: Unpack[Options]) -> None:
-        super().__init__(options)
+    def obstacle(self, problem: QP, options: ResolvedOptions) -> str | None:
+        if options.rtol is not None and options.rtol < _TIGHTEST:
+            return f"rtol is below {_TIGHTEST:g}"
+        if not problem.matrices.have_entries():
+            return "a matrix is an operator that cannot be written out"
+        return None if _suits_active_set(problem) else "the program is too large to make dense"
 
-    def fallback(self, problem: QP, options: Options) -> Cascade:
-        return Cascade(**options)
+    def cost(self, problem: QP) -> Cost:
+        n = problem.size
+        return Cost(batch_shape(problem).numel() * 4 * n * n * (n + problem.multipliers), 3_000)
 
-    def attempt(self, problem: Any, init: Array | Solution | None = None) -> Solution:
-        if not serves(_HOST):
-            return self.fallback(problem, self.given_options).attempt(problem, init)
-        return super().attempt(problem, init)
-
-    def solve(self, problem: QP, start: Iterate | None, like: Tensor) -> DirectResult:
+    def solve(
+        self, problem: QP, start: Iterate | None, like: Tensor, options: ResolvedOptions
+    ) -> Proposal:
         from torchvi._kernels.qp.batch import solve_batch
 
-        like, matrices = widened(like), problem.matrices
+        matrices = problem.matrices
         batch = batch_shape(problem) if start is None else start.x.shape[:-1]
         data = {name: getattr(problem, name) for name in ("q", "b", "h", "lb", "ub", "soft")}
         diagonal = isinstance(matrices.P, Zero) or is_diagonal(matrices.P)
@@ -66,8 +70,8 @@ class DualActiveSet(QPSolver, DirectSolver[QP]):
             **data,
             guess=None if start is None else _guess(problem, start),
             dtype=like.dtype,
-            rtol=self.options.relative(like.dtype),
-            max_steps=self.options.max_steps,
+            rtol=options.relative(like.dtype),
+            max_steps=options.max_steps,
             keep=torch.is_grad_enabled() and any(t.requires_grad for t in inputs.values()),
         )
         if solved.factors.rank.min(initial=0) < 0:
@@ -76,14 +80,35 @@ class DualActiveSet(QPSolver, DirectSolver[QP]):
         x, multiplier = (
             _tensor(t, (*batch, t.shape[1]), like) for t in (found.x, 0.0 - found.y[:, :rows])
         )
-        status, steps = (
-            torch.from_numpy(t.reshape(batch)).to(like.device) for t in (found.status, found.steps)
+        scale = np.where(found.status == 0, np.inf, -np.inf)
+        value = np.where(
+            found.status == Status.NOT_FINITE.value, np.nan, np.nan_to_num(found.residual)
         )
-        termination = Termination(status, _tensor(found.residual, batch, like))
-        pullback = _Pullback(solved, inputs, matrices.heights, batch, like, self.options.on_failure)
-        return DirectResult(
-            Iterate(x, multiplier), termination, steps, [*inputs.values()], pullback
+        pullback = _Pullback(solved, inputs, matrices.heights, batch, like)
+        return Proposal(
+            Iterate(x, multiplier),
+            torch.from_numpy(found.steps.reshape(batch)),
+            Residual(*(_tensor(t, (*batch, 1), like) for t in (value, scale))),
+            like.new_zeros(batch),
+            adjoint=Pullback([*inputs.values()], pullback),
         )
+
+
+def _suits_active_set(problem: QP) -> bool:
+    matrices, n = problem.matrices, problem.size
+    constraints = problem.multipliers + n * problem.boxed
+    diagonal = isinstance(matrices.P, Zero) or is_diagonal(matrices.P)
+    if n * max(constraints, n * (not diagonal)) > _ENTRIES:
+        return False
+    side = min(n, constraints) if diagonal else n
+    if side <= _ACTIVE:
+        return True
+    given = [matrices.A, matrices.G] + [matrices.P] * (not diagonal)
+    stored = sum(len(M.rows) if isinstance(M, Sparse) else M.shape[0] * n for M in given)
+    shared = not batch_shape(matrices) and batch_shape(problem).numel() >= 8 and not diagonal
+    return stored >= _DENSE * n * (n + problem.multipliers) or (
+        shared and side <= _ACTIVE_IF_SHARED
+    )
 
 
 def _entries(M: LinearOperator, diagonal: bool, like: Tensor) -> Tensor | float:
@@ -133,18 +158,9 @@ class _Pullback:
     heights: list[int]
     batch: torch.Size
     like: Tensor
-    on_failure: str
 
-    def __call__(self, grad: Iterate, needed: Sequence[bool]) -> list[Tensor | None]:
+    def __call__(self, grad: Iterate, needed: Sequence[bool]) -> Gradients:
         found = self.solved.sensitivity(self.batch, *grad)
-        if found.unsolved.any():
-            samples = name_samples(torch.from_numpy(found.unsolved).reshape(self.batch))
-            report(
-                self.on_failure,
-                f"The gradient is taken as zero for {samples}, whose linear system has no "
-                "solution. The solution may not be unique there. Add a small multiple of the "
-                "identity to P.",
-            )
         (p, m), (x, y, v, w) = self.heights, found[:4]
         rows = {"A": slice(p), "b": slice(p), "G": slice(p, p + m), "h": slice(p, p + m)}
 
@@ -161,9 +177,9 @@ class _Pullback:
                 array = -v if name == "q" else -v * x if name == "diagonal" else w[:, rows[name]]
             return _tensor(array, (*self.batch, array.shape[1]), self.like)
 
-        return [
-            gradient(name) if need else None for name, need in zip(self.inputs, needed, strict=True)
-        ]
+        pairs = zip(self.inputs, needed, strict=True)
+        error = torch.from_numpy(found.unsolved.reshape(self.batch)).double()
+        return Gradients([gradient(name) if need else None for name, need in pairs], error)
 
     def _outer(self, name: str, *factors: np.ndarray) -> Tensor:
         """abᵀ + cdᵀ for each sample, or summed over the batch for a shared matrix."""

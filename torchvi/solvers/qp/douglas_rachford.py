@@ -5,21 +5,21 @@ inequalities and bounds. A step is two matrix products, whatever each sample's p
 only have to come near the active set: Newton's method on that set does the rest.
 """
 
-from typing import NamedTuple, Unpack
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchvi._core.vectors import join, norm, positive_or, times
-from torchvi.engine.options import Options
+from torchvi.engine.method import IterativeMethod, UnsuitableError
 from torchvi.engine.parameters import Parameters
-from torchvi.engine.solver import Solver
 from torchvi.engine.stopping import Termination
-from torchvi.problems.base import Iterate
+from torchvi.problems.base import Form, Iterate
 from torchvi.problems.qp.balanced import BalancedQP
 from torchvi.problems.qp.eigenbasis import Eigenbasis
 from torchvi.problems.qp.kkt import Active
-from torchvi.solvers.qp.candidates import Candidate, best_of
+from torchvi.problems.qp.problem import QP
+from torchvi.solvers.qp.candidates import Candidate, best_of, equilibrated_form
 
 _RELAXATION = 1.7
 _NEWTON_STEPS = 4
@@ -47,15 +47,18 @@ class State(NamedTuple):
     """The proximal map of the objective is v ↦ W(gain · Wᵀv + shift)."""
 
 
-class DouglasRachford(Solver[BalancedQP, State]):
+class DouglasRachford(IterativeMethod[BalancedQP, State]):
     """Takes a problem that has an eigenbasis."""
 
-    public = False
     takes = (BalancedQP,)
     check_every = 25
+    in_float64 = True
 
-    def __init__(self, **options: Unpack[Options]) -> None:
-        super().__init__({}, options)
+    def prepare(self, problem: QP, point: Iterate, warm: bool) -> Form[BalancedQP]:
+        form = equilibrated_form(problem, point, warm)
+        if form.problem.basis is None:
+            raise UnsuitableError("no eigenbasis pays")
+        return form
 
     def start(self, problem: BalancedQP, point: Iterate, p: Parameters) -> State:
         basis, system, data, (x, y) = _basis(problem), problem.system, problem.data, point

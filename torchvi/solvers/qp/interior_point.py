@@ -4,23 +4,23 @@ The step is Mehrotra's (On the implementation of a primal-dual interior point me
 proximal terms of `kkt.factor` let it take dependent rows, a singular P and an empty interior.
 """
 
-from typing import NamedTuple, Unpack
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchvi._core.vectors import dot, join
-from torchvi.engine.options import Options
+from torchvi.engine.method import IterativeMethod
 from torchvi.engine.parameters import Parameters
 from torchvi.engine.solution import Status
-from torchvi.engine.solver import Solver
 from torchvi.engine.states import where_state
 from torchvi.engine.stopping import Termination
-from torchvi.problems.base import Iterate
+from torchvi.problems.base import Form, Iterate
 from torchvi.problems.qp.balanced import BalancedQP
 from torchvi.problems.qp.kkt import RIGID, Active, factor
+from torchvi.problems.qp.problem import QP
 from torchvi.problems.qp.system import System, nearly_dependent
-from torchvi.solvers.qp.candidates import TRUSTED, Candidate, best_of
+from torchvi.solvers.qp.candidates import TRUSTED, Candidate, best_of, equilibrated_form
 from torchvi.solvers.qp.central_path import Path, StandardForm, centre, lengths, peak
 
 # The compliance of a variable whose bounds are equal.
@@ -57,16 +57,16 @@ class State(NamedTuple):
     """Whether a step has been taken."""
 
 
-class InteriorPoint(Solver[BalancedQP, State]):
+class InteriorPoint(IterativeMethod[BalancedQP, State]):
     """Solves a quadratic program with one factorisation a sample and step."""
 
-    public = False
     takes = (BalancedQP,)
     check_every = 3
     certifies_always = True
+    in_float64 = True
 
-    def __init__(self, **options: Unpack[Options]) -> None:
-        super().__init__({}, options)
+    def prepare(self, problem: QP, point: Iterate, warm: bool) -> Form[BalancedQP]:
+        return equilibrated_form(problem, point, warm)
 
     def start(self, problem: BalancedQP, point: Iterate, p: Parameters) -> State:
         form, given = StandardForm.of(problem.data), Candidate.unmeasured(point)

@@ -1,16 +1,13 @@
 """The answer to a quadratic program, with its multipliers by name."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from torchvi._core.batching import mask_samples
-from torchvi._core.tensors import Array, concrete, full_precision, uncompiled, widened
-from torchvi.engine.failure import ConvergenceError
+from torchvi._core.tensors import concrete, full_precision, widened
 from torchvi.engine.solution import Solution, has_no_answer
-from torchvi.engine.solver import Solver
 from torchvi.problems.qp.problem import QP
 
 
@@ -36,22 +33,11 @@ class QPSolution(Solution):
     """Those of the bounds, `(*batch, n)`: at least 0 on lb, at most 0 on ub, and 0 between."""
 
 
-class QPSolver(Solver[QP, None]):
-    """A solver that returns a `QPSolution`."""
-
-    public = False
-    takes = (QP,)
-
-    @uncompiled
-    def forward(self, problem: Any, init: Array | Solution | None = None) -> QPSolution:
-        try:
-            return _named(problem, super().forward(problem, init))
-        except ConvergenceError as error:
-            error.solution = error.solution and _named(problem, error.solution)
-            raise
-
-
-def _named(problem: QP, solution: Solution) -> QPSolution:
+def with_named_multipliers(problem: QP, solution: Solution) -> QPSolution:
+    """The solution as a `QPSolution`. Samples that have no answer have zeros for multipliers."""
+    if solution.multiplier is not None and (not concrete(solution.status) or solution.status.any()):
+        lost = has_no_answer(solution.status).unsqueeze(-1)
+        solution = replace(solution, multiplier=solution.multiplier.masked_fill(lost, 0.0))
     x = solution.x
     y = x[..., :0] if solution.multiplier is None else solution.multiplier
     equality, inequality = y.split_with_sizes(problem.matrices.heights, -1)
