@@ -11,7 +11,7 @@ import scipy.sparse
 import torch
 
 import torchvi as tv
-from torchvi import Status, _kernels, operators, problems, sets, solvers
+from torchvi import Status, operators, problems, sets, solvers
 from torchvi.engine import placement
 
 each_dtype = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
@@ -100,7 +100,7 @@ def test_complementarity_problems(name, n, dtype):
 @pytest.mark.parametrize("path", ["compiled", "tensor"])
 def test_lassos(path, dtype, monkeypatch):
     if path == "tensor":
-        monkeypatch.setattr(_kernels, "has_numba", lambda: False)
+        monkeypatch.setattr("torchvi._kernels.availability.has_numba", lambda: False)
     A, x = factors(6, 9), (torch.randn(len(DECADES), 6).double() + 0.5).relu()
     y, penalty = apply(A, x).to(dtype).requires_grad_(), (1e-2 * 10**-DECADES).to(dtype)
     A, weights = A.to(dtype), torch.randn_like(x)
@@ -115,7 +115,7 @@ def test_lassos(path, dtype, monkeypatch):
 @pytest.mark.parametrize("path", ["compiled", "tensor"])
 def test_a_tiny_penalty(path, monkeypatch):
     if path == "tensor":
-        monkeypatch.setattr(_kernels, "has_numba", lambda: False)
+        monkeypatch.setattr("torchvi._kernels.availability.has_numba", lambda: False)
     A = torch.tensor([[1, 0, 0.8], [0, 1, 0.8]])
     solution = tv.lasso(A, torch.ones(2), penalty=1e-6)
     torch.testing.assert_close(solution.x, torch.tensor([0, 0, 1.25]), rtol=0, atol=1e-3)
@@ -171,9 +171,9 @@ def test_a_looser_tolerance_asks_for_a_residual_only():
     assert flat(rtol=1e-4).converged
 
 
-def test_a_device_without_float64_says_so(monkeypatch):
+def test_a_device_without_float64_is_finished_on_the_host(monkeypatch):
     monkeypatch.setattr(placement, "has_float64", lambda device: False)
-    assert far_apart_units(**QUIET).status == Status.INACCURATE
+    torch.testing.assert_close(far_apart_units().x, torch.ones(3), rtol=0.01, atol=0)
 
 
 def test_a_function_that_autograd_cannot_follow():
@@ -184,7 +184,7 @@ def test_a_function_that_autograd_cannot_follow():
 @pytest.mark.parametrize("n", [5, 300])
 @pytest.mark.parametrize("name", ["solve", "closure", "blocks"])
 def test_well_conditioned_problems_are_not_solved_again(name, n, monkeypatch):
-    monkeypatch.setattr(placement, "has_float64", lambda device: False)
+    monkeypatch.setattr("torchvi.engine.driver._finished", None)
     F, z = torch.randn(n, n) / n**0.5, torch.randn(16, n)
     M = F @ F.T + torch.eye(n) + F - F.T
     z = z + 0.1 * z.sign()

@@ -12,7 +12,7 @@ import tests.test_reduced_precision as reduced
 import torchvi as tv
 from benchmarks import accelerator
 from tests.emulated import no_float64, reset_matmul_precision
-from torchvi import _kernels, layers, penalties, problems, sets, solvers
+from torchvi import layers, penalties, problems, sets, solvers
 
 LEVELS = [0.1, 0.2, 0.3]
 # Each has a list with one number a sample.
@@ -87,7 +87,9 @@ def assert_near(found, expected):
 def test_answers_and_gradients_need_no_float64(name, monkeypatch):
     inputs = reduced.data()
     expected = reduced.with_gradients(reduced.CALLS[name], *inputs)
-    monkeypatch.setattr(_kernels, "has_numba", lambda: False)  # Its kernels run on the host only.
+    monkeypatch.setattr(
+        "torchvi._kernels.availability.has_numba", lambda: False
+    )  # Its kernels run on the host only.
     with no_float64():
         found = reduced.with_gradients(reduced.CALLS[name], *inputs)
     assert_near(found, expected)

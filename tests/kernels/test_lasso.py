@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, Dataset
 
 import torchvi as tv
 from benchmarks import lasso_data
-from torchvi import _kernels, problems
+from torchvi import problems
 from torchvi.auto import lasso as choice
 
 each_dtype = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -53,7 +53,7 @@ def test_patches_in_a_coherent_dictionary(count, level, dtype, alone):
 def test_the_tensor_path_finds_the_same_fit(level, monkeypatch):
     A, y = patches(6, torch.float64)
     compiled = tv.lasso(A, y, **level).x
-    monkeypatch.setattr(_kernels, "has_numba", lambda: False)
+    monkeypatch.setattr("torchvi._kernels.availability.has_numba", lambda: False)
     assert_close(tv.lasso(A, y, rtol=2e-5, **level).x @ A.T, compiled @ A.T, rtol=0, atol=2e-3)
 
 

@@ -23,8 +23,8 @@ UNSEEN = (
 )
 CHANGED = (
     "{} calls f again, but f no longer gives the value that it gave during the solve. It may close "
-    "over a variable that has changed since, as in a loop, or keep state between calls. Bind such "
-    "a variable when f is made, as in lambda x, i=i: ..., or make f an nn.Module."
+    "over a variable that has changed since the solve, as in a loop, or keep state between calls. "
+    "Bind such a variable when f is made, as in lambda x, i=i: ..., or make f an nn.Module."
 )
 _CASTS = {"float": torch.float32, "cfloat": torch.complex64}
 

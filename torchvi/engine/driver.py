@@ -161,7 +161,7 @@ def _solve(task: _Task) -> Outcome:
 
 def _next_attempt(task: _Task, queue: Iterator[Method[Any]], insist: bool) -> _Attempt | None:
     """Run the next method that takes the task. If `insist`, that must be a kernel."""
-    reasons = []
+    reasons: list[str] = []
     for method in queue:
         if insist and not isinstance(method, Kernel):
             why = " and ".join(dict.fromkeys(reasons)) or "this method or problem has none"
@@ -271,7 +271,7 @@ def _iterate(method: IterativeMethod[Any, Any], task: _Task) -> _Attempt:
     if type(method).prepare is not IterativeMethod.prepare:
         point = start.point_or_zeros(task.problem)
         form = method.prepare(task.problem, point, start.point is not None) or form
-        start = Start(start.like, form.lift(point), None, start.aside)
+        start = Start(start.like, start.point and form.lift(point), None, start.aside)
     adjoint = adjoint_for(method, task.problem, options)
     outcome = adjoint.run(
         method, form.problem, initialise(form.problem, start, method.settings, options)

@@ -7,7 +7,7 @@ import scipy.sparse
 import torch
 
 import torchvi as tv
-from torchvi import Status, _kernels, operators
+from torchvi import Status, operators
 
 pytestmark = pytest.mark.usefixtures("float64", "path")
 FORMS = ["radius", "penalty", "noise"]
@@ -201,7 +201,7 @@ def test_a_noise_level_that_cannot_be_met_is_infeasible():
 
 
 def test_the_factors_are_reused_until_the_matrix_changes(monkeypatch):
-    monkeypatch.setattr(_kernels, "has_numba", lambda: False)
+    monkeypatch.setattr("torchvi._kernels.availability.has_numba", lambda: False)
     calls, eigh = [], torch.linalg.eigh
     monkeypatch.setattr(torch.linalg, "eigh", lambda gram: calls.append(1) or eigh(gram))
     A, y = operators.Dense(torch.eye(3)), torch.tensor([3.0, 0.0, -2.0])

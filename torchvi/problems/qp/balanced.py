@@ -28,6 +28,7 @@ class BalancedQP(Problem):
     """
 
     size: int
+    eps: float
 
     def __init__(
         self, system: System, data: Vectors, eps: float, basis: Eigenbasis | None = None

@@ -178,7 +178,7 @@ class _Pullback:
             return _tensor(array, (*self.batch, array.shape[1]), self.like)
 
         pairs = zip(self.inputs, needed, strict=True)
-        error = torch.from_numpy(found.unsolved.reshape(self.batch)).double()
+        error = torch.from_numpy(found.unsolved.reshape(self.batch)).float()
         return Gradients([gradient(name) if need else None for name, need in pairs], error)
 
     def _outer(self, name: str, *factors: np.ndarray) -> Tensor:
