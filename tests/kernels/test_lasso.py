@@ -23,8 +23,8 @@ each_level = pytest.mark.parametrize("level", LEVELS, ids=lambda level: next(ite
 
 @pytest.fixture
 def alone(monkeypatch):
-    """Fail if the kernel hands a sample on to the tensor path."""
-    monkeypatch.setattr(choice, "_first_order", lambda *_: pytest.fail("The kernel gave up."))
+    """The kernel with no method after it, so that a sample which it leaves fails the test."""
+    monkeypatch.setattr(choice, "lasso_methods", lambda *_: [choice.ActiveSet()])
 
 
 def patches(count, dtype):

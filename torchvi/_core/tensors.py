@@ -101,7 +101,9 @@ def cast(x: Tensor, like: Tensor) -> Tensor:
     dtype = x.dtype
     if x.is_floating_point() or x.is_complex():
         dtype = like.dtype.to_complex() if x.is_complex() else like.dtype
-    return x.to(dtype).to(like.device) if has_float64(x.device) else x.to(like.device).to(dtype)
+    if like.is_cpu and not (x.is_cpu and has_float64(x.device)):
+        x = x.cpu()
+    return x.to(dtype).to(like.device)
 
 
 def has_float64(device: torch.device) -> bool:

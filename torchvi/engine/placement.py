@@ -51,11 +51,10 @@ def _faster_on_host(kernel: Kernel[Any], problem: Problem, like: Tensor) -> bool
 def workplace(method: Method[Any], like: Tensor) -> Tensor:
     """An empty tensor of the dtype and device in which a method is given data like `like`."""
     if isinstance(method, Kernel):
-        return like if like.is_cpu else torch.empty(0, dtype=like.dtype, device="cpu")
+        return like if like.is_cpu else like.cpu()
     return widest(like) if method.in_float64 else like
 
 
 def widest(like: Tensor) -> Tensor:
     """An empty float64 tensor: on the device of `like` if it has that dtype, else on the host."""
-    device = like.device if has_float64(like.device) else "cpu"
-    return torch.empty(0, dtype=torch.float64, device=device)
+    return (like if has_float64(like.device) else like.cpu()).double()

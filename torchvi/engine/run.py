@@ -94,7 +94,7 @@ class Run:
 
         A user's subclass may read a tensor that it does not hold, so it is tried on one sample.
         """
-        if can_select(self.problem) or calls_functions(self.problem):
+        if can_select(self.problem) or calls_functions(self.problem) or self.problem.distributed:
             return can_select(self.problem)
         point = self.answer()
         last = torch.tensor([self.batch.numel() - 1], device=point.x.device)
