@@ -71,23 +71,32 @@ def no_float64():
     What `.cpu()` returns stands for the host, where float64 is allowed. So do lists and NumPy
     arrays, which arrive in float64.
     """
-    with patch("torchvi._core.tensors._WITHOUT_FLOAT64", ("cpu",)), _MarkHost(), _RefuseFloat64():
+    host = _MarkHost()
+    with patch("torchvi._core.tensors._WITHOUT_FLOAT64", ("cpu",)), host, _RefuseFloat64(host):
         yield
 
 
 class _MarkHost(TorchFunctionMode):
+    reached = False
+
     def __torch_function__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))
         if func is torch.Tensor.cpu:
             result = result.clone()
-            result.is_on_host = True
+            result.is_on_host = self.reached = True
         return result
 
 
 class _RefuseFloat64(TorchDispatchMode):
+    def __init__(self, host):
+        super().__init__()
+        self.host = host
+
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))
         on_host = any(_is_wide(t) or hasattr(t, "is_on_host") for t in _tensors(args, kwargs))
+        # Work on the host names its dtype by an empty tensor.
+        on_host |= self.host.reached and func is aten.empty.memory_format and not result.numel()
         wrapped = func is aten.scalar_tensor.default  # A Python number, in its partner's dtype.
         if not (on_host or wrapped) and any(map(_is_wide, _tensors(result))):
             raise TypeError(f"Cannot convert a tensor to float64 on this device, as {func} does.")
