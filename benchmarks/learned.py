@@ -58,22 +58,30 @@ def draw(A, setting, count, generator):
     return x.to(A), y + y.std(-1, keepdim=True) * 10 ** (-setting.snr / 20) * noise.to(A)
 
 
-def trained(method, name, device):
-    """A layer trained in the setting `name`."""
-    A = matrix(SETTINGS[name], device)
-    layer = UnrolledLasso(A, method=method)
-    optimiser = torch.optim.Adam(layer.parameters(), 0.008 if method == "alista" else 0.03)
-    decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, UPDATES)
-    generator = torch.Generator().manual_seed(1)
-    for _ in range(UPDATES):
-        x, y = draw(A, SETTINGS[name], BATCH, generator)
+def train(layer, batches, updates, rate, falls=True):
+    """Adam on the logarithm of the squared error, at a rate that may fall along a cosine."""
+    if layer.method == "fista":
+        # Start near ISTA. From Beck and Teboulle's momenta, training ends with steps on which
+        # more of the signals diverge.
+        nn.init.constant_(layer.offsets["momentum"], -3.0)
+    optimiser = torch.optim.Adam(layer.parameters(), rate)
+    decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, updates)
+    for x, y in batches:
         optimiser.zero_grad()
-        (layer(y) - x).square().sum().log().backward()
+        (layer(y, guard=False) - x).square().sum().log().backward()
         nn.utils.clip_grad_norm_(layer.parameters(), 1.0)
         optimiser.step()
-        if method in BASELINES:
+        if falls:
             decay.step()
     return layer
+
+
+def trained(method, name, device):
+    """A layer trained in the setting `name`."""
+    A, generator = matrix(SETTINGS[name], device), torch.Generator().manual_seed(1)
+    batches = (draw(A, SETTINGS[name], BATCH, generator) for _ in range(UPDATES))
+    rate = 0.008 if method == "alista" else 0.03
+    return train(UnrolledLasso(A, method=method), batches, UPDATES, rate, method in BASELINES)
 
 
 def test_set(A, setting):

@@ -1,30 +1,30 @@
 """The methods of UnrolledLasso on a cosine dictionary, a blur and Fourier samples."""
 
 import torch
-from torch import nn
 
+import torchvi as tv
 from benchmarks import structured
-from benchmarks.harness import parser, report
-from benchmarks.learned import nmse
+from benchmarks.harness import parser, report, timed
+from benchmarks.learned import nmse, train
 from torchvi.layers import UnrolledLasso
 
 METHODS = ("adaptive", "projsm", "cq", "alista", "lista", "fista", "ista")
 # Each method's best of 0.01, 0.03 and 0.1.
-RATES = {"adaptive": 0.1, "lista": 0.1, "fista": 0.1}
+RATES = dict.fromkeys(("adaptive", "projsm", "cq", "lista", "fista", "ista"), 0.1)
 UPDATES, BATCH, EXAMPLES, TESTS = 600, 64, 6000, 1000
 
 
 def trained(A, method, rate, x, y):
-    layer, generator = UnrolledLasso(A, method=method), torch.Generator().manual_seed(1)
-    optimiser = torch.optim.Adam(layer.parameters(), rate)
-    decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, UPDATES)
-    for rows in torch.randint(len(x), (UPDATES, BATCH), generator=generator):
-        optimiser.zero_grad()
-        (layer(y[rows]) - x[rows]).square().sum().log().backward()
-        nn.utils.clip_grad_norm_(layer.parameters(), 1.0)
-        optimiser.step()
-        decay.step()
-    return layer
+    chosen = torch.randint(len(x), (UPDATES, BATCH), generator=torch.Generator().manual_seed(1))
+    batches = ((x[rows], y[rows]) for rows in chosen)
+    return train(UnrolledLasso(A, method=method), batches, UPDATES, rate)
+
+
+@torch.no_grad()
+def microseconds(recover, y):
+    """The time for each signal, after a first call that factors A or loads the kernel."""
+    recover(y)
+    return f"{1e6 * timed(lambda: recover(y), repeats=5)[0] / len(y):.0f}"
 
 
 def main():
@@ -48,7 +48,11 @@ def main():
     columns["patches, trained"] = {
         method: nmse(trained(A, method, rate, *examples)(y), x) for method, rate in RATES.items()
     }
-    rows = [[f"`{m}`", *(column.get(m, "") for column in columns.values())] for m in METHODS]
+    recoveries = {method: UnrolledLasso(A, method=method) for method in METHODS}
+    recoveries["tv.lasso"] = lambda y: tv.lasso(A, y, penalty=0.1).x
+    columns["patches"]["tv.lasso"] = "exact"
+    columns["patches, µs each"] = {name: microseconds(f, y) for name, f in recoveries.items()}
+    rows = [[f"`{m}`", *(column.get(m, "") for column in columns.values())] for m in recoveries]
     report("learned_structured", ["method", *columns], rows, args.write)
 
 

@@ -7,6 +7,7 @@ import sys
 import threading
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 import scipy.io
@@ -15,6 +16,7 @@ import scipy.sparse
 import torchvi as tv
 from torchvi.__main__ import main
 from torchvi._cli import progress, solve, solve_flags
+from torchvi._kernels import jit
 
 FILES = "--A A.npy --y y.npy"
 # With the identity as A, the answers have closed forms.
@@ -180,3 +182,17 @@ def test_it_needs_no_extra(run, environment):
     subprocess.run([sys.executable, "-c", script, *line.split()], env=environment, check=True)
     x = np.loadtxt("out.csv", delimiter=",")
     np.testing.assert_allclose(x, [[2, -3, 0], [0, 1, -5]], atol=1e-3)
+
+
+@pytest.mark.parametrize(("flags", "count"), [("", 1), ("--no-progress", 0)])
+def test_it_says_once_that_it_is_compiling(run, capsys, monkeypatch, tmp_path, flags, count):
+    def lasso(*args, **kwargs):
+        for number in (1, 2):
+            assert jit.kernel(lambda n: n + 1)(number) == number + 1
+        return tv.lasso(*args, **kwargs)
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "empty"))
+    monkeypatch.setattr(solve, "lasso", lasso)
+    jit._announce_compiling.cache_clear()
+    run(f"{IDENTITY} --penalty 1 {flags}")
+    assert capsys.readouterr().err.count("torchvi: compiling") == count

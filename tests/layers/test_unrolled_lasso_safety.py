@@ -146,3 +146,17 @@ def test_trained_on_patches_the_default_beats_fista_and_lista(monkeypatch):
         for method, rate in learned_structured.RATES.items()
     }
     assert found["adaptive"] < min(found["fista"], found["lista"]) - 1
+
+
+def test_training_without_the_guard_shortens_steps_that_diverge():
+    """With it, the loss is nearly the same however far they diverge, and so they stay."""
+    A, x, y = data("patches")
+    layer = UnrolledLasso(A, 6, "ista")
+    torch.nn.init.constant_(layer.offsets["step"], 2.5)
+    assert decibels(layer(y, guard=False), x) > 20
+    optimiser = torch.optim.Adam(layer.parameters(), 0.1, betas=(0.5, 0.9))
+    for _ in range(30):
+        optimiser.zero_grad()
+        (layer(y, guard=False) - x).square().sum().log().backward()
+        optimiser.step()
+    assert decibels(layer(y), x) < -2

@@ -151,3 +151,15 @@ def test_the_learned_penalty_is_as_good_as_the_best_on_a_grid():
     x = tv.lasso(data.A, model.measure(batch), penalty=penalties[:, None]).x
     errors = (x - batch.x).square().sum((1, 2))
     assert errors[0] < 1.1 * errors[1:].min()
+
+
+def test_only_the_training_steps_run_without_the_guard():
+    data, guards = SparseSignals(rows=6, columns=10, batch_size=4), []
+    model = SparseRecovery(data.A, steps=2, method="lista")
+    model.layer.register_forward_pre_hook(
+        lambda _, __, keywords: guards.append(keywords["guard"]), with_kwargs=True
+    )
+    brief = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    Trainer(max_steps=2, num_sanity_val_steps=1, accelerator="cpu", **brief).fit(model, data)
+    model(data.A[:, 0])
+    assert guards == [True, False, False, True]

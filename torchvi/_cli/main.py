@@ -1,5 +1,6 @@
 """Choosing the subcommand, and ending a failed one with a line and not a traceback."""
 
+import logging
 import sys
 from collections.abc import Sequence
 
@@ -38,6 +39,11 @@ def main(args: Sequence[str] | None = None) -> None:
     if command in ("-h", "--help", "--version"):
         print(f"torchvi {__version__}" if command == "--version" else _HELP)
         sys.exit(0)
+    # The library logs what takes long, such as compiling a kernel for the first time.
+    logger, notes = logging.getLogger("torchvi"), logging.StreamHandler()
+    notes.setFormatter(logging.Formatter("torchvi: %(message)s"))
+    logger.setLevel(logging.WARNING if "--no-progress" in rest else logging.INFO)
+    logger.addHandler(notes)
     try:
         require_choice(command, "the first argument", (*_TRAINING, "solve"))
         if command == "solve":
@@ -51,3 +57,6 @@ def main(args: Sequence[str] | None = None) -> None:
         sys.exit(f"torchvi: {' '.join(str(error).split())}")
     except KeyboardInterrupt:
         sys.exit(_INTERRUPTED)
+    finally:
+        logger.removeHandler(notes)
+        logger.setLevel(logging.NOTSET)

@@ -7,7 +7,7 @@ _EPILOG = """\
 example:
   torchvi solve --A A.csv --y y.csv --penalty 0.1 --positive --output x.csv --plot x.png
 
-A FILE is .csv, .tsv, .txt, .npy, .npz, .pt, .mat or .h5, with one sample a row.
+A FILE is .csv, .tsv, .txt, .npy, .npz, .pt, .mat, .h5 or .mtx, with one sample a row.
 A LEVEL is a number, or a file with one for each sample.
 A path may end in a colon and options, joined by commas:
   data.mat:Y            the array named Y

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import hashlib
+import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -46,6 +47,18 @@ class _Cache(caching.FunctionCache):
         # Numba compares versions before it unpickles the arguments' classes, which may be gone.
         index = vars(self)["_cache_file"]
         index._version = f"{index._version} {_source_digest()}"
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        if (found := super().load_overload(sig, target_context)) is None:
+            _announce_compiling()
+        return found
+
+
+@functools.cache
+def _announce_compiling() -> None:
+    logging.getLogger("torchvi").info(
+        "compiling for this machine. It takes some seconds, and later runs reuse the result."
+    )
 
 
 def kernel(function: F, **options: bool) -> F:

@@ -107,7 +107,8 @@ class SparseRecovery(Recovery):
         )
 
     def forward(self, y: Tensor) -> Tensor:
-        return self.layer(y)
+        is_fitting = self._trainer is not None and self._trainer.training
+        return self.layer(y, guard=not is_fitting)
 
     @property
     def _operator(self) -> LinearOperator:

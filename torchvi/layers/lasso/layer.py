@@ -62,9 +62,9 @@ class _Normalised(NamedTuple):
     bad: Tensor
     """Which samples are not finite. They run with y = 0."""
 
-    def signal(self, x: Tensor, last: bool) -> Tensor:
-        """x in the user's units. The `last` x is also made to fit y no worse than zero does."""
-        x = no_worse_than_zero(self.B, self.y, x) if last else x
+    def signal(self, x: Tensor, guard: bool) -> Tensor:
+        """x in the user's units. With `guard` it is also made to fit y no worse than zero does."""
+        x = no_worse_than_zero(self.B, self.y, x) if guard else x
         x = torch.where(self.bad, torch.nan, self.scale * x)
         return from_pairs(x) if self.B.pairs else x
 
@@ -116,11 +116,14 @@ class UnrolledLasso(nn.Module):
             {name: nn.Parameter(like.new_zeros(steps)) for name in self.solver.ranges}
         )
 
-    def forward(self, y: Array) -> Tensor:
+    def forward(self, y: Array, *, guard: bool = True) -> Tensor:
         """Recover each sample.
 
         Args:
             y: the measurements, `(*batch, m)`.
+            guard: whether an x that fits y worse than zero is scaled to the multiple that fits
+                best. Pass False while training: the scaling hides from the loss that the steps
+                diverge, so its gradient cannot shorten them.
 
         Returns:
             x, `(*batch, n)`.
@@ -133,7 +136,7 @@ class UnrolledLasso(nn.Module):
                 state = repeat_compiled(step, state, p, schedule)
             else:
                 state = reduce(step, by_step(p, schedule), state)
-            return data.signal(state.x, last=True).to(y.dtype)
+            return data.signal(state.x, guard).to(y.dtype)
 
     def iterates(self, y: Array) -> Iterator[Tensor]:
         """Recover each sample, and show the steps.
@@ -150,7 +153,7 @@ class UnrolledLasso(nn.Module):
         for p in by_step(shared, schedule):
             with full_precision(y.device):
                 state = self.solver.step(data.B, data.y, state, p)
-                x = data.signal(state.x, last=p.index == self.steps - 1)
+                x = data.signal(state.x, guard=p.index == self.steps - 1)
             yield x.to(y.dtype)
 
     @torch.no_grad()
