@@ -257,7 +257,9 @@ def _solve_directly(method: DirectMethod[Any], task: _Task) -> _Attempt:
                 status = stopping.check_certificate(problem, point, found.certificate, status)
             bad = (status == Status.NOT_FINITE.value).unsqueeze(-1)
             point = point._replace(x=point.x.masked_fill(bad, torch.nan))
-    outcome = Outcome(point, None, stopping.Termination(status, residual), found.steps, None)
+    outcome = Outcome(
+        point, None, stopping.Termination(status, residual), found.steps, found.history
+    )
     adjoint = found.adjoint or adjoint_for(method, problem, options)
     return _Attempt(method, task, _accepted(task, problem, outcome, found.error), adjoint)
 

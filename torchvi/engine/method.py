@@ -67,10 +67,15 @@ class Proposal(NamedTuple):
     """A ray and a Farkas vector for the problem to check, with zeros where there is none."""
     adjoint: "Adjoint | None" = None
     """An adjoint that reuses the work, such as the last factor."""
+    history: Tensor | None = None
+    """With `history=True`, the residual after each step, `(*batch, steps.max())`."""
 
 
 class DirectMethod(Method[P]):
     """A method that runs each sample to its end in one call."""
+
+    records: ClassVar[bool] = False
+    """Whether it can give a `Proposal.history`."""
 
     def solve(
         self, problem: P, start: Iterate | None, like: Tensor, options: ResolvedOptions

@@ -26,7 +26,7 @@ def obstacle(
 ) -> str | None:
     """Why a method is passed over, in words that follow "because", or None if it is to run."""
     if isinstance(method, DirectMethod):
-        if options.history:
+        if options.history and not method.records:
             return "history=True needs steps to record"
         if (mode := options.mode(problem.unique)) != "implicit":
             return f"backward={mode!r} needs steps to differentiate"

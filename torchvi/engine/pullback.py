@@ -103,8 +103,8 @@ class _Answer(torch.autograd.Function):
                     report(
                         solved.options.on_failure,
                         f"The gradient is inexact for {name_samples(doubtful)}: its estimated "
-                        f"error is up to {error[doubtful].max():.1e}. Use a smaller rtol, a "
-                        "larger max_steps or float64.",
+                        f"error is up to {error[doubtful].max():.1e}. The solution may not be "
+                        "unique there. If it is, use float64, a smaller rtol or more steps.",
                     )
         pairs = zip(values, tensors[:count], strict=True)
         return None, *(g if g is None else g.sum_to_size(t.shape) for g, t in pairs), *by_source
