@@ -11,6 +11,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from torchvi import operators as ops
+from torchvi.operators import _csr
 from torchvi.operators.convert import as_operator
 
 M = torch.tensor([[0.0, 2, 0, -1], [0, 0, 0, 0], [3, 0, 0, 4]])
@@ -106,3 +107,20 @@ def test_a_matrix_made_in_inference_mode_serves_outside_it():
     with torch.inference_mode():
         matrix = M.to_sparse_csr()
     assert_close(ops.Sparse(matrix).to_dense(), M)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_products_and_derivatives_by_scipy_and_by_torch(threads, monkeypatch):
+    monkeypatch.setattr(_csr, "_LARGE", 0)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    A = ops.Sparse(M.double().to_sparse())
+    values, x = (torch.randn(4, dtype=torch.cdouble, requires_grad=True) for _ in range(2))
+
+    def twice(values, x):
+        return (B := A.with_values(values)).adjoint(B(x))
+
+    dense = A.with_values(values).to_dense()
+    assert_close(twice(values, x), dense.mH @ dense @ x)
+    assert torch.autograd.gradcheck(twice, (values, x), check_forward_ad=True)
+    jacobian = torch.autograd.functional.jacobian(A, x.real, vectorize=True)
+    assert_close(jacobian, M.double())
