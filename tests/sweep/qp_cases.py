@@ -160,7 +160,7 @@ def nearly_dependent(change, condition):
     return replace(change, equalities=mixing)
 
 
-# Each takes `Change.none` and the number of unknowns, which is also that of the linear inequalities.
+# Each takes `Change.none` and the number of unknowns, which is also that of G's linear rows.
 CHANGES = {
     "none": lambda c, n: c,
     "objective": lambda c, n: replace(c, objective=huge()),

@@ -38,19 +38,12 @@ def warm(data):
     return tv.qp(**data, init=init)
 
 
-def tensors(data):
-    from unittest import mock
-
-    with mock.patch("torchvi._kernels.availability.has_numba", lambda: False):
-        return tv.qp(**data)
-
-
 PATHS = {
     "default": lambda data: tv.qp(**data),
     "warm": warm,
     "loose": lambda data: tv.qp(**data, rtol=1e-3),
     "sparse": lambda data: tv.qp(**data | {name: as_sparse(data[name]) for name in MATRICES}),
-    "tensors": tensors,
+    "tensors": lambda data: tv.qp(**data, compiled=False),
 }
 
 
@@ -124,7 +117,9 @@ def trial(path, kind, dtype, seed, cones=()):
             outcome = "right"
         counts[outcome] += 1
         if outcome in ("wrong in silence", "false alarm"):
-            faults.append(f"{path}, {kind}, {dtype}, seed {seed}[{k}]: {outcome}, {status.name} {wrong}")
+            faults.append(
+                f"{path}, {kind}, {dtype}, seed {seed}[{k}]: {outcome}, {status.name} {wrong}"
+            )
     return counts, faults
 
 

@@ -6,9 +6,12 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+import torchvi as tv
 from tests.auto.qp.programs import program
 from torchvi import qp
 from torchvi._kernels.qp import batch
+from torchvi.engine.options import ResolvedOptions
+from torchvi.solvers.qp.active_set import DualActiveSet
 
 pytestmark = pytest.mark.usefixtures("float64")
 INF = torch.inf
@@ -107,6 +110,46 @@ def test_the_error_estimate_covers_the_error(condition):
     assert (error[estimate < 0.01] < 0.01).all()
     assert (error <= 10 * estimate).double().mean() > 0.9
     assert (estimate < 0.01).all() or condition > 1e10
+
+
+def proposal(max_steps=1000, **data):
+    problem, options = tv.problems.QP(**data), ResolvedOptions.of({"max_steps": max_steps})
+    return problem, DualActiveSet().solve(problem, None, torch.empty(0), options)
+
+
+@pytest.mark.parametrize("max_steps", [4, 1000])
+@pytest.mark.parametrize("soft", [None, 0.5])
+@pytest.mark.parametrize("kind", ["plain", "correlated", "low rank", "linear", "many rows"])
+def test_the_kernels_residual_is_small_where_the_problems_own_is(kind, soft, max_steps):
+    problem, found = proposal(max_steps, **program(50, kind), soft=soft)
+    own = problem.sized(8).measure(found.point, torch.zeros(8))
+    claimed, met = ((value <= 1e-9 * scale).all(-1) for value, scale in (found.residual, own))
+    assert met[claimed].all()
+    assert claimed.sum() >= 49 if max_steps > 4 else not met.all()
+
+
+def test_the_kernel_offers_certificates():
+    P, q = torch.tensor([[4.0, 2.0], [2.0, 1.0]]), torch.randn(20, 2)
+    ray = proposal(P=P, q=q)[1].certificate.x
+    assert_close(ray @ P, torch.zeros(20, 2))
+    assert ((ray * q).sum(-1) < 0).all()
+    assert (qp(P, q, on_failure="ignore").status == tv.Status.UNBOUNDED).all()
+    G, h = torch.tensor([[1.0, 1.0], [0.0, 1.0], [-2.0, -2.0]]), torch.tensor([1.0, 9.0, -3.0])
+    farkas = proposal(P=1.0, q=q, G=G, h=h)[1].certificate.multiplier
+    assert_close(farkas, torch.tensor([-1.0, 0.0, -0.5]).expand(20, 3))
+
+
+def test_a_row_that_holds_x_with_no_multiplier_stays_active():
+    """Three rows meet at the origin. One multiplier is enough there, but x cannot move."""
+    q = torch.tensor([-1.0, -1.0], requires_grad=True)
+    qp(1.0, q, [[1, 1], [1, 0], [0, 1]], 0.0).x[0].backward()
+    assert_close(q.grad, torch.zeros(2))
+
+
+def test_a_cost_that_is_rounding_error_raises_no_alarm():
+    costs = torch.tensor([1e-20, 1.0, 2.0])
+    x = qp(None, costs, A=[[1, 1, 1], [1, -1, 0]], b=[1.0, 0.0], lb=0.0).x
+    assert_close(x, torch.tensor([0.5, 0.5, 0.0]))
 
 
 def test_factors_that_would_be_large_are_computed_again_in_backward(monkeypatch):

@@ -7,24 +7,29 @@ to them. That costs a solve, so a bound from the factors' condition numbers is t
 import math
 
 from torchvi._kernels.jit import merged, routine
-from torchvi._kernels.qp.factors import Factors, only_variable
+from torchvi._kernels.qp.factors import Factors, length_of, only_variable
 from torchvi._kernels.qp.triangular import clear, dot, inverse_norm, largest
 from torchvi._kernels.qp.working_set import (
     LOWER,
+    OUTSIDE,
+    REDUNDANT,
     Constraints,
     Correction,
     Residuals,
     WorkingSet,
+    Workspace,
     solve_tight,
 )
 from torchvi._kernels.views import Vector, part
 
-ROUNDING = 2.0**-52
-"""The error of a residual, as a fraction of its terms."""
 HARMLESS = 1e-4
 """A relative error whose bound is below this needs no better estimate."""
+# The error of a residual, as a fraction of its terms.
+_ROUNDING = 2.0**-52
 # Curvature below this fraction of P's diagonal is the rounding error of a singular P.
 _FLAT = 1e-14
+# An x below this fraction of the terms that it is computed from may stand for zero.
+_ZERO = 1e-12
 
 
 @merged
@@ -49,20 +54,73 @@ def largest_term(f: Factors, w: WorkingSet, r: Residuals) -> float:
     return terms
 
 
-@routine
-def estimate_error(f: Factors, c: Constraints, w: WorkingSet, r: Residuals, e: Correction) -> None:
-    """Fill in `e` with a likely error of x and y. It overwrites `r.dual`."""
+@merged
+def error_of_answer(f: Factors, q: Vector, x: Vector, work: Workspace, bound: float) -> float:
+    """Estimate ‖x − x*‖∞ / ‖x‖∞ in the user's units, given a `bound` of the error in `units`."""
+    c, w, r, e = work
+    size, unit = 0.0, 0.0
     for j in range(f.n):
-        r.dual[j] += _scatter(j) * ROUNDING * r.dual_terms[j]
+        size, unit = max(size, abs(x[j])), max(unit, f.units[j])
+    lost = _lost_costs(f, q, x, c, w, r) if f.shift[0] > 0 else 0.0
+    error = bound * unit
+    if not error <= HARMLESS * size:
+        estimate_error(f, c, w, r, e)
+        error = 0.0
+        for j in range(f.n):
+            error = max(error, abs(e.dx[j]))
+    if error > HARMLESS * size and _is_rounded_zero(f, x, c, r):
+        return 0.0
+    return min(max(error / size, lost), 1.0) if size > 0 else 0.0
+
+
+@routine
+def _is_rounded_zero(f: Factors, x: Vector, c: Constraints, r: Residuals) -> bool:
+    """Whether x = 0 meets the active rows, and solves the rest to within the data's rounding.
+
+    No error is small beside such an x.
+    """
     for i in range(f.constraints):
         bound = c.lower[i] if c.states[i] == LOWER else c.upper[i]
-        e.side[i] = bound - r.values[i] + _scatter(f.n + i) * ROUNDING * r.value_terms[i]
+        if c.states[i] != OUTSIDE and c.states[i] != REDUNDANT and bound != 0:
+            return False
+    terms = 0.0
+    for j in range(f.n):
+        terms = max(terms, r.dual_terms[j] * f.units[j] * (x[j] != 0))
+    return length_of(f, x) <= _ZERO * terms
+
+
+@routine
+def _lost_costs(
+    f: Factors, q: Vector, x: Vector, c: Constraints, w: WorkingSet, r: Residuals
+) -> float:
+    """The largest part of a linear cost that multipliers round away, if it may decide a tie."""
+    lost, doubt = 0.0, 0.0
+    for j in range(f.n):
+        if f.P[f.starts[j + 1] - 1] == 0 and x[j] != 0 and q[j] != 0:
+            rounding = abs(r.dual[j]) + _ROUNDING * r.dual_terms[j]
+            lost, doubt = max(lost, rounding / abs(q[j])), max(doubt, rounding * f.units[j])
+    tied = f.rank[0] + w.counts[0] < f.n
+    for j in range(w.counts[0]):
+        tied |= HARMLESS * abs(c.y[w.members[j]]) * f.norms[w.members[j]] <= doubt
+    return lost if tied else 0.0
+
+
+@routine
+def estimate_error(f: Factors, c: Constraints, w: WorkingSet, r: Residuals, e: Correction) -> bool:
+    """Fill in `e` with a likely error of x and y, and tell whether P is flat along `e.flat`.
+
+    It overwrites `r.dual`.
+    """
+    for j in range(f.n):
+        r.dual[j] += _scatter(j) * _ROUNDING * r.dual_terms[j]
+    for i in range(f.constraints):
+        bound = c.lower[i] if c.states[i] == LOWER else c.upper[i]
+        e.side[i] = bound - r.values[i] + _scatter(f.n + i) * _ROUNDING * r.value_terms[i]
         if only_variable(f, i) >= 0 and 0 < abs(c.y[i]) < c.price[i]:
             r.dual[only_variable(f, i)] = 0.0  # This multiplier takes it up, however large it is.
     solve_tight(f, w, r.dual, e.side, e.dx, e.dy)
-    clear(f.n, e.flat)
     if f.shift[0] == 0 or f.rank[0] + w.counts[0] == f.n:
-        return
+        return False
     # The shift shortens the step wherever P has less curvature. A step of inverse iteration
     # isolates that part. If P has none there, the solution is not unique and x is as good as any.
     for j in range(f.n):
@@ -73,6 +131,7 @@ def estimate_error(f: Factors, c: Constraints, w: WorkingSet, r: Residuals, e: C
     for j in range(f.n):
         e.dx[j] += e.flat[j] * (stretch if stretch < math.inf else -1.0)
     clear(f.constraints, c.change)
+    return stretch == math.inf
 
 
 @routine

@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 from torchvi._kernels.jit import integer, is_set, kernel, merged, routine
 from torchvi._kernels.qp.accuracy import (
-    HARMLESS,
-    ROUNDING,
     condition_number,
+    error_of_answer,
     estimate_error,
     largest_term,
 )
@@ -38,7 +37,6 @@ from torchvi._kernels.qp.working_set import (
     REDUNDANT,
     UPPER,
     Constraints,
-    Correction,
     Residuals,
     WorkingSet,
     Workspace,
@@ -98,10 +96,6 @@ class Answers(NamedTuple):
     R: Vector
     """Its factor. This has no entries unless it is to be kept."""
 
-    @property
-    def status(self) -> Vector:
-        return (self.error > 0.01) + 3 * self.farkas.any(1, keepdims=True).astype("int64")
-
 
 @kernel
 def solve(
@@ -114,12 +108,12 @@ def solve(
     t: Tolerances,
 ) -> None:
     """Fill in `answers`, which start as those of a sample that is left unfinished at zero."""
-    c, w, r, e = viewed(workspace)
+    c, w, r, e = work = viewed(workspace)
     for k in range(start, stop):
         f, v, out = sample(factors, k), sample(vectors, k), sample(answers, k)
         if not _load(f, v, c, w, r):
             continue
-        absorbed = _absorb_huge_costs(f, c, r)
+        _absorb_huge_costs(f, c, r)
         _enter_known(f, c, w, v.guess)
         x, steps, stalls, last_reach, optimal, changes = out.x, 0, 0, math.inf, False, 0
         for count in range(_ROUNDS):
@@ -160,15 +154,14 @@ def solve(
                 out.farkas[i] = e.side[i]
             clear(f.constraints, c.y)
         elif optimal:
-            if absorbed:  # The adjoint needs every row that has a multiplier.
-                _enter_known(f, c, w, part(v.guess, 0, 0))
+            if t.differentiable and _mark_touching(f, c, w, r, e.side):
+                _enter_known(f, c, w, e.side)
             out.condition[0] = condition_number(f, w)
             bound = out.condition[0] * out.relative[0] * largest_term(f, w, r)
-            out.error[0] = _relative_error(f, v.q, x, c, w, r, e, bound)
-        elif f.shift[0] > 0 and stalls > _STALLS:
-            estimate_error(f, c, w, r, e)
-            for j in range(f.n):
-                out.ray[j] = e.flat[j]
+            out.error[0] = error_of_answer(f, v.q, x, work, bound)
+        elif f.shift[0] > 0 and stalls > _STALLS and estimate_error(f, c, w, r, e):
+            for j in range(f.n):  # Added to an x that has run far along it, it would be rounded.
+                out.ray[j], x[j] = e.flat[j], 0.0
         _store(f, c, w, out)
 
 
@@ -200,8 +193,8 @@ def _load(f: Factors, v: Vectors, c: Constraints, w: WorkingSet, r: Residuals) -
 
 
 @merged
-def _absorb_huge_costs(f: Factors, c: Constraints, r: Residuals) -> bool:
-    """Start with each huge cost balanced by its variable's bound. Tell whether there is one.
+def _absorb_huge_costs(f: Factors, c: Constraints, r: Residuals) -> None:
+    """Start with each huge cost balanced by the multiplier of its variable's bound.
 
     It would otherwise pass into the multipliers of other rows, and round the small costs away.
     """
@@ -210,7 +203,7 @@ def _absorb_huge_costs(f: Factors, c: Constraints, r: Residuals) -> bool:
         cost = abs(r.dual[j]) * f.units[j]
         least, most = min(least, cost) if cost > 0 else least, max(most, cost)
     if not most > _FORBIDDING * least:
-        return False
+        return
     for i in range(f.hard, f.constraints):
         j = only_variable(f, i)
         if j >= 0:
@@ -218,7 +211,22 @@ def _absorb_huge_costs(f: Factors, c: Constraints, r: Residuals) -> bool:
             held = abs(c.upper[i] if y > 0 else c.lower[i]) < math.inf and abs(y) < c.price[i]
             if held and abs(r.dual[j]) * f.units[j] > _FORBIDDING * least:
                 c.y[i], r.dual[j] = y, 0.0
-    return True
+
+
+@merged
+def _mark_touching(f: Factors, c: Constraints, w: WorkingSet, r: Residuals, states: Vector) -> bool:
+    """Give a state to each row outside the set that is at a bound. Tell whether any may enter.
+
+    Where the active rows depend on each other, one can hold x in place with a zero multiplier. The
+    derivative must keep it active.
+    """
+    any_row = False
+    for i in range(f.constraints):
+        value, margin = r.values[i], f.dependent * r.value_terms[i]
+        state = UPPER if c.upper[i] - value <= margin else OUTSIDE
+        states[i] = LOWER if value - c.lower[i] <= margin else state
+        any_row |= (c.states[i] == OUTSIDE) & ((states[i] != OUTSIDE) | (c.y[i] != 0))
+    return any_row and f.rank[0] + w.counts[0] < f.n
 
 
 @routine
@@ -237,33 +245,6 @@ def _enter_known(f: Factors, c: Constraints, w: WorkingSet, guess: Vector) -> No
             singular = is_singular(w, f.packed)
             w.counts[0] -= singular
             c.states[i] = OUTSIDE if singular else state
-
-
-@merged
-def _relative_error(
-    f: Factors,
-    q: Vector,
-    x: Vector,
-    c: Constraints,
-    w: WorkingSet,
-    r: Residuals,
-    e: Correction,
-    bound: float,
-) -> float:
-    """Estimate ‖x − x*‖∞ / ‖x‖∞ in the user's units, given a `bound` of the error in `units`."""
-    size, unit, lost = 0.0, 0.0, 0.0
-    for j in range(f.n):
-        size, unit = max(size, abs(x[j])), max(unit, f.units[j])
-        if f.P[f.starts[j + 1] - 1] == 0 and x[j] != 0 and q[j] != 0:
-            # A linear cost that large multipliers have rounded away may favour another vertex.
-            lost = max(lost, (abs(r.dual[j]) + ROUNDING * r.dual_terms[j]) / abs(q[j]))
-    error = bound * unit
-    if not error <= HARMLESS * size:
-        estimate_error(f, c, w, r, e)
-        error = 0.0
-        for j in range(f.n):
-            error = max(error, abs(e.dx[j]))
-    return min(max(error / size, lost), 1.0) if size > 0 else 0.0
 
 
 @merged

@@ -43,7 +43,7 @@ class Adjoints(NamedTuple):
     v: Vector
     w: Vector
     relative: Vector
-    """The residual as a fraction of its terms, or else of the right side."""
+    """The largest residual as a fraction of its equation's own terms."""
     error: Vector
     """An estimate of the relative error of v and of w."""
 
@@ -58,7 +58,7 @@ def solve(
     workspace: Workspace,
 ) -> None:
     """Fill in the last four fields of `adjoints`, which start as zeros."""
-    c, w, r, e = viewed(workspace)
+    c, w, r, e = work = viewed(workspace)
     for k in range(start, stop):
         f, found, a = sample(factors, k), sample(answers, k), sample(adjoints, k)
         if found.size[0] < 0 or not _load(f, found, a, c, w, r):
@@ -76,26 +76,30 @@ def solve(
             remove_noise(f, a.v, c, max(reach, last_reach) if boldly and count else reach, boldly)
             evaluate(f, a.q, a.v, c.y, r)
             relative = measure(f, c, r)[1]
-            if relative <= _GOAL or (count > 2 and not reach < 0.7 * last_reach):
+            if relative <= _GOAL or (count > 2 and not boldly and not reach < 0.7 * last_reach):
                 break
             last_reach = reach
-        a.relative[0] = relative if relative <= _GOAL else _relative_norm(f, a, c, r)
+        a.relative[0] = relative
         for i in range(f.constraints):
             a.w[i], a.g[i] = c.y[i], a.g[i] - r.values[i]
+        bound = found.condition[0] * relative * largest_term(f, w, r)
+        a.error[0] = _relative_error(f, found, a.v, work, bound)
 
-        # The gradient in C is −(yvᵀ + wxᵀ), which sets the scale of v against that of w.
-        x, y = length_of(f, found.x), largest(f.constraints, found.y, f.norms)
-        ratio = x / y if x > 0 and y > 0 else 1.0
-        size_v, size_w = length_of(f, a.v), largest(f.constraints, c.y, f.norms)
-        size_v, size_w = (
-            size_v + _NEGLIGIBLE * size_w * ratio,
-            size_w + _NEGLIGIBLE * size_v / ratio,
-        )
-        error_v = error_w = found.condition[0] * relative * largest_term(f, w, r)
-        if not error_v <= HARMLESS * min(size_v, size_w):
-            estimate_error(f, c, w, r, e)
-            error_v, error_w = length_of(f, e.dx), largest(f.constraints, e.dy, f.norms)
-        a.error[0] = max(error_v / size_v, error_w / size_w) if size_v > 0 else 0.0
+
+@merged
+def _relative_error(f: Factors, found: Answers, v: Vector, work: Workspace, bound: float) -> float:
+    """Estimate the larger of those of v and of w, given a `bound` of both errors in `units`."""
+    c, w, r, e = work
+    # The gradient in C is −(yvᵀ + wxᵀ), which sets the scale of v against that of w.
+    x, y = length_of(f, found.x), largest(f.constraints, found.y, f.norms)
+    ratio = x / y if x > 0 and y > 0 else 1.0
+    size_v, size_w = length_of(f, v), largest(f.constraints, c.y, f.norms)
+    scale_v = max(size_v, _NEGLIGIBLE * size_w * ratio) if size_v > 0 else math.inf
+    scale_w = max(size_w, _NEGLIGIBLE * size_v / ratio) if size_w > 0 else math.inf
+    if bound <= HARMLESS * min(scale_v, scale_w) < math.inf:
+        return bound / min(scale_v, scale_w)
+    estimate_error(f, c, w, r, e)
+    return max(length_of(f, e.dx) / scale_v, largest(f.constraints, e.dy, f.norms) / scale_w)
 
 
 @merged
@@ -130,17 +134,6 @@ def _load(
             consider(f, c, w, w.members[j])
             append(w, f.packed, w.members[j], 0.0)
     return True
-
-
-@merged
-def _relative_norm(f: Factors, a: Adjoints, c: Constraints, r: Residuals) -> float:
-    """The largest residual over the largest entry of the right side, in `units`."""
-    residual, right = largest(f.n, r.dual, f.units), largest(f.n, a.q, f.units)
-    for i in range(f.constraints):
-        if c.states[i] != OUTSIDE:
-            residual = max(residual, abs(a.g[i] - r.values[i]) / f.norms[i])
-            right = max(right, abs(a.g[i]) / f.norms[i])
-    return residual / right
 
 
 @kernel

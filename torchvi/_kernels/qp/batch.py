@@ -38,7 +38,7 @@ _MOST_SHARED = 4_000
 _FEWEST_ENTRIES = 2_000
 # The cost of a sample beside its arithmetic, in the same units.
 _OVERHEAD = 2_000
-# The adjoint system has no solution if more than this share of its right side is left.
+# The adjoint system has no solution if a residual stays above this fraction of its terms.
 _UNSOLVED = 1e-6
 # The working sets' factors are kept up to so many entries in all, or the size of P's own factors.
 # Beyond that, the backward pass computes them again.
@@ -56,14 +56,8 @@ class Sensitivity(NamedTuple):
     states: Array
     slopes: Array
     """The loss's derivative in each multiplier that is outside the working set."""
-    relative: Array
-    """The residual as a fraction of the right side."""
     error: Array
-    """An estimate of the relative error."""
-
-    @property
-    def unsolved(self) -> Array:
-        return (self.relative > _UNSOLVED) | (self.error > 0.01)
+    """An estimate of the relative error, or infinity if the system has no solution."""
 
     def by_bound(self, rows: int, *, upper: bool) -> Array:
         """The gradient in the bounds of x, which follow so many `rows`."""
@@ -98,9 +92,10 @@ class Solved(NamedTuple):
 
         run(work, count, cost + again * room * room * f.n, flag=f.flag)
         x, y = found.x, found.y
+        error[relative > _UNSOLVED] = np.inf
         if (skipped := (relative > _UNSOLVED) | (found.size < 0)).any():
             x, y, v, w, g = (np.where(skipped, 0.0, t) for t in (x, y, v, w, g))
-        return Sensitivity(x, y, v, w, found.states, g, relative[:, 0], error[:, 0])
+        return Sensitivity(x, y, v, w, found.states, g, error[:, 0])
 
 
 def solve_batch(
@@ -137,8 +132,8 @@ def solve_batch(
     vectors = Vectors(p, *(_as_rows(value, batch, shape) for value, shape in shapes))
     tight, noise = min(max(rtol / 100, 4e-15), 1e-12), max(10 * torch.finfo(dtype).eps, 1e-10)
     max_steps = min(max_steps, 100 + 10 * (f.constraints + min(n, f.constraints)))
-    tolerances = Tolerances(tight, max(min(rtol / 10, noise), tight), noise, max_steps)
-    return Solved(f, _answers(f, vectors, batch.numel(), tolerances, keep))
+    tolerances = Tolerances(tight, max(min(rtol / 10, noise), tight), noise, max_steps, keep)
+    return Solved(f, _answers(f, vectors, batch.numel(), tolerances))
 
 
 def outer_products(a: Array, b: Array, c: Array, d: Array, *, summed: bool) -> Array:
@@ -185,7 +180,8 @@ def _factored(
         hard=hard,
         rows=rows,
         constraints=constraints,
-        dependent=max(4 * torch.finfo(dtype).eps, 1e-11),
+        eps=(eps := torch.finfo(dtype).eps),
+        dependent=max(4 * eps, 1e-11),
         C=C,
         first=integers(rows),
         widths=integers(rows),
@@ -214,12 +210,10 @@ def _factored(
     return factors
 
 
-def _answers(
-    f: Factors, vectors: Vectors, count: int, tolerances: Tolerances, keep: bool
-) -> Answers:
+def _answers(f: Factors, vectors: Vectors, count: int, tolerances: Tolerances) -> Answers:
     room = min(f.n - max(int(f.rank.min(initial=f.n)), 0), f.constraints) + 1
     triangle = room * (room + 1) // 2
-    keep = keep and count * triangle <= max(_MOST_KEPT, f.L.size)
+    keep = tolerances.differentiable and count * triangle <= max(_MOST_KEPT, f.L.size)
     residual, relative, condition, error = np.full((4, count, 1), np.inf)
     answers = Answers(
         x=np.zeros((count, f.n)),

@@ -21,6 +21,8 @@ _SINGULAR = 1e-10
 _SHIFTS = (0.0, 1e-6, 1e-5)
 # A row that keeps less than this share of its squared length is orthogonalised once more.
 _CANCELLED = 0.1
+# The relative error of a row that is orthogonalised, for each unit of ‖L⁻¹‖.
+_ROUNDING = 1e-15
 
 
 class Factors(NamedTuple):
@@ -33,6 +35,8 @@ class Factors(NamedTuple):
     """That of the rows of A and G."""
     constraints: int
     """That of those rows and the bounds."""
+    eps: float
+    """The rounding error of the data."""
     dependent: float
     """A row depends on the equalities if only this share of it is orthogonal to them."""
     C: Vector
@@ -75,12 +79,19 @@ def factor(start: int, stop: int, P: Vector, factors: Factors) -> None:
         f = sample(factors, k)
         _symmetrise(f, sample(P, k), P.shape[1] > f.n)
         f.rank[0] = 0 if _cholesky(f) and _measure_rows(f) else -1
-        for i in range(f.hard if f.rank[0] == 0 else 0):
+        if f.rank[0] < 0:
+            continue
+        for j in range(f.n):
+            f.scratch[j] = 1 / f.units[j]
+        f.inverse_norms[0] = inverse_norm(f.n, f.L, f.starts, f.scratch)
+        # To drop an independent equality would change the answer, so only rounding excuses it.
+        dependent = min(f.dependent, max(4 * f.eps, _ROUNDING * max(f.inverse_norms[0], 100.0)))
+        for i in range(f.hard):
             if is_set(f.flag):
                 return
             rank = f.rank[0]
             z = part(f.Q, rank * f.n, f.n)
-            length = reduce_row(f, i, z)
+            length = reduce_row(f, i, z, dependent)
             if length > 0:
                 end = f.n
                 while end > (f.ends[rank - 1] if rank else 0) and z[end - 1] == 0:
@@ -91,8 +102,9 @@ def factor(start: int, stop: int, P: Vector, factors: Factors) -> None:
                     f.T[f.packed[rank] + j] = f.scratch[j]
                 f.T[f.packed[rank] + rank] = length
                 f.ends[rank], f.basis[rank], f.rank[0] = end, i, rank + 1
-        if f.rank[0] >= 0:
-            _estimate_inverses(f)
+        for j in range(f.rank[0]):
+            f.scratch[j] = f.norms[f.basis[j]]
+        f.inverse_norms[1] = inverse_norm(f.rank[0], f.T, f.packed, f.scratch)
 
 
 @kernel
@@ -100,7 +112,7 @@ def reduce_rows(start: int, stop: int, factors: Factors, Z: Vector, lengths: Vec
     """Apply `reduce_row` to a range of the constraints, of matrices that all samples share."""
     f = sample(factors, 0)
     for i in range(start, stop):
-        lengths[i] = reduce_row(f, i, sample(Z, i))
+        lengths[i] = reduce_row(f, i, sample(Z, i), f.dependent)
 
 
 @merged
@@ -160,21 +172,11 @@ def _measure_rows(f: Factors) -> bool:
     return total < math.inf
 
 
-@merged
-def _estimate_inverses(f: Factors) -> None:
-    for j in range(f.n):
-        f.scratch[j] = 1 / f.units[j]
-    f.inverse_norms[0] = inverse_norm(f.n, f.L, f.starts, f.scratch)
-    for j in range(f.rank[0]):
-        f.scratch[j] = f.norms[f.basis[j]]
-    f.inverse_norms[1] = inverse_norm(f.rank[0], f.T, f.packed, f.scratch)
-
-
 @routine
-def reduce_row(f: Factors, i: int, z: Vector) -> float:
+def reduce_row(f: Factors, i: int, z: Vector, dependent: float) -> float:
     """Set z to the part of L⁻¹cᵢ that is orthogonal to Q, and `scratch` to the rest's coordinates.
 
-    Return the length of z. Both are zero if the row depends on the equalities.
+    Return the length of z. Both are zero if at most the fraction `dependent` is left.
     """
     clear(f.n, z)
     add_row(f, i, 1.0, z)
@@ -193,7 +195,7 @@ def reduce_row(f: Factors, i: int, z: Vector) -> float:
         left = dot(f.n, z, z)
         if left > _CANCELLED * whole:
             break
-    if left <= f.dependent * f.dependent * whole:
+    if left <= dependent * dependent * whole:
         clear(f.n, z)
         return 0.0
     return math.sqrt(left)

@@ -32,7 +32,7 @@ _ROUNDING = 1e-15
 
 
 class Tolerances(NamedTuple):
-    """Shares of the terms that a sum is made of, and the step limit."""
+    """Shares of the terms that a sum is made of, and what else is asked of the iteration."""
 
     tight: float
     """What a residual may be."""
@@ -41,6 +41,8 @@ class Tolerances(NamedTuple):
     noise: float
     """What counts as zero in a combination of rows."""
     max_steps: int
+    differentiable: bool
+    """Whether the last working set is to serve the backward pass."""
 
 
 @routine

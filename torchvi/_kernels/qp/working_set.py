@@ -102,7 +102,7 @@ def consider(f: Factors, c: Constraints, w: WorkingSet, i: int) -> float:
     """Prepare to `append` row i, and return how far its value has moved since Cx was updated."""
     size, z, moved = w.counts[0], part(w.Z, i * f.n, f.n), 0.0
     if w.lengths[i] < 0:
-        w.lengths[i] = reduce_row(f, i, z)
+        w.lengths[i] = reduce_row(f, i, z, f.dependent)
     for k in range(size + w.counts[1]):
         j = w.members[k] if k < size else w.left[k - size]
         product = w.products[i * f.constraints + j] if w.shared else math.nan

@@ -12,7 +12,6 @@ from torchvi._core.batching import batch_shape
 from torchvi.engine.method import Cost, Kernel, Proposal
 from torchvi.engine.options import ResolvedOptions
 from torchvi.engine.pullback import Gradients, Pullback
-from torchvi.engine.solution import Status
 from torchvi.operators.base import LinearOperator
 from torchvi.operators.dense import Dense
 from torchvi.operators.diagonal import Identity
@@ -46,8 +45,15 @@ class DualActiveSet(Kernel[QP]):
         return None if _suits_active_set(problem) else "the program is too large to make dense"
 
     def cost(self, problem: QP) -> Cost:
-        n = problem.size
-        return Cost(batch_shape(problem).numel() * 4 * n * n * (n + problem.multipliers), 3_000)
+        n, count, factors = (
+            problem.size,
+            *(batch_shape(t).numel() for t in (problem, problem.matrices)),
+        )
+        factor = n * n * (n + problem.multipliers)
+        # A sample costs a small part of a factorisation. The interior-point method factors each
+        # sample's matrix at every step, and a device is assumed to do 10⁷ products in one launch.
+        launches = 3_000 + 20 * count * (n + problem.matrices.heights[0]) ** 3 / 3e7
+        return Cost(factors * factor + count * (4_000 + factor / 16), launches)
 
     def solve(
         self, problem: QP, start: Iterate | None, like: Tensor, options: ResolvedOptions
@@ -80,17 +86,21 @@ class DualActiveSet(Kernel[QP]):
         x, multiplier = (
             _tensor(t, (*batch, t.shape[1]), like) for t in (found.x, 0.0 - found.y[:, :rows])
         )
-        scale = np.where(found.status == 0, np.inf, -np.inf)
-        value = np.where(
-            found.status == Status.NOT_FINITE.value, np.nan, np.nan_to_num(found.residual)
-        )
+        # The kernel holds each equation to its own terms. So the largest residual is given the
+        # scale at which it is as large a fraction as the worst of them.
+        ended = found.size >= 0
+        value = np.where(ended, found.residual, np.inf)
+        scale = np.divide(value, found.relative, out=np.zeros_like(value), where=ended)
         pullback = _Pullback(solved, inputs, matrices.heights, batch, like)
         return Proposal(
             Iterate(x, multiplier),
             torch.from_numpy(found.steps.reshape(batch)),
-            Residual(*(_tensor(t, (*batch, 1), like) for t in (value, scale))),
-            like.new_zeros(batch),
-            adjoint=Pullback([*inputs.values()], pullback),
+            Residual(*(torch.from_numpy(t.reshape(*batch, 1)) for t in (value, scale))),
+            torch.from_numpy(found.error.reshape(batch)),
+            None
+            if ended.all()
+            else Iterate(*(_unit(t, batch, like) for t in (found.ray, -found.farkas))),
+            Pullback([*inputs.values()], pullback),
         )
 
 
@@ -141,8 +151,13 @@ def _tensor(array: np.ndarray, shape: Sequence[int], like: Tensor) -> Tensor:
     if like.dtype == torch.float32:
         with np.errstate(over="ignore"):
             array = array.astype(np.float32)
-    tensor = torch.from_numpy(array.reshape(shape))
-    return tensor if like.is_cpu else tensor.to(like.device)
+    return torch.from_numpy(array.reshape(shape))
+
+
+def _unit(array: np.ndarray, batch: torch.Size, like: Tensor) -> Tensor:
+    """Directions with a largest entry of 1, so that float32 can hold them."""
+    size = np.abs(array).max(1, keepdims=True, initial=np.finfo(np.float64).tiny)
+    return _tensor(array / size, (*batch, array.shape[1]), like)
 
 
 @dataclass
@@ -178,7 +193,7 @@ class _Pullback:
             return _tensor(array, (*self.batch, array.shape[1]), self.like)
 
         pairs = zip(self.inputs, needed, strict=True)
-        error = torch.from_numpy(found.unsolved.reshape(self.batch)).float()
+        error = torch.from_numpy(found.error.reshape(self.batch))
         return Gradients([gradient(name) if need else None for name, need in pairs], error)
 
     def _outer(self, name: str, *factors: np.ndarray) -> Tensor:
