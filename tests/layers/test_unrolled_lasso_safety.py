@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 from torchvi import operators
 from torchvi.layers import UnrolledLasso
-from torchvi.layers.lasso import coherence, safeguard
+from torchvi.layers.lasso import factorisation, safeguard
 from torchvi.layers.lasso.layer import METHODS
 
 structured = pytest.importorskip("benchmarks.structured", reason="it needs scikit-image")
@@ -76,7 +76,7 @@ def test_no_parameters_make_the_fit_worse_than_that_of_zero(method):
 
 def test_samples_that_diverge_fall_back_by_themselves(monkeypatch):
     """With the matrix taken for a random one, only each sample's own residual can tell."""
-    monkeypatch.setattr(coherence, "_MOST_KURTOSIS", torch.inf)
+    monkeypatch.setattr(factorisation, "_MOST_KURTOSIS", torch.inf)
     A, x, y = structured.fourier(16).A, *data("Fourier")[1:]
     assert decibels(UnrolledLasso(A)(y), x) < decibels(UnrolledLasso(A, method="fista")(y), x)
     monkeypatch.setattr(safeguard, "_LOWEST_LIMIT", torch.inf)
@@ -128,7 +128,7 @@ def test_the_safeguard_leaves_random_matrices_alone(kind, monkeypatch):
     x = torch.randn(32, A.shape[1]) * (torch.rand(32, A.shape[1]) < 0.08)
     y = x @ A.T + 0.01 * torch.randn(32, len(A))
     guarded = UnrolledLasso(A)(y)
-    monkeypatch.setattr(coherence, "_MOST_KURTOSIS", torch.inf)
+    monkeypatch.setattr(factorisation, "_MOST_KURTOSIS", torch.inf)
     for limit in ("_LOWEST_LIMIT", "_HIGHEST_LIMIT", "_STALL_LIMIT"):
         monkeypatch.setattr(safeguard, limit, torch.inf)
     assert torch.equal(UnrolledLasso(A)(y), guarded)

@@ -9,11 +9,10 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.cli import SaveConfigCallback
 from torch import Tensor
 
-from torchvi._cli.outputs import Inputs, require_no_input
 from torchvi._core.atomic import whole_file
 from torchvi._core.extras import require_extra
 from torchvi._core.tensors import require
-from torchvi.io._write import writable, write_array
+from torchvi.io._write import Inputs, require_no_input, writable, write_array
 
 # Deblurring overshoots 1 at bright edges. Only beyond this is an image taken to be in other units.
 _BRIGHTEST = 2.0
@@ -31,17 +30,10 @@ class WriteConfig(SaveConfigCallback):
             partial.write_text(self.parser.dump(self.config, skip_unset=False), encoding="utf-8")
 
 
-class WritePredictions(Callback):
-    """Writes every process's predictions to one file, in the order of the ranks.
+class _Gather(Callback):
+    """Gathers every process's predictions in the order of the ranks, and has the first write."""
 
-    Args:
-        path: the file to write.
-        inputs: the name and the path, if any, of each file that it must not replace.
-    """
-
-    def __init__(self, path: str, inputs: Inputs) -> None:
-        self.path = writable(path)
-        require_no_input(path, "output", inputs)
+    def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.batches: list[Tensor] = []
 
     def on_predict_batch_end(
@@ -50,14 +42,28 @@ class WritePredictions(Callback):
         self.batches.append(outputs.cpu())
 
     def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        shares = [torch.cat(self.batches)] * trainer.world_size
+        by_rank = [self.batches] * trainer.world_size
         if trainer.world_size > 1:
-            torch.distributed.all_gather_object(shares, shares[0])
+            torch.distributed.all_gather_object(by_rank, self.batches)
         if trainer.is_global_zero:
-            write_array(self.path, torch.cat(shares))
+            self.write([batch for batches in by_rank for batch in batches])
+
+    def write(self, batches: list[Tensor]) -> None:
+        raise NotImplementedError
 
 
-class WriteImages(Callback):
+class WritePredictions(_Gather):
+    """Writes the signals to `path`, which may be none of `inputs`."""
+
+    def __init__(self, path: str, inputs: Inputs) -> None:
+        self.path = writable(path)
+        require_no_input(path, "output", inputs)
+
+    def write(self, batches: list[Tensor]) -> None:
+        write_array(self.path, torch.cat(batches))
+
+
+class WriteImages(_Gather):
     """Writes every process's images to one array, or each to a PNG file, numbered if several.
 
     Args:
@@ -88,21 +94,10 @@ class WriteImages(Callback):
         for target in self.paths:
             require(not target.is_dir(), f"output: {target} is a folder. Name a file.")
             require_no_input(str(target), "output", inputs)
-        self.count = count  # A process with no share of its own adds a repeat at the end.
-        self.images: list[Tensor] = []
+        self.count = count  # A process with no image of its own adds a repeat at the end.
 
-    def on_predict_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, outputs: Tensor, *_: Any, **__: Any
-    ) -> None:
-        self.images += outputs.cpu().unbind()
-
-    def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        shares = [self.images] * trainer.world_size
-        if trainer.world_size > 1:
-            torch.distributed.all_gather_object(shares, self.images)
-        if not trainer.is_global_zero:
-            return
-        images = [image for share in shares for image in share][: self.count]
+    def write(self, batches: list[Tensor]) -> None:
+        images = [image for batch in batches for image in batch][: self.count]
         if self.is_png:
             for path, image in zip(self.paths, images, strict=True):
                 _write_png(path, image)

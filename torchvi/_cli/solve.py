@@ -1,22 +1,24 @@
 """`torchvi solve`: from files of A and y to a file of x."""
 
 import math
+import os
 import sys
 from argparse import Namespace
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchvi._cli import plot
-from torchvi._cli.outputs import require_no_input
 from torchvi._cli.progress import progress
 from torchvi._cli.solve_flags import parse
 from torchvi._cli.solve_inputs import FILES, Arguments, read_arguments
-from torchvi._core.tensors import require
+from torchvi._core.atomic import whole_file
+from torchvi._core.extras import require_extra
+from torchvi._core.tensors import require, require_choice
 from torchvi.auto.lasso import lasso
 from torchvi.engine.solution import Solution, Status
-from torchvi.io._write import writable, write_array
+from torchvi.io._write import require_no_input, writable, write_array
 
 NOT_CONVERGED = 3
 
@@ -33,6 +35,8 @@ _ADVICE = {
     Status.UNBOUNDED: "proved unbounded. Add --l2",
     Status.INACCURATE: "may be off by over 1%, as A is ill-conditioned. Lower --rtol, or add --l2",
 }
+
+_SAMPLES_DRAWN = 3
 
 
 def run(args: list[str]) -> None:
@@ -63,7 +67,7 @@ def _require_usable(flags: Namespace) -> None:
     inputs = [(f"--{name}", getattr(flags, name)) for name in FILES if name != "init"]
     for name in ("output", "history", "plot"):
         if (path := getattr(flags, name)) is not None:
-            plot.require_drawable(path) if name == "plot" else writable(path)
+            _require_drawable(path) if name == "plot" else writable(path)
             require_no_input(path, f"--{name}", inputs)
     require(
         flags.history is None or Path(flags.history).resolve() != Path(flags.output).resolve(),
@@ -109,8 +113,8 @@ def _write(
         write_array(flags.history, _history(solutions))
         print(f"History: {flags.history}")
     if flags.plot is not None:
-        x = x[: plot.SAMPLES_DRAWN]
-        plot.draw(flags.plot, arguments.per_sample["y"], arguments.times_A(x), x, converged)
+        x = x[:_SAMPLES_DRAWN]
+        _draw(flags.plot, arguments.per_sample["y"], arguments.times_A(x), x, converged)
         print(f"Plot: {flags.plot}")
 
 
@@ -123,3 +127,34 @@ def _history(solutions: list[Solution]) -> Tensor:
 
 def _note(message: str) -> None:
     print(f"torchvi: {message}", file=sys.stderr)
+
+
+def _require_drawable(path: str) -> None:
+    """Raise unless `_draw` can write a file of this kind."""
+    require_extra("--plot", "matplotlib")
+    require_choice(Path(path).suffix.lower(), "the suffix of --plot", (".png", ".pdf", ".svg"))
+
+
+def _draw(path: str, y: Tensor, fitted: Tensor, x: Tensor, converged: Tensor) -> None:
+    """Draw each sample's y and Ax beside its x. Complex entries are drawn by their modulus."""
+    from matplotlib.figure import Figure
+
+    figure = Figure((11, 0.5 + 2.2 * len(x)), layout="constrained")
+    for k, (left, right) in enumerate(figure.subplots(len(x), 2, squeeze=False)):
+        measured, fit, signal = (
+            (v[k].abs() if v.is_complex() else v[k]).numpy(force=True) for v in (y, fitted, x)
+        )
+        left.plot(measured, ".", color="0.35", markersize=4, label="y")
+        left.plot(fit, color="C1", linewidth=1, label="Ax")
+        left.set_title(f"Sample {k + 1}" + ("" if converged[k] else ", not converged"), loc="left")
+        (support,) = np.nonzero(signal)
+        right.axhline(0, color="0.7", linewidth=0.8)
+        right.vlines(support, 0, signal[support], color="C0")
+        right.plot(support, signal[support], ".", color="C0")
+        right.set_xlim(-1, len(signal))
+        right.set_title(f"x: {len(support):,} of {len(signal):,} entries are not zero", loc="left")
+    left.set_xlabel("Measurement")
+    right.set_xlabel("Entry")
+    figure.legend(*left.get_legend_handles_labels(), loc="outside upper left", ncols=2)
+    with whole_file(os.path.expanduser(path)) as partial:
+        figure.savefig(partial, dpi=120)

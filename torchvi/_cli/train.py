@@ -14,9 +14,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities import rank_zero_only
 
 from torchvi._cli.callbacks import WriteConfig, WriteImages, WritePredictions
-from torchvi._cli.configs import with_checked_configs
-from torchvi._cli.parser import Parser, peek
-from torchvi._cli.train_help import short_help
+from torchvi._cli.parser import Parser, peek, short_help, with_checked_configs
 from torchvi._core.tensors import require, require_choice
 from torchvi.training.allocations import Allocations
 from torchvi.training.checkpoints import read_checkpoint

@@ -1,7 +1,8 @@
-"""MATLAB's .mat, as `save` writes it with `-v4`, `-v6` and `-v7`.
+"""HDF5, which h5py parses, and MATLAB's .mat, which is HDF5 if it was saved with `-v7.3`.
 
-The last two are parsed here because SciPy's compiled reader trusts the sizes and types in a file,
-so that a damaged one can end the process. The layout is that of MathWorks, "MAT-File Format".
+Those saved with `-v6` and `-v7` are parsed here, because SciPy's compiled reader trusts the sizes
+and types in a file, so that a damaged one can end the process. The layout is that of MathWorks,
+"MAT-File Format".
 """
 
 import io
@@ -17,9 +18,9 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+from torchvi._core.extras import require_extra
 from torchvi._core.text import UnreadableError
-from torchvi.io._hdf5 import hdf5_contents
-from torchvi.io._source import NOT_A_MATRIX, Contents, Stored, require_bytes, require_held
+from torchvi.io._source import Contents, Stored, require_bytes, require_held, require_shape
 
 _HEADER = 128
 _TAG = 8
@@ -27,12 +28,15 @@ _COMPRESSED = 15
 _STORED_AS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
 _STORED_AS |= {12: "i8", 13: "u8"}
 
-# The class of a variable is the low byte of its flags. Those from 8 to 15 are integers.
-_SPARSE, _DOUBLE, _SINGLE, _LAST_INTEGER, _OPAQUE = 5, 6, 7, 15, 17
+# The class of a variable is the low byte of its flags. 6 is double, and 8 to 15 are integers.
+_SPARSE, _SINGLE, _LAST_INTEGER, _OPAQUE = 5, 7, 15, 17
 _IS_LOGICAL, _IS_COMPLEX = 0x200, 0x800
 
 # Enough of a variable to hold its flags, shape and name.
 _PREAMBLE = 1024
+_NOT_A_MATRIX = "it holds a struct, cell, table or text. Save the matrix as a variable of its own."
+
+_MATLAB_NUMBERS = (b"double", b"single", b"logical", b"int", b"uint")
 
 
 class _Element(NamedTuple):
@@ -105,7 +109,7 @@ def _load(variable: _Element) -> Stored:
     fields = _elements(body, variable.order)
     flags = int(next(fields).numbers()[0])
     if not _SPARSE <= (kind := flags & 0xFF) <= _LAST_INTEGER:
-        raise UnreadableError(NOT_A_MATRIX)
+        raise UnreadableError(_NOT_A_MATRIX)
     shape, _ = tuple(next(fields).numbers().tolist()), next(fields)
     if kind == _SPARSE:
         rows, starts = next(fields).numbers(), next(fields).numbers()
@@ -121,3 +125,45 @@ def _load(variable: _Element) -> Stored:
     if len(values) != math.prod(shape):
         raise UnreadableError(f"it is damaged: {len(values)} numbers fill no shape {shape}.")
     return values.reshape(shape, order="F")
+
+
+def hdf5_contents(path: Path) -> Contents:
+    require_extra("Reading HDF5", "h5py")
+    import h5py
+
+    def load(key: str) -> Stored:
+        with h5py.File(path) as file:
+            node = file[key]
+            is_matlab = "MATLAB_class" in node.attrs or path.suffix.lower() == ".mat"
+            return _matlab_variable(node) if is_matlab else _values(node)
+
+    def visit(key: str, node: Any) -> None:
+        is_array = isinstance(node, h5py.Dataset) or "MATLAB_sparse" in node.attrs
+        # MATLAB keeps the insides of cells and objects in groups such as #refs#.
+        if is_array and not key.startswith("#") and key.rpartition("/")[0] not in contents:
+            contents[key] = partial(load, key)
+
+    contents: Contents = {}
+    with h5py.File(path) as file:
+        file.visititems(visit)
+    return contents
+
+
+def _values(dataset: Any) -> Stored:
+    if dataset.external or dataset.is_virtual:
+        raise UnreadableError("its numbers lie in other files, which are never opened.")
+    require_shape(dataset.shape)
+    require_bytes(dataset.nbytes)
+    array = np.asarray(dataset[()])
+    return array["real"] + 1j * array["imag"] if array.dtype.names == ("real", "imag") else array
+
+
+def _matlab_variable(node: Any) -> Stored:
+    if not np.bytes_(node.attrs.get("MATLAB_class", "double")).startswith(_MATLAB_NUMBERS):
+        raise UnreadableError(_NOT_A_MATRIX)
+    if node.attrs.get("MATLAB_empty"):  # It holds its shape in place of values.
+        return np.empty(0)
+    if "MATLAB_sparse" not in node.attrs:
+        return _values(node).T  # MATLAB lists the dimensions backwards.
+    parts: Any = tuple(_values(node[key]) if key in node else [] for key in ("data", "ir", "jc"))
+    return scipy.sparse.csc_array(parts, (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1))

@@ -13,9 +13,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchvi._core.text import UnreadableError
-from torchvi.io._hdf5 import hdf5_contents
 from torchvi.io._images import IMAGE_SUFFIXES, image_contents
-from torchvi.io._matlab import mat_contents
+from torchvi.io._matlab import hdf5_contents, mat_contents
 from torchvi.io._matrix_market import is_matrix_market, read_matrix_market
 from torchvi.io._python import npy_contents, npz_contents, pt_contents
 from torchvi.io._source import (

@@ -21,7 +21,6 @@ Contents: TypeAlias = dict[str, Callable[[], Stored]]
 
 MAX_ENTRIES = 2**28
 MAX_BYTES = 2**32
-NOT_A_MATRIX = "it holds a struct, cell, table or text. Save the matrix as a variable of its own."
 
 # Deflate cannot shrink data by more than this.
 _BEST_RATIO = 1032

@@ -1,9 +1,10 @@
 """From a tensor to a file that the user's tools open."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 import torch
@@ -12,7 +13,11 @@ from torch import Tensor
 
 from torchvi._core.atomic import whole_file
 from torchvi._core.extras import require_extra
-from torchvi._core.tensors import widened
+from torchvi._core.tensors import require, widened
+from torchvi.io._source import locate
+
+Inputs: TypeAlias = Iterable[tuple[str, str | Path | None]]
+"""The name and the path, if any, of each file that a command reads."""
 
 
 def _save_mat(file: IO[bytes], array: NDArray[Any]) -> None:
@@ -74,3 +79,14 @@ def writable(path: str | os.PathLike[str]) -> Path:
     if file.is_dir():
         raise ValueError(f"Cannot write {path}: it is a folder. Name a file.")
     return file
+
+
+def require_no_input(path: str, name: str, inputs: Inputs) -> None:
+    """Raise if `path`, which the setting `name` gives, is one of `inputs`."""
+    target = Path(os.path.expanduser(path)).resolve()
+    for what, source in inputs:
+        with suppress(FileNotFoundError):
+            require(
+                source is None or not target.samefile(locate(source, what).file),
+                f"{name}: writing {path} would destroy {what}, {source}. Name another file.",
+            )

@@ -46,7 +46,8 @@ class _Layout(NamedTuple):
 class Product(Combination):
     """The product C₁ × C₂ × …: consecutive pieces of a vector, each in its own set.
 
-    Sets of one class, with pieces of one length, are projected onto together as one tensor.
+    Sets of one class, with pieces of one length, are projected onto together as one tensor. Those
+    that hold groups, a matrix, a function or a list of sets run one by one.
 
     Args:
         sets: the sets of vectors, in the order of their pieces.
@@ -134,7 +135,8 @@ class Intersection(Combination):
     """The intersection C₁ ∩ C₂ ∩ … of convex sets.
 
     The projection finds the nearest point, by Dykstra's method in its accelerated form. On the CPU,
-    linear sets are solved together by an active-set method instead.
+    linear sets are solved together by an active-set method instead. Dykstra's method is slow where
+    sets meet at a small angle.
 
     Args:
         sets: convex sets of vectors of one length. The result lies exactly in the last.

@@ -118,8 +118,8 @@ def onto_knapsack(
     time = times.gather(-1, pivot)
     start = torch.where(speed.abs() < 1, x.detach() - time * speed, (times - time) * speed)
     if needs_derivative(*given):
-        shares = divide(normal, normal.gather(-1, pivot))
-        line = perturbation(x) - x.gather(-1, pivot).nan_to_num(0) * shares
+        ratios = divide(normal, normal.gather(-1, pivot))
+        line = perturbation(x) - x.gather(-1, pivot).nan_to_num(0) * ratios
         is_pivot = (torch.arange(x.shape[-1], device=x.device) == pivot) & (speed != 0)
         start = with_derivative(start, line.masked_fill(is_pivot, 0.0))
     nan_or_zero = 0 * x.clamp(lower, upper).detach()  # NaN for an unbounded, infinite entry.

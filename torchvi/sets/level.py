@@ -28,6 +28,12 @@ class LevelSet(Set):
     in (3.8) of Dong, Ke, He and Qin. To converge faster than that loop, it takes quasi-Newton steps
     where c is smooth, and keeps every active cut where c has kinks.
 
+    The result is accurate to rounding if c is smooth or piecewise linear, and to about √ε on a
+    curved kink. With kinks in over 128 dimensions only 128 cuts are kept, and c(p) / ‖∇c‖ falls to
+    a relative 1e-8, or 3e-6 in float32. If 1,000 cuts are too few, it warns and returns the
+    projection onto those it has. A kink within about ε^¾ (‖x‖ + ‖P(x)‖) counts as active in the
+    gradient.
+
     Args:
         c: from `(*batch, n)` to `(*batch,)`.
         subgradient: from `(*batch, n)` to the same shape. By default autograd finds it. The

@@ -35,8 +35,7 @@ def with_gradient(
         there = search.float64_device(x.device) if concrete(x) else x.device
         cuts = _find_active_cuts(evaluated_on(x.device, subgradient), x.to(there), found.to(there))
         cuts = _ActiveCuts(*(tensor.to(x.device) for tensor in cuts))
-        shares = times(cuts.inverse.mT, x - found.point)
-        weights = shares.movedim(-1, 0).unsqueeze(-1)
+        weights = times(cuts.inverse.mT, x - found.point).movedim(-1, 0).unsqueeze(-1)
 
     def residuals(p: Tensor) -> tuple[Tensor, Tensor]:
         """How far x − p is from a sum of the cuts' normals, and the cuts from being tight."""

@@ -183,14 +183,14 @@ def _rounding_of_c(rise: Tensor, normal: Tensor, move: Tensor, change: Tensor) -
 def _quasi_newton(moves: Sequence[Tensor], images: Sequence[Tensor], v: Tensor) -> Tensor:
     """H⁻¹v for the L-BFGS model of a Hessian H ⪰ I that took `moves` to `images`."""
     pairs = [(s, y, divide(1.0, dot(s, y)).relu()) for s, y in zip(moves, images, strict=True)]
-    shares = []
+    alphas = []
     for s, y, inverse in pairs[::-1]:
-        shares.append(inverse * dot(s, v))
-        v = v - shares[-1] * y
+        alphas.append(inverse * dot(s, v))
+        v = v - alphas[-1] * y
     if pairs:
         v = v * positive_or(dot(moves[-1], images[-1]) / square(images[-1]), 1.0).clamp(max=1)
-    for (s, y, inverse), share in zip(pairs, shares[::-1], strict=True):
-        v = v + (share - inverse * dot(y, v)) * s
+    for (s, y, inverse), alpha in zip(pairs, alphas[::-1], strict=True):
+        v = v + (alpha - inverse * dot(y, v)) * s
     return v
 
 

@@ -1,6 +1,7 @@
 """What the iterative projections share: their loop, their error check and their derivative.
 
 A search, which is that iteration, runs without gradient. Its error is relative to its data.
+With ε the dtype's epsilon, an error above ε^¾ gets a warning, and one above √ε also gives NaN.
 """
 
 from collections.abc import Callable

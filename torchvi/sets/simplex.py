@@ -129,10 +129,10 @@ class _Jacobian:
 
     def jvp(self, v: Tensor, total: Tensor) -> Tensor:
         """The change of the projection for a change `v` of x, and one of the total."""
-        share = total / self.count
+        rise = total / self.count
         if self.inside is not None:
-            share = torch.where(self.inside, 0.0, share)
-        return self.vjp(v)[0] + share * self.normal
+            rise = torch.where(self.inside, 0.0, rise)
+        return self.vjp(v)[0] + rise * self.normal
 
     def vjp(self, v: Tensor) -> tuple[Tensor, Tensor]:
         """The gradients for x and for the total. The Jacobian in x is symmetric."""

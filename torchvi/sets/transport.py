@@ -23,6 +23,7 @@ class TransportPolytope(Set):
     """The matrices {X ≥ 0 : X1 = row_sums, Xᵀ1 = column_sums}.
 
     With sums of 1 they are the doubly stochastic matrices. A score of −inf is masked: it gets 0.
+    The projection takes Newton steps in float64, each of which costs (rows + columns)³.
 
     Args:
         row_sums: `(*batch, rows)`, at least 0.

@@ -21,13 +21,12 @@ from torchvi._core.tensors import (
 from torchvi.engine.failure import report
 from torchvi.engine.solution import Status
 from torchvi.traffic.costs import Costs, Curve
-from torchvi.traffic.demand_bounds import is_bound_active, with_tighter_bounds
 from torchvi.traffic.generation import Assignment, first_routes, generate, refine
 from torchvi.traffic.graph import Floats
 from torchvi.traffic.network import Network, as_demand, closed_links, per_link
 from torchvi.traffic.result import Equilibrium, describe
 from torchvi.traffic.routes import Routes
-from torchvi.traffic.scenarios import Scenarios
+from torchvi.traffic.scenarios import Scenarios, is_bound_active, with_tighter_bounds
 from torchvi.traffic.sensitivity import with_implicit_gradient
 
 _SMALLEST_GAP = 1e-13
@@ -58,13 +57,17 @@ def equilibrium(
     Flows, costs, charges and trips are differentiable in every tensor that they depend on. The
     batch dimensions of all arguments, and of the network's tensors, broadcast to the scenarios.
 
+    Each round finds shortest paths with SciPy, on the host, adds the routes that are new, and
+    solves a VI on the simplices of route flows. Limits add an augmented Lagrangian, and a flow may
+    exceed one by gap · max(limit, 0.01 v), where v is the largest link flow at the start.
+
     Args:
         network: the links, their costs and the demand.
         demand: takes the place of the network's, `(*batch, zones, zones)`.
         tolls: added to the links' costs, in the same units, `(*batch, links)`.
         limits: the most that each link may carry, `(*batch, links)`. Infinity means no limit.
-        gap: the relative gap to reach. Limits are met to the same share. If a gradient is needed,
-            the solve goes on to 1e-10 where it can.
+        gap: the relative gap to reach. Limits are met to the same fraction. If a gradient is
+            needed, the solve goes on to 1e-10 where it can.
         cost: takes the place of the BPR formula. It is a monotone torch function or module from
             link flows to travel times, `(*batch, links)` in float64. Links may slow each other
             down.

@@ -19,7 +19,7 @@ from torchvi.sets.groups import Groups, Simplices
 from torchvi.traffic.costs import slopes
 from torchvi.traffic.graph import Indices
 
-# A pair with constant costs is scaled as if all its demand raised them by this share.
+# A pair with constant costs is scaled as if all its demand raised them by this fraction.
 _MIN_SLOPE = 1e-8
 _GROWTH = 1.05
 

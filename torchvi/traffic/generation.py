@@ -18,15 +18,15 @@ from torchvi.traffic.scenarios import Scenarios
 _MAX_ROUNDS = 500
 # A round is scaled by the slopes at its start, which go stale, so its steps are limited.
 _ROUND_STEPS = 500
-# Each round cuts the gap on its own routes to this share. More is wasted while routes are missing.
+# Each round cuts the gap on its own routes by this factor. More is wasted while routes are missing.
 _REDUCTION = 0.1
 _PROGRESS = 0.99
-# A round updates the pairs that could save most: this many, or this share if that is more. Taking
-# all of a large network's at once takes far more memory, and is no faster.
-_ACTIVE_PAIRS, _ACTIVE_SHARE = 20_000, 0.3
-# An unused route is kept while it is within the gap, and this share, of the shortest.
+# A round updates the pairs that could save most: this many, or this fraction if that is more.
+# Taking all of a large network's at once takes far more memory, and is no faster.
+_ACTIVE_PAIRS, _ACTIVE_FRACTION = 20_000, 0.3
+# An unused route is kept while it is within the gap, and this fraction, of the shortest.
 _NEAR = 1e-3
-# Sums of the same costs in another order differ by less than this share.
+# Sums of the same costs in another order differ by less than this fraction.
 _ROUNDING = 1e-14
 _EPS = float(np.finfo(float).eps)
 
@@ -53,8 +53,8 @@ class _GapEstimate(NamedTuple):
     """The cost of all trips, without tolls and charges."""
     active: Mask
     """The pairs that the next round updates."""
-    share: float
-    """Their share of the gap."""
+    fraction: float
+    """Their fraction of the gap."""
     new_routes: Routes
     """The routes that they lack."""
     near_shortest: Mask
@@ -65,7 +65,7 @@ class _GapEstimate(NamedTuple):
         enough = tolerance / 2 if error <= tolerance else _REDUCTION * min(error, 1.0)
         if stalled:  # A tiny excess over a limit added so little to the gap that no step was taken.
             enough = max(self.floor, _ROUNDING)
-        return max(_REDUCTION * self.gap, enough) * self.share * self.total
+        return max(_REDUCTION * self.gap, enough) * self.fraction * self.total
 
     def is_at_rounding_floor(self, error: float, tolerance: float) -> bool:
         """Whether only rounding error is left, and it exceeds the tolerance."""
@@ -180,13 +180,13 @@ def _estimate_gap(
     gap = max(saving.sum() / total, floor)
 
     active = np.zeros(len(saving), bool)
-    active[np.argsort(-saving)[: max(_ACTIVE_PAIRS, int(_ACTIVE_SHARE * len(saving)))]] = True
+    active[np.argsort(-saving)[: max(_ACTIVE_PAIRS, int(_ACTIVE_FRACTION * len(saving)))]] = True
     best = np.minimum.reduceat(route_cost, starts)
     index = np.flatnonzero(active & (saving > 0) & (shortest.least < best - _ROUNDING * abs(best)))
     new_routes = Routes.empty(shortest.routes(index), graph.pairs[index], scenarios.count)
     near_shortest = route_cost <= least + (min(gap, _NEAR) + _ROUNDING) * abs(least)
-    share = saving[active].sum() / saving.sum() if saving.any() else 1.0
-    return _GapEstimate(gap, floor, total, active, share, new_routes, near_shortest)
+    fraction = saving[active].sum() / saving.sum() if saving.any() else 1.0
+    return _GapEstimate(gap, floor, total, active, fraction, new_routes, near_shortest)
 
 
 def _equilibrate(

@@ -17,13 +17,13 @@ from torchvi.traffic.costs import Costs
 from torchvi.traffic.graph import Floats, Mask
 from torchvi.traffic.scenarios import Scenarios
 
-# A limit near 0 is met to a share of the flows on other links, and not of itself.
+# A limit near 0 is met to a fraction of the flows on other links, and not of itself.
 _SMALLEST_UNIT = 1e-2
 _PENALTY_GROWTH = 3.0
 _MAX_PENALTY = 1e6
 # The margin by which a certificate must hold, far above the rounding in its two sums.
 _MARGIN = 1e-10
-# A route through a closed link stays shortest by this share, so that rounding keeps the tie.
+# A route through a closed link stays shortest by this fraction, so that rounding keeps the tie.
 _TIE_MARGIN = 1e-14
 
 
@@ -68,7 +68,7 @@ class Multipliers:
         self.last_error = np.full(scenarios.count, np.inf)
 
     def error(self, flow: Floats) -> Floats:
-        """The largest share by which a link exceeds its limit, or falls short and has a charge."""
+        """The largest relative excess over a limit, or shortfall on a link that has a charge."""
         over = self.limited * (flow - self.limit) / self.unit
         return np.where(self.charge > 0, abs(over), over.clip(min=0)).max(-1)
 

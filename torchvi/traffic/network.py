@@ -22,14 +22,15 @@ class Network(Part):
 
     Nodes count from 0, and the zones are the first nodes. Links may be parallel, and may cost
     nothing. Each cost parameter is one number or `(*batch, links)`. Where a parameter has no
-    effect, as `capacity` has none where `b` is 0, it may be any placeholder.
+    effect, as `capacity` has none where `b` is 0, it may be any placeholder, such as 0, −1, inf
+    or NaN, and its gradient is 0. If `capacity` or `power` is one, that in `b` has no meaning.
 
     Args:
         tail: the node at which each link starts, `(links,)`.
         head: the node at which it ends.
         demand: the trips from each zone (row) to each zone (column), `(*batch, zones, zones)`.
         free_flow_time: the travel time on an empty link. Infinity closes the link.
-        capacity: the flow at which the travel time has grown by the share `b`. It is no limit.
+        capacity: the flow at which the travel time has grown by the fraction `b`. It is no limit.
         b: the factor of the Bureau of Public Roads' (BPR) formula.
         power: its exponent.
         fixed_cost: what else a link costs, in units of time. It may be negative.

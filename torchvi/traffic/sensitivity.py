@@ -33,10 +33,10 @@ from torchvi.traffic.graph import Floats, RoadGraph, Rows, ShortestPaths
 from torchvi.traffic.routes import row_hashes
 from torchvi.traffic.scenarios import Scenarios, between_zones
 
-# Routes tie if their costs differ by ten gaps, but within these shares of the costs with tolls.
+# Routes tie if their costs differ by ten gaps, but within these fractions of the costs with tolls.
 _TIES = 1e-12, 1e-5
 # Secants this much shorter than the solver's are 0 where the derivative is, as on an empty link.
-_SECANT_SHARE = 1e-4
+_SECANT_FRACTION = 1e-4
 _RTOL = 1e-8
 _MAX_STEPS = 10_000
 
@@ -58,7 +58,7 @@ def with_implicit_gradient(
             scenarios.network, between_zones(np.ones(graph.zones**2, bool), graph.zones)
         )
     with torch.no_grad():
-        slope = slopes(costs, flow, _SECANT_SHARE * costs.secant_step(flow))
+        slope = slopes(costs, flow, _SECANT_FRACTION * costs.secant_step(flow))
         seen = costs(flow) + charge
         paid = dot(flow[..., : costs.links], seen[..., : costs.links].abs())
         cost, curvature, own = map(
@@ -101,11 +101,11 @@ class _ReducedSpace:
         steepest = positive_or(slope.amax(-1, keepdim=True), 1.0)
         self.cycles = cycles
         self.cycle_unit = positive_or(_apply(incidence.rmatvec, slope), steepest).rsqrt()
-        compliance = _apply(incidence.matvec, self.cycle_unit**2)
-        self.charge_unit = binds * positive_or(compliance, 1.0).rsqrt()
+        flow_per_charge = _apply(incidence.matvec, self.cycle_unit**2)
+        self.charge_unit = binds * positive_or(flow_per_charge, 1.0).rsqrt()
         self.link_weight = slope.sqrt() + self.charge_unit
         self.sizes = [self.cycle_unit.shape[-1], slope.shape[-1]]
-        self.is_singular = bool((binds | ((compliance > 0) & (slope == 0))).any())
+        self.is_singular = bool((binds | ((flow_per_charge > 0) & (slope == 0))).any())
 
     def to_links(self, along: Tensor) -> Tensor:
         """The link flows of flows round the cycles."""

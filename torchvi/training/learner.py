@@ -72,7 +72,7 @@ class Learner(LightningModule):
         scores = {key: torch.cat([b[key].flatten() for b in batches]) for key in batches[0]}
         metrics = {}
         if "error" in scores:
-            # A user's loader gives each process a share of the samples.
+            # A user's loader gives each process a part of the samples.
             sums = torch.stack([scores["error"].sum(), scores["energy"].sum()])
             error, energy = self.trainer.strategy.reduce(sums, reduce_op="mean")
             metrics[f"{stage}_nmse"] = 10 * (error / energy).log10()

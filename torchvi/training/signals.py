@@ -15,7 +15,7 @@ from torchvi.operators.convert import as_operator
 from torchvi.training.family import Batches, Family
 
 _COLUMNS = 500
-_HELD_OUT_SHARE = 10
+_ONE_HELD_OUT_IN = 10
 _EVALUATED_AT_ONCE = 1000
 
 
@@ -36,7 +36,7 @@ class SparseSignals(Family):
         A: a file with the matrix. By default it is Gaussian, with unit columns.
         rows: the length of y. By default it is that of A, or half the length of x.
         columns: the length of x. By default it is that of A or the signals, or 500.
-        density: the share of nonzero entries in a synthetic signal.
+        density: the fraction of nonzero entries in a synthetic signal.
         snr: in dB. The noise has deviation std(Ax) · 10^(−snr/20). None (null) means no noise.
         measurements: a file of measurements y, for `predict`.
         batch_size: the signals in each update, on each process.
@@ -103,7 +103,7 @@ class SparseSignals(Family):
         return self._noisy(pool[torch.randint(len(pool), (count,), generator=generator)], generator)
 
     def predict_dataloader(self) -> Batches:
-        """This process's share of the measurements. The shares are in the order of the ranks."""
+        """This process's part of the measurements. The parts are in the order of the ranks."""
         rank, processes = self._place()
         batches = self._measurements.tensor_split(processes)[rank].split(_EVALUATED_AT_ONCE)
         return Batches(batches.__getitem__, len(batches))
@@ -138,7 +138,7 @@ class SparseSignals(Family):
         require(x.any(), f"signals: {path} holds only zeros, so there is nothing to recover.")
         # The split ignores the seed, so that no other seed can test on what was trained on.
         x = x[torch.randperm(len(x), generator=torch.Generator().manual_seed(0))]
-        held = max(1, len(x) // _HELD_OUT_SHARE)
+        held = max(1, len(x) // _ONE_HELD_OUT_IN)
         return {"validate": x[:held], "test": x[held : 2 * held], "train": x[2 * held :]}
 
     @cached_property

@@ -8,10 +8,9 @@ from torch import Tensor
 from torchvi._core.linalg.krylov import conjugate_gradient
 from torchvi._core.vectors import divide, dot, norm, positive_or, square
 from torchvi.engine.parameters import Parameters, Range
-from torchvi.layers.lasso.base import RecoveryMethod
+from torchvi.layers.lasso.base import RecoveryMethod, moduli, with_moduli
 from torchvi.layers.lasso.preconditioner import Preconditioned
 from torchvi.layers.lasso.safeguard import Safeguard
-from torchvi.layers.lasso.shrinkage import moduli, with_moduli
 from torchvi.layers.schedule import Scheduled
 
 _FIRST_DENSITY, _LEAST_DENSITY = 0.15, 1e-3
@@ -40,7 +39,7 @@ class State(NamedTuple):
     origin: Tensor
     """Where the next step starts: x with Onsager's correction, or Douglas–Rachford's iterate."""
     density: Tensor
-    """The estimated share of the entries that are not zero."""
+    """The estimated fraction of the entries that are not zero."""
     ridge: Tensor
     """The variance of the noise in y, over that of the error in `origin`."""
     safeguard: Safeguard
@@ -155,15 +154,15 @@ def _refitted(B: Preconditioned, residual: Tensor, ridge: Tensor, constants: Con
     """One step of Fisher scoring on the ratio of noise to error, where A is whitened.
 
     With the eigenvalues sᵢ of BBᵀ, row i of the residual has the variance error · sᵢ + noise.
-    Divided by sᵢ + ridge, that is a line in shareᵢ = ridge / (sᵢ + ridge), from error at 0 to
+    Divided by sᵢ + ridge, that is linear in fractionᵢ = ridge / (sᵢ + ridge), from error at 0 to
     noise / ridge at 1.
     """
     if B.preconditioner.basis is None:
         return ridge
     resolvent = B.resolvent(ridge)
-    z, share = B.solve(resolvent, residual), ridge * resolvent
-    centre = share.mean(-1, keepdim=True)
-    deviation = norm(share - centre)
+    z, fraction = B.solve(resolvent, residual), ridge * resolvent
+    centre = fraction.mean(-1, keepdim=True)
+    deviation = norm(fraction - centre)
     spread = torch.addcmul(constants.least_spread, deviation, deviation, value=1 / B.shape[0])
     weighted = ridge * square(z) / (dot(z, residual) + torch.finfo(z.dtype).eps ** 2)
     slope = (weighted - centre) / spread
@@ -188,6 +187,6 @@ def _posterior(
     prior = torch.add(density.logit() + log_odds, (noise_to_signal * wiener).log(), alpha=parts / 2)
     precision = wiener / variance
     nonzero = torch.addcmul(prior, precision, squares, value=0.5).sigmoid()
-    gated, share = nonzero * trial, nonzero.mean(-1, keepdim=True)
+    gated, found = nonzero * trial, nonzero.mean(-1, keepdim=True)
     uncertainty = (gated * (trial - gated)).mean(-1, keepdim=True)
-    return wiener * gated, wiener * torch.addcmul(share, precision, uncertainty), share
+    return wiener * gated, wiener * torch.addcmul(found, precision, uncertainty), found

@@ -1,4 +1,7 @@
-"""The base class of the methods of `UnrolledLasso`."""
+"""What the methods of `UnrolledLasso` share: their base class, and soft thresholding.
+
+Entries are real, or complex and held as pairs (Re, Im).
+"""
 
 from typing import ClassVar, Generic, TypeVar
 
@@ -8,6 +11,7 @@ from torch import Tensor, nn
 from torchvi.engine.parameters import Parameters, Range, Settings
 from torchvi.layers.lasso.preconditioner import Preconditioned
 from torchvi.layers.schedule import Scheduled
+from torchvi.penalties.entrywise import soft_threshold
 
 S = TypeVar("S")
 
@@ -44,3 +48,26 @@ def geometric(first: float, ratio: float, least: float, steps: int, like: Tensor
     """max(first · ratioᵏ, least) for each step k, `(steps, 1)`."""
     k = torch.arange(steps, dtype=like.dtype, device=like.device).unsqueeze(-1)
     return (first * ratio**k).clamp(min=least)
+
+
+def moduli(x: Tensor, pairs: bool) -> Tensor:
+    """|xᵢ|, in the shape of x: both parts of a pair get its modulus."""
+    if not pairs:
+        return x.abs()
+    parts = x.unflatten(-1, (x.shape[-1] // 2, 2))
+    return torch.linalg.vector_norm(parts, dim=-1, keepdim=True).expand_as(parts).flatten(-2)
+
+
+def with_moduli(x: Tensor, old: Tensor, new: Tensor, pairs: bool) -> Tensor:
+    """The signs or phases of x, whose moduli are `old`, with the moduli `new`."""
+    if not pairs:
+        return new.copysign(x)
+    return x * (new / old.clamp(min=torch.finfo(x.dtype).tiny ** 0.5))
+
+
+def shrink(x: Tensor, threshold: Tensor, pairs: bool) -> Tensor:
+    """Lower each modulus by `threshold`, and stop at zero."""
+    if not pairs:
+        return soft_threshold(x, threshold)
+    sizes = moduli(x, pairs)
+    return with_moduli(x, sizes, (sizes - threshold).relu(), pairs)

@@ -7,10 +7,9 @@ from torch import Tensor, nn
 
 from torchvi._core.vectors import divide, times
 from torchvi.engine.parameters import Parameters, Range
-from torchvi.layers.lasso.base import RecoveryMethod, geometric
+from torchvi.layers.lasso.base import RecoveryMethod, geometric, moduli, shrink
 from torchvi.layers.lasso.preconditioner import Preconditioned
 from torchvi.layers.lasso.safeguard import Safeguard
-from torchvi.layers.lasso.shrinkage import moduli, shrink
 from torchvi.layers.schedule import Scheduled
 
 # An optimiser moves every parameter at about one rate, and that of the scalars is too fast for a

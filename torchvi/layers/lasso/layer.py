@@ -28,13 +28,15 @@ from torchvi.engine.solution import Solution
 from torchvi.layers.lasso.adaptive import Adaptive
 from torchvi.layers.lasso.base import RecoveryMethod
 from torchvi.layers.lasso.baselines import ALISTA, FISTA, ISTA, LISTA
-from torchvi.layers.lasso.compiled import preconditioner_in_graph
-from torchvi.layers.lasso.factorisation import preconditioner_of, root_mean_square
+from torchvi.layers.lasso.factorisation import (
+    preconditioner_in_graph,
+    preconditioner_of,
+    root_mean_square,
+)
 from torchvi.layers.lasso.preconditioner import Preconditioned
 from torchvi.layers.lasso.safeguard import no_worse_than_zero
 from torchvi.layers.lasso.splitting import LearnedCQ, LearnedProjSM
-from torchvi.layers.repeated import can_repeat, repeat_compiled
-from torchvi.layers.schedule import by_step
+from torchvi.layers.schedule import by_step, can_repeat, repeat_compiled
 from torchvi.operators.algebra import RealForm
 from torchvi.operators.base import LinearOperator
 from torchvi.operators.convert import Matrix, as_operator
@@ -79,6 +81,12 @@ class UnrolledLasso(nn.Module):
     Scaling y scales x, and scaling A scales x inversely, so a layer trained in one set of units
     works in any other. A sample whose y holds NaN or infinity gives NaN, and spoils no other. If A
     or y is complex then so is x, and its entries shrink by their moduli.
+
+    "adaptive", "projsm", "cq" and "alista" scale A's columns to unit length and weigh the residual
+    by (AAᵀ + ridge)⁻¹, from one eigendecomposition that is kept until A changes. A is not factored
+    if it has over 2,048 rows, or is sparse or matrix-free with over 2²⁴ entries, where complex rows
+    and columns count twice. "adaptive" then takes four conjugate-gradient steps in its place, and
+    the others plain gradient steps.
 
     Args:
         A: one matrix or operator, of shape `(m, n)`.

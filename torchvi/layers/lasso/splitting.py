@@ -7,9 +7,8 @@ from torch import Tensor
 
 from torchvi._core.vectors import norm
 from torchvi.engine.parameters import Parameters, Range, Settings
-from torchvi.layers.lasso.base import RecoveryMethod, geometric
+from torchvi.layers.lasso.base import RecoveryMethod, geometric, shrink
 from torchvi.layers.lasso.preconditioner import Preconditioned
-from torchvi.layers.lasso.shrinkage import shrink
 from torchvi.layers.schedule import Scheduled, replaced
 from torchvi.penalties.entrywise import WeightedL1
 from torchvi.problems.base import Iterate
