@@ -18,6 +18,16 @@ CASES = [
         lambda z, l1, l2: l1 * cp.norm1(z) + l2 / 2 * cp.sum_squares(z),
     ),
     Case(
+        "Entropy", penalties.Entropy, (WEIGHT,), lambda z, w: -w * cp.sum(cp.entr(z)), scales=False
+    ),
+    Case(
+        "BinaryEntropy",
+        penalties.BinaryEntropy,
+        (WEIGHT,),
+        lambda z, w: -w * cp.sum(cp.entr(z) + cp.entr(1 - z)),
+        scales=False,
+    ),
+    Case(
         "GroupL1",
         lambda weights: penalties.GroupL1(SIZES, weights),
         (Argument((3,), 0.5, 2),),
@@ -69,7 +79,9 @@ def test_value_and_prox_agree_with_cvxpy(case):
 @every_case
 def test_value_and_step_have_gradients(case):
     def both(x, step, *data):
-        return case.make(*data)(x), case.make(*data).prox(x, step)
+        inside = x.sigmoid()  # An entropy is infinite outside [0, 1].
+        point = inside if "Entropy" in case.name else x
+        return case.make(*data)(point), case.make(*data).prox(x, step)
 
     given = [case.points((2,)), torch.rand(2, 1, dtype=torch.float64), *case.data((2,))]
     assert torch.autograd.gradcheck(both, [t.requires_grad_() for t in given], fast_mode=True)

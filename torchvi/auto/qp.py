@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any, Unpack
 
 from torchvi._core.tensors import Array, Value, uncompiled
+from torchvi.auto.entropic_qp import solve_entropic_qp
 from torchvi.engine.driver import drive
 from torchvi.engine.failure import ConvergenceError
 from torchvi.engine.initial_state import Start
@@ -37,6 +38,7 @@ def qp(
     ub: Value | None = None,
     *,
     soft: Value | None = None,
+    entropy: Value | None = None,
     init: Array | Solution | None = None,
     **options: Unpack[Options],
 ) -> QPSolution:
@@ -58,6 +60,8 @@ def qp(
         ub: `(*batch, n)`. An entry may be +inf.
         soft: the price of each unit by which a row of G or A is violated, `(*batch,)` or a number.
             With it no sample is infeasible. The bounds stay hard.
+        entropy: a positive weight, `(*batch,)` or a number. It adds entropy · Σ xᵢ log xᵢ to the
+            objective, and so x ≥ 0. A linear program then has a useful gradient in q.
         init: a starting point, or an earlier `Solution`.
         **options: those of every solver.
 
@@ -76,6 +80,8 @@ def qp(
         tensor([2.5000])
     """
     problem = QP(P, q, G, h, A, b, lb, ub, soft=soft)
+    if entropy is not None:
+        return solve_entropic_qp(problem, entropy, init, ResolvedOptions.of(options))
     return solve_qp(problem, init, ResolvedOptions.of(options))
 
 

@@ -12,11 +12,15 @@ from torchvi.engine.initial_state import Start, given_dtype, given_point
 from torchvi.engine.method import IterativeMethod, Method
 from torchvi.engine.options import Options, ResolvedOptions
 from torchvi.engine.solution import Solution
+from torchvi.penalties.entropy.disjoint import has_disjoint_rows
 from torchvi.problems.base import Problem
+from torchvi.problems.entropic import is_entropic
 from torchvi.problems.lasso.problem import Lasso
 from torchvi.problems.qp.problem import QP
+from torchvi.problems.vi import VI
 from torchvi.solvers import Newton, ProjSM, SubgradientExtragradient
 from torchvi.solvers.balanced_gradient import BalancedGradient
+from torchvi.solvers.logit_newton import LogitNewton
 from torchvi.solvers.newton.cost import first_order_steps
 from torchvi.solvers.primal_dual import PrimalDual
 
@@ -26,7 +30,7 @@ _GENERAL: tuple[type[IterativeMethod[Any, Any]], ...] = (
     ProjSM,
     SubgradientExtragradient,
 )
-_NEWTON_STEPS = 200
+_NEWTON_STEPS, _STEPS_AFTER_LOGITS = 200, 500
 
 
 @uncompiled
@@ -74,6 +78,13 @@ def general_methods(
     problem: Problem, start: Start, options: ResolvedOptions
 ) -> Iterator[Method[Any]]:
     """First-order steps for as long as a Newton solve would take, then that, then more of them."""
+    if isinstance(problem, VI) and is_entropic(problem):
+        yield LogitNewton()
+        if options.mode(problem.unique) == "implicit" and not options.history:
+            # Only a function that autograd cannot follow should need more, and each step is dear.
+            if has_disjoint_rows(problem.domain):
+                yield PrimalDual().limited(_STEPS_AFTER_LOGITS)
+            return
     if BalancedGradient.form_of(problem):
         yield BalancedGradient()
         return

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchvi._core.batching import batch_shape, dtype_like
 from torchvi._core.part import Part
 from torchvi._core.tensors import Array, Value, uncompiled
+from torchvi.auto.entropic_qp import solve_entropic_qp
 from torchvi.auto.qp import solve_qp
 from torchvi.engine.options import Options, ResolvedOptions
 from torchvi.engine.solution import Solution
@@ -34,6 +35,7 @@ class QPLayer(Part):
         lb: `(n,)`.
         ub: `(n,)`.
         soft: the price of each unit by which a row of G or A is violated.
+        entropy: a positive weight that adds entropy · Σ xᵢ log xᵢ to the objective.
         **options: those of every solver.
 
     Examples:
@@ -57,6 +59,7 @@ class QPLayer(Part):
         ub: Value | None = None,
         *,
         soft: Value | None = None,
+        entropy: Value | None = None,
         **options: Unpack[Options],
     ) -> None:
         super().__init__()
@@ -67,6 +70,7 @@ class QPLayer(Part):
             for name, value in zip(_VECTORS, vectors, strict=True):
                 self.hold(name, unless_empty(value, name), dims=1)
             self.hold("soft", soft, dims=0)
+            self.hold("entropy", _ordinary(entropy), dims=0)
         batch_shape(self.matrices)
         dtype_like(self.matrices)
 
@@ -125,6 +129,8 @@ class QPLayer(Part):
         )
         soft = self._own("soft", like) if "soft" in self._dims else None  # Old pickles have none.
         problem = QP(self.matrices, q, h=h, b=b, lb=lb, ub=ub, soft=soft)
+        if "entropy" in self._dims and (entropy := self._own("entropy", like)) is not None:
+            return solve_entropic_qp(problem, entropy, init, ResolvedOptions.of(self.options))
         return solve_qp(problem, init, ResolvedOptions.of(self.options))
 
     def _own(self, name: str, like: Tensor | None) -> Value | None:

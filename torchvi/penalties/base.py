@@ -7,6 +7,9 @@ from torch import Tensor
 
 from torchvi._core.pointwise import Pointwise
 from torchvi._core.tensors import Array
+from torchvi._core.vectors import divide, norm, positive_or
+from torchvi.sets.base import Reals, Set
+from torchvi.sets.simple import Box, NonNegative
 
 
 class Penalty(Pointwise):
@@ -63,6 +66,20 @@ class Penalty(Pointwise):
             The values, `(*batch,)`.
         """
         return self._on_point(x, self.value).squeeze(-1)
+
+    def _shares_with(self, domain: Set) -> bool:
+        """Whether `_prox_on` is right for this set."""
+        boxed = self.separable and isinstance(domain, Box | NonNegative)
+        return boxed or isinstance(domain, Reals)
+
+    def _prox_on(self, domain: Set, x: Tensor, step: Tensor | float) -> Tensor:
+        """The proximal map of this penalty within a set that it shares a variable with."""
+        return domain.project(self.prox(x, step))
+
+    def _slope(self, x: Tensor) -> Tensor:
+        """The usual length of a subgradient at points as large as x, `(*batch, 1)`."""
+        # An infinite weight is a constraint, and says nothing of that length.
+        return divide(positive_or(self.value(x), 0.0), norm(x))
 
 
 def times_step(weight: Tensor, step: Tensor | float) -> Tensor:

@@ -1,9 +1,12 @@
 """Many like blocks as one, and adaptors between `(*batch, t, n)` and flat vectors."""
 
+from typing import cast
+
 import torch
 from torch import Tensor
 
 from torchvi._core.tensors import Array, as_tensor
+from torchvi._core.vectors import norm
 from torchvi.operators.base import LinearOperator
 from torchvi.operators.dense import Dense
 from torchvi.operators.maps import Map, MapLike
@@ -113,6 +116,15 @@ class _FlatPenalty(Penalty):
     def prox(self, x: Tensor, step: Tensor | float = 1.0) -> Tensor:
         step = step.unsqueeze(-1) if isinstance(step, Tensor) else step
         return self.members.prox(_rows(x, self.count), step).flatten(-2)
+
+    def _prox_on(self, domain: Set, x: Tensor, step: Tensor | float) -> Tensor:
+        step = step.unsqueeze(-1) if isinstance(step, Tensor) else step
+        stack = cast(FlatSet, domain).family.groups[0]
+        members = stack.members if isinstance(stack, Stack) else cast(Set, stack)
+        return self.members._prox_on(members, _rows(x, self.count), step).flatten(-2)
+
+    def _slope(self, x: Tensor) -> Tensor:
+        return norm(self.members._slope(_rows(x, self.count)).squeeze(-1))
 
 
 class _SideBySide(LinearOperator):

@@ -57,8 +57,7 @@ class Term(Part):
             )
         if self.size is not None:
             penalty._require_size(self.size, "penalty", sized_by)
-        boxed = penalty.separable and isinstance(self.domain, Box | NonNegative)
-        if not (boxed or isinstance(self.domain, Reals)):
+        if not penalty._shares_with(self.domain):
             raise ValueError(
                 f"penalty {type(penalty).__name__} and domain {type(self.domain).__name__} have "
                 "no joint proximal map in closed form. Give each a Block of its own in a "
@@ -81,7 +80,9 @@ class Term(Part):
 
     def prox(self, x: Tensor, step: Tensor) -> Tensor:
         """The proximal map of the penalty on the domain. With no penalty, the projection."""
-        return self.domain.project(x if self.penalty is None else self.penalty.prox(x, step))
+        if self.penalty is None:
+            return self.domain.project(x)
+        return self.penalty._prox_on(self.domain, x, step)
 
     def lipschitz(self, like: Tensor) -> Tensor | None:
         """A Lipschitz constant of f, `(*batch, 1)`, if one is known."""
@@ -110,8 +111,7 @@ class Term(Part):
                 inner = positive_or(norm(self.f(nearby) - value) / delta, 0.0)
             if self.penalty is not None:
                 far = torch.where(norm(x) < norm(reference_scale), reference_scale, x)
-                # An infinite weight is a constraint, and says nothing of the size of the terms.
-                inner = inner.maximum(divide(positive_or(self.penalty.value(far), 0.0), norm(far)))
+                inner = inner.maximum(self.penalty._slope(far))
             if dual_term is None:
                 return self.free_norm(x, value, value, inner)
             return self.free_norm(x, value - dual_term, value.abs().maximum(dual_term.abs()), inner)

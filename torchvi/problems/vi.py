@@ -11,6 +11,7 @@ from torchvi.operators.maps import Affine, Map, MapLike
 from torchvi.penalties.base import Penalty
 from torchvi.problems.base import Condition, Iterate, Problem, Residual
 from torchvi.problems.certificates import is_dual_infeasible
+from torchvi.problems.entropic import Response, is_entropic
 from torchvi.problems.error_bound import Accuracy, is_strongly_monotone
 from torchvi.problems.sparse_jacobian import transposed_inverse
 from torchvi.problems.term import Term, length_of
@@ -52,12 +53,21 @@ class VI(Term, Problem):
 
     def measure(self, point: Iterate, reference_scale: Tensor) -> Residual:
         x, value = point.x, self.f(point.x)
-        return self.stationarity(
-            x, value, self.operator_scale(x, value, reference_scale), length_of(x, reference_scale)
+        scale = self.operator_scale(x, value, reference_scale)
+        residual = self.stationarity(x, value, scale, length_of(x, reference_scale))
+        if not is_entropic(self):
+            return residual
+        # With an entropy, each entry must also be right beside its own size.
+        response = Response(self, x)
+        return Residual.of(
+            [residual, Residual(response.weight.to(x) * response.mismatch(x), scale)]
         )
 
     def condition(self, point: Iterate, reference_scale: Tensor) -> Condition:
         x = point.x
+        if is_entropic(self):
+            response = Response(self, x)
+            return response.condition(response(response.scores(x.detach())))
         with torch.no_grad():
             value = self.f(x)
             scale = positive_or(self.operator_scale(x, value, reference_scale), 1.0)
@@ -74,6 +84,8 @@ class VI(Term, Problem):
         self, point: Iterate, reference_scale: Tensor, wanted: Tensor, accuracy: Accuracy
     ) -> Tensor:
         """If f is strongly monotone with modulus μ, the error is at most the residual over μ."""
+        if is_entropic(self):
+            return Response(self, point.x).mismatch(point.x)
         if (linearised := self._linearised(point.x)) is not None:
             value, matrix = linearised
             terms = norm(times(matrix, point.x)) + norm(value)
@@ -99,5 +111,12 @@ class VI(Term, Problem):
         except RuntimeError:  # f is constant, or its backward pass cannot be vectorised.
             return None
 
+    def infeasible(self, point: Iterate, earlier: Iterate) -> Tensor:
+        if is_entropic(self):
+            return Response(self, point.x).is_empty(point.x)
+        return super().infeasible(point, earlier)
+
     def unbounded(self, point: Iterate, earlier: Iterate) -> Tensor:
+        if is_entropic(self):  # It grows faster than any linear function.
+            return super().unbounded(point, earlier)
         return is_dual_infeasible([self], [point.x], [point.x - earlier.x])[0]

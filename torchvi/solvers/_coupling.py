@@ -37,7 +37,7 @@ def measure_coupling(problem: StructuredVI, x: Tensor) -> Coupling:
         slope, value = block.slope(part, length), block.field(part)
         f_norm = block.free_norm(part, value, value, slope * length)
         if block.penalty is not None:
-            f_norm = f_norm + block.penalty.value(length * probe_vector(block.size, x)) / length
+            f_norm = f_norm + block.penalty._slope(length * probe_vector(block.size, x))
         curvature, squared = slope.maximum(f_norm / length), matrix_norm**2
         lipschitz.append(slope)
         squared_norms.append(squared)

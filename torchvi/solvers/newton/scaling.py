@@ -28,7 +28,7 @@ def natural_steps(model: Linearisation) -> Tensor:
         length = norm(part).maximum(norm(violation) / positive_or(squared_norm, 1.0).sqrt())
         f_norm = block.free_norm(part, value, value)
         if block.penalty is not None:
-            f_norm = f_norm + positive_or(block.penalty.value(probe_vector(block.size, x)), 0.0)
+            f_norm = f_norm + block.penalty._slope(probe_vector(block.size, x))
         if problem.multipliers:  # In a linear program, the costs set the size of λ.
             slope = slope.maximum(divide(f_norm, length))
         rows.append(squares)
