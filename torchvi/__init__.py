@@ -8,6 +8,7 @@ from torchvi._moved import register_old_names as _register_old_names
 from torchvi.auto.lasso import lasso
 from torchvi.auto.qp import qp
 from torchvi.auto.solve import solve
+from torchvi.auto.total_variation import total_variation
 from torchvi.engine.failure import ConvergenceError
 from torchvi.engine.solution import Solution, Status
 from torchvi.layers.unrolled import Unrolled
@@ -31,6 +32,7 @@ __all__ = [
     "sets",
     "solve",
     "solvers",
+    "total_variation",
     "traffic",
 ]
 

@@ -63,7 +63,8 @@ def denoise(
         data: y, bounds, radii and normals, each with one row or one for each sample.
         layout: the strides, `inside`, and how many groups of planes a pixel has.
         tolerances: rtol for each sample, atol, and the most steps.
-        results: x, the dual, the (residual, scale, gap) and the steps.
+        results: x, the dual, four numbers, and the steps. The numbers are the residual beyond
+            rounding, its scale, the whole residual and the length of x. NaN data give a NaN.
     """
     ys, bounds, radii, normals = data
     (strides, inside, groups), (rtols, atol, max_steps) = layout, tolerances
@@ -90,8 +91,11 @@ def denoise(
         _copy(ps[b], 0, s.p, margin, 1 / unit)
         _copy(ps[b], 0, s.ahead, margin, 1 / unit)
         units, steps, age = unit if linear else unit * unit, 0, 0
-        value, scale, gap = np.inf, 0.0, np.inf
-        while steps < max_steps and not value <= atol / units + rtols[b] * scale:
+        _primal(s, s.p, 0, n)
+        value, scale, gap = (np.inf, 0.0, np.inf) if linear else _gap(s)
+        if not _squares(s.y) < np.inf or math.isnan(_squares(s.radii) + _squares(s.bounds)):
+            value = np.nan
+        while steps < max_steps and value > atol / units + rtols[b] * scale:
             if is_set(flag):
                 return
             moved = 0.0
@@ -103,7 +107,7 @@ def denoise(
         _copy(s.x, 0, xs[b], 0, unit)
         _copy(s.p, margin, ps[b], 0, unit)
         numbers[b, 0], numbers[b, 1], numbers[b, 2] = value * units, scale * units, gap * units
-        counts[b] = steps
+        numbers[b, 3], counts[b] = _lengths(s)[0] * unit, steps
 
 
 @_routine
@@ -183,7 +187,7 @@ def _gap(s: Sample) -> tuple[float, float, float]:
     """The duality gap beyond rounding, its scale, and the whole gap, as the problem has them."""
     (channels, n), margin, real = s.y.shape, s.strides[0], s.y.dtype.type
     size, (length, spread) = len(s.p) // len(s.radii), _lengths(s)
-    cap, gap, objective, total = real(4 * spread), 0.0, 0.0, 0.0
+    cap, gap, objective, total = real(8 * spread / len(s.strides)), 0.0, 0.0, 0.0
     for lo in range(0, n, _BLOCK):
         count, sizes, pairing = min(_BLOCK, n - lo), s.trial[-1], s.trial[-2]
         for group in range(len(s.radii)):
@@ -244,7 +248,9 @@ def _unit(y: Floats, bounds: Floats) -> float:
         total += abs(flat[i])
     for i in range(bounds.shape[1] if len(bounds) else 0):
         total += max(0.0, bounds[0, i], -bounds[1, i])
-    return float(2.0 ** math.floor(math.log2(total / len(flat)))) if total > 1e-300 else 1.0
+    return (
+        float(2.0 ** math.floor(math.log2(total / len(flat)))) if 1e-300 < total < np.inf else 1.0
+    )
 
 
 @_routine

@@ -1,0 +1,1 @@
+"""The methods for total variation and the generalised LASSO."""
