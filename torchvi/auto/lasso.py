@@ -6,12 +6,14 @@ from typing import Any, Unpack
 import torch
 
 from torchvi._core.tensors import Array, Value, uncompiled
+from torchvi.auto.total_variation import generalised_lasso
 from torchvi.engine.driver import drive
 from torchvi.engine.initial_state import Start
 from torchvi.engine.method import Method
 from torchvi.engine.options import Options, ResolvedOptions
 from torchvi.engine.solution import Solution
 from torchvi.operators.convert import Matrix
+from torchvi.problems.lasso.misfit import Misfit
 from torchvi.problems.lasso.problem import Lasso
 from torchvi.solvers.lasso.active_set import ActiveSet
 from torchvi.solvers.lasso.splitting import LeastSquaresSplitting, PursuitSplitting
@@ -37,6 +39,7 @@ def lasso(
     l2: Value | None = None,
     groups: Array | None = None,
     row_weights: Value | None = None,
+    transform: Matrix | None = None,
     init: Array | Solution | None = None,
     **options: Unpack[Options],
 ) -> Solution:
@@ -60,6 +63,8 @@ def lasso(
             Euclidean norms.
         row_weights: multiplies each squared residual in ‖Ax − y‖², `(*batch, m)`. A weight of 0
             leaves its measurement out, even a NaN.
+        transform: a linear map D, so that the norm is ‖Dx‖₁. `weights` and `groups` are then on Dx,
+            and `positive` is still on x. It needs `penalty`.
         init: a starting point, or an earlier `Solution`.
 
     Returns:
@@ -73,6 +78,11 @@ def lasso(
         >>> lasso(torch.eye(3), y, penalty=1.0, weights=[0, 1, 1], positive=True).x
         tensor([3., 0., 0.])
     """
+    if transform is not None:
+        if penalty is None or radius is not None or noise is not None:
+            raise TypeError("transform needs penalty, and takes neither radius nor noise.")
+        data = Misfit(A, y, row_weights, l2)
+        return generalised_lasso(data, transform, penalty, weights, positive, groups, init, options)
     problem = Lasso(
         A,
         y,
