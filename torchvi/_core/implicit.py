@@ -81,7 +81,8 @@ class _System:
         """J⁻¹b or J⁻ᵀb, or None if that is zero."""
         matrix = self.jacobian.transposed if transposed else self.jacobian.times
         if not concrete(b) or b.numel() == 0:
-            return _without_values(matrix, b)
+            refuse_traced(b)
+            return matrix(b)  # It has the solution's shape, for meta, fake and empty tensors.
         if not earlier and self.leftover is not None:
             (residual, rounding), self.leftover = self.leftover, None
             b = b - residual
@@ -127,14 +128,13 @@ def refuse_vectorised(grad: Tensor) -> None:
         )
 
 
-def _without_values(matrix: Linear, b: Tensor) -> Tensor:
-    """A tensor shaped like the solution, for meta, fake and empty tensors."""
-    if b.numel() and recording_graph():
+def refuse_traced(grad: Tensor) -> None:
+    """Raise if a backward pass is being recorded into a graph."""
+    if grad.numel() and recording_graph():
         raise RuntimeError(
             "An implicit gradient cannot be traced into a graph, because its linear solve stops "
             "by its residual. Call the solve outside the traced function, or use tv.Unrolled."
         )
-    return matrix(b)
 
 
 class _ChordStep(torch.autograd.Function):

@@ -19,6 +19,7 @@ from torchvi.problems.lasso.problem import Lasso
 from torchvi.problems.qp.problem import QP
 from torchvi.problems.vi import VI
 from torchvi.solvers import Newton, ProjSM, SubgradientExtragradient
+from torchvi.solvers.affine_splitting import AffineSplitting
 from torchvi.solvers.balanced_gradient import BalancedGradient
 from torchvi.solvers.logit_newton import LogitNewton
 from torchvi.solvers.newton.cost import first_order_steps
@@ -90,6 +91,8 @@ def general_methods(
         return
     # Where solutions are many, or steps are differentiated, the answer depends on the method.
     implicit = problem.unique and options.mode(problem.unique) == "implicit"
+    if implicit and AffineSplitting.suits(problem):
+        yield AffineSplitting()
     if implicit and (form := Newton.form_of(problem)):
         x = form.lift(start.point_or_zeros(problem)).x
         if (steps := first_order_steps(form.problem, x)) < math.inf:

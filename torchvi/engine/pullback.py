@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchvi._core.batching import can_select
 from torchvi._core.errors import name_samples
-from torchvi._core.implicit import refuse_vectorised
+from torchvi._core.implicit import refuse_traced, refuse_vectorised
 from torchvi._core.substitution import slots, substituted
 from torchvi._core.tensors import concrete, full_precision
 from torchvi.engine.adjoints import Adjoint, Implicit
@@ -79,6 +79,7 @@ class _Answer(torch.autograd.Function):
     def backward(ctx: Any, *given: Tensor) -> tuple[Tensor | None, ...]:
         for tensor in given:
             refuse_vectorised(tensor)
+            refuse_traced(tensor)
         solved, tensors, needed = ctx.solved, ctx.saved_tensors, ctx.needs_input_grad[1:]
         adjoint, count, grad = solved.adjoint, len(solved.adjoint.inputs), Iterate(*given)
         by_source: Sequence[Tensor | None] = [None] * (len(tensors) - count)

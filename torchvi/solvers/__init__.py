@@ -14,6 +14,7 @@ from torchvi.solvers.golden_ratio import GoldenRatio
 from torchvi.solvers.inexact_psalm import InexactPSALM
 from torchvi.solvers.newton.method import Newton
 from torchvi.solvers.outer_approximation import OuterApproximation
+from torchvi.solvers.peaceman_rachford import PeacemanRachford
 from torchvi.solvers.popov import Popov
 from torchvi.solvers.projected_gradient import ProjectedGradient
 from torchvi.solvers.projsm import ProjSM
@@ -37,6 +38,7 @@ __all__ = [
     "Newton",
     "OuterApproximation",
     "ParallelSplitVI",
+    "PeacemanRachford",
     "Popov",
     "ProjSM",
     "ProjectedGradient",
