@@ -7,7 +7,8 @@ TESTED_TORCH := torch==2.13.0
 TORCH :=
 BENCHMARKS := lasso entropy imaging qp_layer cvxpy_layer maros projections scaling traffic learned learned_structured \
               learned_beta layer_overhead compiled \
-              relaxed_cq multiple_sets outer_approximation newton files summary
+              relaxed_cq multiple_sets outer_approximation newton equilibrium sparse_designs \
+              files summary
 
 .PHONY: demo test test-slow lint examples docs wheel peers bench gpu
 

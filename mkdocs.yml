@@ -9,9 +9,11 @@ nav:
   - Guide:
       - Pose a problem:
           - lasso.md
+          - sparse.md
           - qp.md
           - cvxpy.md
           - solvers.md
+          - equilibrium.md
           - sets.md
           - operators.md
           - traffic.md

@@ -6,6 +6,7 @@ from typing import Any, Unpack
 import torch
 
 from torchvi._core.tensors import Array, Value, uncompiled
+from torchvi.auto.joint import solve_jointly
 from torchvi.auto.total_variation import generalised_lasso
 from torchvi.engine.driver import drive
 from torchvi.engine.initial_state import Start
@@ -17,6 +18,7 @@ from torchvi.problems.lasso.misfit import Misfit
 from torchvi.problems.lasso.problem import Lasso
 from torchvi.solvers.lasso.active_set import ActiveSet
 from torchvi.solvers.lasso.splitting import LeastSquaresSplitting, PursuitSplitting
+from torchvi.solvers.lasso.working_set.method import WorkingSet
 from torchvi.solvers.primal_dual import PrimalDual
 from torchvi.solvers.projected_gradient import ProjectedGradient
 
@@ -39,6 +41,7 @@ def lasso(
     l2: Value | None = None,
     groups: Array | None = None,
     row_weights: Value | None = None,
+    joint: bool = False,
     transform: Matrix | None = None,
     init: Array | Solution | None = None,
     **options: Unpack[Options],
@@ -63,6 +66,9 @@ def lasso(
             Euclidean norms.
         row_weights: multiplies each squared residual in ‖Ax − y‖², `(*batch, m)`. A weight of 0
             leaves its measurement out, even a NaN.
+        joint: whether the signals along the last batch dimension share one support. The norm is
+            then Σⱼ‖x[..., :, j]‖₂. They count as one sample, with one level, one set of `weights`
+            and one status, and ‖Ax − y‖ runs over all of them.
         transform: a linear map D, so that the norm is ‖Dx‖₁. `weights` and `groups` are then on Dx,
             and `positive` is still on x. It needs `penalty`.
         init: a starting point, or an earlier `Solution`.
@@ -78,28 +84,30 @@ def lasso(
         >>> lasso(torch.eye(3), y, penalty=1.0, weights=[0, 1, 1], positive=True).x
         tensor([3., 0., 0.])
     """
+    terms: dict[str, Any] = {
+        "radius": radius,
+        "penalty": penalty,
+        "noise": noise,
+        "weights": weights,
+        "positive": positive,
+        "l2": l2,
+        "groups": groups,
+        "row_weights": row_weights,
+    }
+    if joint:
+        return solve_jointly(lasso, A, y, transform=transform, init=init, **terms, **options)
     if transform is not None:
         if penalty is None or radius is not None or noise is not None:
             raise TypeError("transform needs penalty, and takes neither radius nor noise.")
         data = Misfit(A, y, row_weights, l2)
         return generalised_lasso(data, transform, penalty, weights, positive, groups, init, options)
-    problem = Lasso(
-        A,
-        y,
-        radius=radius,
-        penalty=penalty,
-        noise=noise,
-        weights=weights,
-        positive=positive,
-        l2=l2,
-        groups=groups,
-        row_weights=row_weights,
-    )
-    return drive(lasso_methods, problem, init, ResolvedOptions.of(options))
+    return drive(lasso_methods, Lasso(A, y, **terms), init, ResolvedOptions.of(options))
 
 
 def lasso_methods(problem: Lasso, start: Start, options: ResolvedOptions) -> Iterator[Method[Any]]:
     """The compiled active-set method, and a first-order method for what it leaves."""
+    if working_set := WorkingSet.in_front(problem):
+        yield working_set
     yield ActiveSet()
     data = problem.data
     small, large = sorted(data.A.shape)
