@@ -79,13 +79,13 @@ class Answers(NamedTuple):
     steps: Vector
     """The number of changes to the working set, or 0 if they led to no result."""
     residual: Vector
-    """The largest residual of any equation."""
-    relative: Vector
-    """The largest as a fraction of its equation's own terms."""
+    """The largest residual of any equation. It is infinite unless the iteration ended."""
+    scale: Vector
+    """That of which `residual` is as large a fraction as any residual is of its own terms."""
     condition: Vector
     """The working set's `condition_number`."""
     error: Vector
-    """An estimate of the relative error of x. It is infinite unless the iteration ended."""
+    """An estimate of the relative error of x."""
     farkas: Vector
     """Multipliers of the rows that seem to prove that no x is feasible, or zeros."""
     ray: Vector
@@ -116,6 +116,7 @@ def solve(
         _absorb_huge_costs(f, c, r)
         _enter_known(f, c, w, v.guess)
         x, steps, stalls, last_reach, optimal, changes = out.x, 0, 0, math.inf, False, 0
+        residual = relative = math.inf
         for count in range(_ROUNDS):
             for i in range(f.constraints):
                 e.dy[i] = c.upper[i] - r.values[i] if c.states[i] == BASIS else 0.0
@@ -143,7 +144,7 @@ def solve(
                     break
             boldly = count % 2 == 0
             remove_noise(f, x, c, max(reach, last_reach) if boldly and count else reach, boldly)
-            optimal, out.residual[0], out.relative[0] = is_optimal(f, v.q, x, c, r, t)
+            optimal, residual, relative = is_optimal(f, v.q, x, c, r, t)
             stalls += steps == first_step and not reach < last_reach / 2
             last_reach = reach
             if optimal or changes < 0 or stalls > _STALLS or steps >= t.max_steps:
@@ -156,13 +157,14 @@ def solve(
         elif optimal:
             if t.differentiable and _mark_touching(f, c, w, r, e.side):
                 _enter_known(f, c, w, e.side)
+            out.residual[0], out.scale[0] = residual, residual / relative
             out.condition[0] = condition_number(f, w)
-            bound = out.condition[0] * out.relative[0] * largest_term(f, w, r)
+            bound = out.condition[0] * relative * largest_term(f, w, r)
             out.error[0] = error_of_answer(f, v.q, x, work, bound)
         elif f.shift[0] > 0 and stalls > _STALLS and estimate_error(f, c, w, r, e):
             for j in range(f.n):  # Added to an x that has run far along it, it would be rounded.
                 out.ray[j], x[j] = e.flat[j], 0.0
-        _store(f, c, w, out)
+        _store(f, c, w, out, residual < math.inf)
 
 
 @merged
@@ -248,9 +250,9 @@ def _enter_known(f: Factors, c: Constraints, w: WorkingSet, guess: Vector) -> No
 
 
 @merged
-def _store(f: Factors, c: Constraints, w: WorkingSet, out: Answers) -> None:
+def _store(f: Factors, c: Constraints, w: WorkingSet, out: Answers, finite: bool) -> None:
     """Write out a finite point within the bounds, and the working set if the iteration ended."""
-    finite, ended = out.residual[0] < math.inf, out.error[0] < math.inf
+    ended = out.residual[0] < math.inf
     if not ended:  # The next method must be able to start there, in float32.
         finite &= dot(f.n, out.x, out.x) + dot(f.constraints, c.y, c.y) < _INFINITE * _INFINITE
     for j in range(f.n):

@@ -29,8 +29,8 @@ from torchvi._kernels.qp.working_set import (
 from torchvi._kernels.views import Vector, sample, viewed
 
 _ROUNDS = 40
-# The relative residual at which refinement stops.
-_GOAL = 1e-12
+# The relative residual at which refinement stops, and that above which it has failed.
+_GOAL, _UNSOLVED = 1e-12, 1e-6
 # Of the two terms of the gradient in C, one below this fraction of the other counts as zero.
 _NEGLIGIBLE = 1e-6
 
@@ -42,10 +42,8 @@ class Adjoints(NamedTuple):
     """∂loss/∂y. The kernel subtracts Cv from it."""
     v: Vector
     w: Vector
-    relative: Vector
-    """The largest residual as a fraction of its equation's own terms."""
     error: Vector
-    """An estimate of the relative error of v and of w."""
+    """An estimate of the relative error of v and of w, or infinity if there is no solution."""
 
 
 @kernel
@@ -57,7 +55,7 @@ def solve(
     adjoints: Adjoints,
     workspace: Workspace,
 ) -> None:
-    """Fill in the last four fields of `adjoints`, which start as zeros."""
+    """Fill in the last three fields of `adjoints`, which start as zeros."""
     c, w, r, e = work = viewed(workspace)
     for k in range(start, stop):
         f, found, a = sample(factors, k), sample(answers, k), sample(adjoints, k)
@@ -79,11 +77,11 @@ def solve(
             if relative <= _GOAL or (count > 2 and not boldly and not reach < 0.7 * last_reach):
                 break
             last_reach = reach
-        a.relative[0] = relative
         for i in range(f.constraints):
             a.w[i], a.g[i] = c.y[i], a.g[i] - r.values[i]
         bound = found.condition[0] * relative * largest_term(f, w, r)
-        a.error[0] = _relative_error(f, found, a.v, work, bound)
+        solved = relative <= _UNSOLVED
+        a.error[0] = _relative_error(f, found, a.v, work, bound) if solved else math.inf
 
 
 @merged

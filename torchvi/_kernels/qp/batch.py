@@ -38,8 +38,6 @@ _MOST_SHARED = 4_000
 _FEWEST_ENTRIES = 2_000
 # The cost of a sample beside its arithmetic, in the same units.
 _OVERHEAD = 2_000
-# The adjoint system has no solution if a residual stays above this fraction of its terms.
-_UNSOLVED = 1e-6
 # The working sets' factors are kept up to so many entries in all, or the size of P's own factors.
 # Beyond that, the backward pass computes them again.
 _MOST_KEPT = 2**24
@@ -47,7 +45,7 @@ _NOTHING = np.empty((1, 0))
 
 
 class Sensitivity(NamedTuple):
-    """The solution (v, w) of the adjoint system. All is zero for a sample that has none."""
+    """The solution (v, w) of the adjoint system. It is zero where the iteration did not end."""
 
     x: Array
     y: Array
@@ -79,11 +77,10 @@ class Solved(NamedTuple):
     def sensitivity(self, batch: torch.Size, by_x: Tensor, by_multiplier: Tensor) -> Sensitivity:
         """Solve the adjoint system for the gradients of a loss in x and in the rows' −y."""
         f, found, count = self.factors, self.answers, batch.numel()
-        q, v = -_as_rows(by_x, batch, (f.n,)), np.zeros((count, f.n))
-        g, w = np.zeros((2, count, f.constraints))
-        g[:, : f.rows] -= _as_rows(by_multiplier, batch, (f.rows,))
-        relative, error = np.zeros((2, count, 1))
-        adjoints, room = adjoint.Adjoints(q, g, v, w, relative, error), found.members.shape[1]
+        q, g = -_as_rows(by_x, batch, (f.n,)), np.zeros((count, f.constraints))
+        g[:, : f.rows] = -_as_rows(by_multiplier, batch, (f.rows,))
+        v, w, error = np.zeros((count, f.n)), np.zeros(g.shape), np.zeros((count, 1))
+        adjoints, room = adjoint.Adjoints(q, g, v, w, error), found.members.shape[1]
         again, cost = not found.R.shape[1], _OVERHEAD // 2 + 8 * (f.L.shape[1] + f.C.shape[1])
         workspace = _per_thread(f, room, again and _shares_products(f, count), None)
 
@@ -91,11 +88,7 @@ class Solved(NamedTuple):
             adjoint.solve(start, stop, _with_scratch(f), found, adjoints, workspace())
 
         run(work, count, cost + again * room * room * f.n, flag=f.flag)
-        x, y = found.x, found.y
-        error[relative > _UNSOLVED] = np.inf
-        if (skipped := (relative > _UNSOLVED) | (found.size < 0)).any():
-            x, y, v, w, g = (np.where(skipped, 0.0, t) for t in (x, y, v, w, g))
-        return Sensitivity(x, y, v, w, found.states, g, error[:, 0])
+        return Sensitivity(found.x, found.y, v, w, found.states, g, error)
 
 
 def solve_batch(
@@ -211,19 +204,20 @@ def _factored(
 
 
 def _answers(f: Factors, vectors: Vectors, count: int, tolerances: Tolerances) -> Answers:
-    room = min(f.n - max(int(f.rank.min(initial=f.n)), 0), f.constraints) + 1
+    rank = max(int(f.rank.min(initial=f.n)), 0) if f.hard else 0
+    room = min(f.n - rank, f.constraints) + 1
     triangle = room * (room + 1) // 2
     keep = tolerances.differentiable and count * triangle <= max(_MOST_KEPT, f.L.size)
-    residual, relative, condition, error = np.full((4, count, 1), np.inf)
+    numbers = np.full((3, count, 1), np.inf)
     answers = Answers(
         x=np.zeros((count, f.n)),
         y=np.zeros((count, f.constraints)),
         states=np.zeros((count, f.constraints), np.int8),
         steps=np.zeros((count, 1), np.int64),
-        residual=residual,
-        relative=relative,
-        condition=condition,
-        error=error,
+        residual=numbers[0],
+        scale=np.zeros((count, 1)),
+        condition=numbers[1],
+        error=numbers[2],
         farkas=np.zeros((count, f.rows)),
         ray=np.zeros((count, f.n)),
         size=np.full((count, 1), -1, np.int64),

@@ -80,27 +80,21 @@ class DualActiveSet(Kernel[QP]):
             max_steps=options.max_steps,
             keep=torch.is_grad_enabled() and any(t.requires_grad for t in inputs.values()),
         )
-        if solved.factors.rank.min(initial=0) < 0:
-            problem.system(like)  # It refuses an indefinite P, and names the samples that have it.
-        found, rows = solved.answers, problem.multipliers
-        x, multiplier = (
-            _tensor(t, (*batch, t.shape[1]), like) for t in (found.x, 0.0 - found.y[:, :rows])
-        )
-        # The kernel holds each equation to its own terms. So the largest residual is given the
-        # scale at which it is as large a fraction as the worst of them.
-        ended = found.size >= 0
-        value = np.where(ended, found.residual, np.inf)
-        scale = np.divide(value, found.relative, out=np.zeros_like(value), where=ended)
-        pullback = _Pullback(solved, inputs, matrices.heights, batch, like)
+        found, certificate = solved.answers, None
+        if np.count_nonzero(found.size < 0):
+            if (solved.factors.rank < 0).any():
+                problem.system(like)  # It refuses an indefinite P, and names the samples.
+            certificate = Iterate(*(_unit(t, batch, like) for t in (found.ray, -found.farkas)))
+        point = found.x, 0.0 - found.y[:, : problem.multipliers]
         return Proposal(
-            Iterate(x, multiplier),
+            Iterate(*(_tensor(t, (*batch, t.shape[1]), like) for t in point)),
             torch.from_numpy(found.steps.reshape(batch)),
-            Residual(*(torch.from_numpy(t.reshape(*batch, 1)) for t in (value, scale))),
+            Residual(
+                *(torch.from_numpy(t.reshape(*batch, 1)) for t in (found.residual, found.scale))
+            ),
             torch.from_numpy(found.error.reshape(batch)),
-            None
-            if ended.all()
-            else Iterate(*(_unit(t, batch, like) for t in (found.ray, -found.farkas))),
-            Pullback([*inputs.values()], pullback),
+            certificate,
+            Pullback([*inputs.values()], _Pullback(solved, inputs, matrices.heights, batch, like)),
         )
 
 
