@@ -18,6 +18,12 @@ def plans(rows, columns):
     )
 
 
+def marginals(m, n):
+    """The independent rows of a transport polytope."""
+    rows, columns = torch.eye(m).repeat_interleave(n, 1), torch.eye(n).repeat(1, m)
+    return torch.cat([rows, columns[:-1]])
+
+
 def game(payoff):
     """The matrix of f for a zero-sum game in which the first player pays xᵀ · payoff · y."""
     m, n = payoff.shape[-2:]
@@ -54,15 +60,34 @@ def in_many_digits(costs, A, b, near, binary=False):
             inverse = (A * D * A.T) ** -1
             step = inverse * (b - A * x)
             if (size := mpmath.norm(step, "inf")) < 1e-20:
-                jacobian = D * A.T * inverse * A * D - D
-                return tuple(
-                    torch.tensor(
-                        [list(map(float, row)) for row in M.tolist()], dtype=torch.float64
-                    ).squeeze(-1)
-                    for M in (x, jacobian)
-                )
+                return _tensor(x), _tensor(D * A.T * inverse * A * D - D)
             dual += step / max(size, 1)
     raise AssertionError("The reference did not converge.")
+
+
+def game_in_many_digits(M, q, near):
+    """Likewise, the quantal response of two players at weight 1, and its Jacobian in q."""
+    n, players = len(q), torch.eye(2).double().repeat_interleave(len(q) // 2, 1)
+    scores = (-(M @ near + q)).view(2, -1).log_softmax(1).flatten()
+    with mpmath.workdps(60):
+        M, q, E = (mpmath.matrix(t.tolist()) for t in (M, q, players))
+        z = mpmath.matrix(near.log().where(near > 1e-30, scores).tolist())
+        for _ in range(50):
+            x = z.apply(mpmath.exp)
+            x = mpmath.diag((E.T * E * x).apply(lambda mass: 1 / mass)) * x
+            D = mpmath.diag(x)
+            S = D - D * E.T * E * D
+            inverse = (mpmath.eye(n) + M * S) ** -1
+            step = inverse * (z + M * x + q)
+            if mpmath.norm(step, "inf") < 1e-20:
+                return _tensor(x), _tensor(-S * inverse)
+            z -= step
+    raise AssertionError("The reference did not converge.")
+
+
+def _tensor(matrix):
+    rows = [list(map(float, row)) for row in matrix.tolist()]
+    return torch.tensor(rows, dtype=torch.float64).squeeze(-1)
 
 
 def with_cvxpy(q, weight, P=None, G=None, h=None, A=None, b=None, lb=None, ub=None):

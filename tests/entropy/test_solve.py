@@ -5,7 +5,15 @@ import torch
 from torch.testing import assert_close
 
 import torchvi as tv
-from tests.entropy.references import assert_slopes, constant, game, grid, in_many_digits, plans
+from tests.entropy.references import (
+    assert_slopes,
+    constant,
+    game,
+    grid,
+    in_many_digits,
+    marginals,
+    plans,
+)
 from torchvi import operators, penalties, problems, sets, solvers
 from torchvi.penalties import BinaryEntropy, Entropy
 
@@ -14,12 +22,6 @@ both_dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], i
 
 def assert_relative(found, wanted, rtol=1e-3):
     assert_close(found.double(), wanted, rtol=rtol, atol=1e-36)
-
-
-def marginals(m, n):
-    """The independent rows of a transport polytope."""
-    rows, columns = torch.eye(m).repeat_interleave(n, 1), torch.eye(n).repeat(1, m)
-    return torch.cat([rows, columns[:-1]])
 
 
 def assert_right_entry_by_entry(costs, domain, A, b, binary=False):

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterator
 from typing import Any, Unpack
 
+import torch
+
 from torchvi._core.tensors import Array, uncompiled
 from torchvi.auto.lasso import lasso_methods
 from torchvi.auto.qp import solve_qp
@@ -21,9 +23,10 @@ from torchvi.problems.vi import VI
 from torchvi.solvers import Newton, ProjSM, SubgradientExtragradient
 from torchvi.solvers.affine_splitting import AffineSplitting
 from torchvi.solvers.balanced_gradient import BalancedGradient
-from torchvi.solvers.logit_newton import LogitNewton
+from torchvi.solvers.logit_newton import LogitNewton, WideLogitNewton
 from torchvi.solvers.newton.cost import first_order_steps
 from torchvi.solvers.primal_dual import PrimalDual
+from torchvi.solvers.quantal_response import QuantalResponse
 
 # In order of preference.
 _GENERAL: tuple[type[IterativeMethod[Any, Any]], ...] = (
@@ -80,7 +83,10 @@ def general_methods(
 ) -> Iterator[Method[Any]]:
     """First-order steps for as long as a Newton solve would take, then that, then more of them."""
     if isinstance(problem, VI) and is_entropic(problem):
+        yield QuantalResponse()
         yield LogitNewton()
+        if start.like.dtype != torch.float64:
+            yield WideLogitNewton()
         if options.mode(problem.unique) == "implicit" and not options.history:
             # Only a function that autograd cannot follow should need more, and each step is dear.
             if has_disjoint_rows(problem.domain):

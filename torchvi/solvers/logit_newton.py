@@ -153,6 +153,12 @@ class LogitNewton(DirectMethod[VI]):
             return _iterate(response, first.value.detach().shape, start, options)
 
 
+class WideLogitNewton(LogitNewton):
+    """The same in float64, for a weight so small that the rounding of f in float32 stalls it."""
+
+    in_float64 = True
+
+
 def _is_constant(jacobian: Jacobian) -> bool:
     if not jacobian.value.requires_grad:
         return True
