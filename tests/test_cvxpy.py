@@ -139,7 +139,7 @@ def test_another_cone_or_option_is_refused_by_name():
 
 
 def test_without_cvxpylayers_the_error_says_what_to_install(monkeypatch):
-    monkeypatch.setitem(sys.modules, "cvxpylayers.interfaces", None)
+    monkeypatch.setitem(sys.modules, "cvxpylayers.interfaces.base", None)
     monkeypatch.delitem(sys.modules, "torchvi.cvxpy")
     with pytest.raises(ModuleNotFoundError, match=r"pip install .*cvxpylayers"):
         importlib.import_module("torchvi.cvxpy")

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchvi.auto.qp import qp
-from torchvi.engine.options import Controls, Options
+from torchvi.engine.options import Options, ResolvedOptions
 from torchvi.operators.sparse import Sparse
 
 try:
-    from cvxpylayers.interfaces import SolverInterface
+    from cvxpylayers.interfaces.base import SolverInterface
 except ImportError as error:
     raise ModuleNotFoundError(
         "torchvi.cvxpy needs cvxpylayers 1.2 or later. Run: pip install --upgrade cvxpylayers",
@@ -54,7 +54,7 @@ class Solver(SolverInterface):
     supports_quad_obj = True
 
     def __init__(self, **options: Unpack[Options]) -> None:
-        Controls.of(options)
+        ResolvedOptions.of(options)
         self.options = options
 
     def setup(self, ctx: Any) -> None:
@@ -140,7 +140,7 @@ class _Argument(NamedTuple):
 
 def _arguments(ctx: Any) -> dict[str, _Argument]:
     """The arguments of `qp` that the layer's model has."""
-    n, equalities, owners = ctx.q.shape[0] - 1, ctx.cone_dims.zero, _owners(ctx)
+    n, zero, owners = ctx.q.shape[0] - 1, ctx.cone_dims.zero, _owners(ctx)
     maps = {"P": ctx.reduced_P.reduced_mat, "q": ctx.q, "A": ctx.reduced_A.reduced_mat}
 
     def argument(source: str, numbers: Any, is_vector: bool, sign: int = 1) -> _Argument:
@@ -155,10 +155,7 @@ def _arguments(ctx: Any) -> dict[str, _Argument]:
         found["P"] = argument("P", _numbered(*ctx.reduced_P.problem_data_index), False)
     if ctx.reduced_A.problem_data_index is not None:
         numbers = _numbered(*ctx.reduced_A.problem_data_index)
-        for (matrix, side), rows in {
-            "Ab": numbers[:equalities],
-            "Gh": numbers[equalities:],
-        }.items():
+        for matrix, side, rows in ("A", "b", numbers[:zero]), ("G", "h", numbers[zero:]):
             if rows.shape[0]:
                 found[matrix] = argument("A", rows[:, :n], False, sign=-1)
                 found[side] = argument("A", rows[:, n:], True)

@@ -7,7 +7,7 @@ P + shift. So it is a step of iterative refinement if P is regular, and a proxim
 import math
 from typing import NamedTuple
 
-from torchvi._kernels.jit import integer, is_set, kernel, merged, routine
+from torchvi._kernels.jit import integer, is_set, kernel, merged
 from torchvi._kernels.qp.accuracy import (
     condition_number,
     error_of_answer,
@@ -18,9 +18,16 @@ from torchvi._kernels.qp.factors import (
     Factors,
     add_row,
     length_of,
-    only_variable,
     row_value,
     solve_equalities,
+)
+from torchvi._kernels.qp.sample import (
+    INFINITE,
+    Vectors,
+    absorb_huge_costs,
+    enter_known,
+    load,
+    mark_touching,
 )
 from torchvi._kernels.qp.stopping import (
     Tolerances,
@@ -42,7 +49,6 @@ from torchvi._kernels.qp.working_set import (
     Workspace,
     append,
     consider,
-    is_singular,
     make_tight,
 )
 from torchvi._kernels.views import Vector, part, sample, viewed
@@ -50,26 +56,8 @@ from torchvi._kernels.views import Vector, part, sample, viewed
 _ROUNDS = 40
 # A sample is given up after so many rounds in which neither the set changed nor the step halved.
 _STALLS = 3
-# A violation below this share of the round's longest step may be its rounding error.
+# A violation below this fraction of the round's longest step may be its rounding error.
 _ROUNDING = 1e-12
-# A bound of this size stands for infinity.
-_INFINITE = 1e20
-# A cost this many times the smallest is there to forbid a choice.
-_FORBIDDING = 1e8
-
-
-class Vectors(NamedTuple):
-    """The rest of the data."""
-
-    equalities: int
-    q: Vector
-    b: Vector
-    h: Vector
-    lb: Vector
-    ub: Vector
-    price: Vector
-    guess: Vector
-    """The states to start from, if it has entries."""
 
 
 class Answers(NamedTuple):
@@ -111,10 +99,10 @@ def solve(
     c, w, r, e = work = viewed(workspace)
     for k in range(start, stop):
         f, v, out = sample(factors, k), sample(vectors, k), sample(answers, k)
-        if not _load(f, v, c, w, r):
+        if not load(f, v, c, w, r):
             continue
-        _absorb_huge_costs(f, c, r)
-        _enter_known(f, c, w, v.guess)
+        absorb_huge_costs(f, c, r)
+        enter_known(f, c, w, v.guess)
         x, steps, stalls, last_reach, optimal, changes = out.x, 0, 0, math.inf, False, 0
         residual = relative = math.inf
         for count in range(_ROUNDS):
@@ -155,8 +143,8 @@ def solve(
                 out.farkas[i] = e.side[i]
             clear(f.constraints, c.y)
         elif optimal:
-            if t.differentiable and _mark_touching(f, c, w, r, e.side):
-                _enter_known(f, c, w, e.side)
+            if t.differentiable and mark_touching(f, c, w, r, e.side):
+                enter_known(f, c, w, e.side)
             out.residual[0], out.scale[0] = residual, residual / relative
             out.condition[0] = condition_number(f, w)
             bound = out.condition[0] * relative * largest_term(f, w, r)
@@ -168,93 +156,11 @@ def solve(
 
 
 @merged
-def _load(f: Factors, v: Vectors, c: Constraints, w: WorkingSet, r: Residuals) -> bool:
-    """Start a sample at x = 0 and y = 0, and tell whether its data are valid."""
-    valid = v.price[0] > 0 and f.rank[0] >= 0
-    for i in range(f.constraints):
-        if i < v.equalities:
-            lower = upper = v.b[i]
-        else:
-            lower = -math.inf if i < f.rows else v.lb[i - f.rows]
-            upper = v.h[i - v.equalities] if i < f.rows else v.ub[i - f.rows]
-            lower = -math.inf if lower <= -_INFINITE else lower
-            upper = math.inf if upper >= _INFINITE else upper
-        valid &= (lower <= upper) & (lower < math.inf) & (upper > -math.inf)
-        c.lower[i], c.upper[i], c.price[i] = lower, upper, v.price[0] if i < f.rows else math.inf
-        c.y[i], c.change[i], c.states[i], r.values[i], r.value_terms[i] = 0, 0, OUTSIDE, 0, 0
-        c.deferred[i] = 0.0
-        if not w.shared:
-            w.lengths[i] = -1.0
-    for j in range(f.rank[0]):
-        c.states[f.basis[j]] = BASIS
-    for j in range(f.n):
-        valid &= abs(v.q[j]) < math.inf
-        r.dual[j] = -v.q[j]
-    w.counts[0] = w.counts[1] = 0
-    return valid
-
-
-@merged
-def _absorb_huge_costs(f: Factors, c: Constraints, r: Residuals) -> None:
-    """Start with each huge cost balanced by the multiplier of its variable's bound.
-
-    It would otherwise pass into the multipliers of other rows, and round the small costs away.
-    """
-    least, most = math.inf, 0.0
-    for j in range(f.n):
-        cost = abs(r.dual[j]) * f.units[j]
-        least, most = min(least, cost) if cost > 0 else least, max(most, cost)
-    if not most > _FORBIDDING * least:
-        return
-    for i in range(f.hard, f.constraints):
-        j = only_variable(f, i)
-        if j >= 0:
-            y = r.dual[j] if i >= f.rows else r.dual[j] / f.C[i * f.n + j]
-            held = abs(c.upper[i] if y > 0 else c.lower[i]) < math.inf and abs(y) < c.price[i]
-            if held and abs(r.dual[j]) * f.units[j] > _FORBIDDING * least:
-                c.y[i], r.dual[j] = y, 0.0
-
-
-@merged
-def _mark_touching(f: Factors, c: Constraints, w: WorkingSet, r: Residuals, states: Vector) -> bool:
-    """Give a state to each row outside the set that is at a bound. Tell whether any may enter.
-
-    Where the active rows depend on each other, one can hold x in place with a zero multiplier. The
-    derivative must keep it active.
-    """
-    any_row = False
-    for i in range(f.constraints):
-        value, margin = r.values[i], f.dependent * r.value_terms[i]
-        state = UPPER if c.upper[i] - value <= margin else OUTSIDE
-        states[i] = LOWER if value - c.lower[i] <= margin else state
-        any_row |= (c.states[i] == OUTSIDE) & ((states[i] != OUTSIDE) | (c.y[i] != 0))
-    return any_row and f.rank[0] + w.counts[0] < f.n
-
-
-@routine
-def _enter_known(f: Factors, c: Constraints, w: WorkingSet, guess: Vector) -> None:
-    """Make members of the rows that have a multiplier or a `guess`, if they are independent."""
-    for i in range(f.constraints):
-        state = int(guess[i]) if len(guess) else OUTSIDE
-        if c.y[i] != 0 or c.lower[i] == c.upper[i]:
-            state = OUTSIDE if abs(c.y[i]) == c.price[i] else LOWER if c.y[i] < 0 else UPPER
-        bound = c.upper[i] if state == UPPER else c.lower[i]
-        if state != OUTSIDE and c.states[i] == OUTSIDE and abs(bound) < math.inf:
-            if is_set(f.flag):
-                return
-            consider(f, c, w, i)
-            append(w, f.packed, i, 0.0)
-            singular = is_singular(w, f.packed)
-            w.counts[0] -= singular
-            c.states[i] = OUTSIDE if singular else state
-
-
-@merged
 def _store(f: Factors, c: Constraints, w: WorkingSet, out: Answers, finite: bool) -> None:
     """Write out a finite point within the bounds, and the working set if the iteration ended."""
     ended = out.residual[0] < math.inf
     if not ended:  # The next method must be able to start there, in float32.
-        finite &= dot(f.n, out.x, out.x) + dot(f.constraints, c.y, c.y) < _INFINITE * _INFINITE
+        finite &= dot(f.n, out.x, out.x) + dot(f.constraints, c.y, c.y) < INFINITE * INFINITE
     for j in range(f.n):
         out.x[j] = out.x[j] if finite else 0.0
     for i in range(f.constraints):
@@ -318,12 +224,12 @@ def _tighten_members(
 
 @merged
 def _score(
-    f: Factors, c: Constraints, r: Residuals, scores: Vector, floor: float, share: float
+    f: Factors, c: Constraints, r: Residuals, scores: Vector, floor: float, fraction: float
 ) -> None:
     """Give each row that is violated beyond rounding its distance from x, and the others 0."""
     for i in range(f.constraints):
         excess = abs(violation(c, i, r.values[i]))
-        wanted = excess > floor * f.norms[i] + share * r.value_terms[i] / 2
+        wanted = excess > floor * f.norms[i] + fraction * r.value_terms[i] / 2
         scores[i] = excess / (f.norms[i] + 1e-150) if wanted & (c.states[i] == OUTSIDE) else 0.0
 
 

@@ -1,41 +1,36 @@
-"""Running the kernels on a batch: their arrays, their tolerances and each thread's workspace.
+"""Running the kernels on a batch: their arrays and their tolerances.
 
 An array of data or results has a row for each sample, or one row for all of them.
 """
 
 import math
-import threading
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from torchvi._kernels.pool import run, stop_flag
 from torchvi._kernels.qp import active_set, adjoint
-from torchvi._kernels.qp.active_set import Answers, Vectors
-from torchvi._kernels.qp.factors import Factors, factor, reduce_rows
+from torchvi._kernels.qp.active_set import Answers
+from torchvi._kernels.qp.factors import Factors, factor
+from torchvi._kernels.qp.sample import Vectors
 from torchvi._kernels.qp.stopping import Tolerances
 from torchvi._kernels.qp.working_set import (
     LOWER,
     OUTSIDE,
     REDUNDANT,
     UPPER,
-    Constraints,
-    Correction,
-    Residuals,
-    WorkingSet,
-    Workspace,
+)
+from torchvi._kernels.qp.workspace import (
+    Array,
+    all_products,
+    per_thread,
+    products_pay,
+    shares_products,
+    with_scratch,
 )
 
-Array: TypeAlias = NDArray[Any]
-
-# Products of rows are kept for all samples up to so many constraints.
-_MOST_SHARED = 4_000
-# With fewer entries in the constraints, those products are computed only as they are needed.
-_FEWEST_ENTRIES = 2_000
 # The cost of a sample beside its arithmetic, in the same units.
 _OVERHEAD = 2_000
 # The working sets' factors are kept up to so many entries in all, or the size of P's own factors.
@@ -82,10 +77,10 @@ class Solved(NamedTuple):
         v, w, error = np.zeros((count, f.n)), np.zeros(g.shape), np.zeros((count, 1))
         adjoints, room = adjoint.Adjoints(q, g, v, w, error), found.members.shape[1]
         again, cost = not found.R.shape[1], _OVERHEAD // 2 + 8 * (f.L.shape[1] + f.C.shape[1])
-        workspace = _per_thread(f, room, again and _shares_products(f, count), None)
+        workspace = per_thread(f, room, again and shares_products(f, count), None)
 
         def work(start: int, stop: int) -> None:
-            adjoint.solve(start, stop, _with_scratch(f), found, adjoints, workspace())
+            adjoint.solve(start, stop, with_scratch(f), found, adjoints, workspace())
 
         run(work, count, cost + again * room * room * f.n, flag=f.flag)
         return Sensitivity(found.x, found.y, v, w, found.states, g, error)
@@ -196,7 +191,7 @@ def _factored(
     )
 
     def work(start: int, stop: int) -> None:
-        factor(start, stop, P, _with_scratch(factors))
+        factor(start, stop, P, with_scratch(factors))
 
     cost = _OVERHEAD // 4 + triangle * (n // 3 + hard) + n * (rows + hard * hard)
     run(work, count, cost, flag=factors.flag)
@@ -224,89 +219,15 @@ def _answers(f: Factors, vectors: Vectors, count: int, tolerances: Tolerances) -
         members=np.empty((count, room), np.int32),
         R=np.empty((count, keep * triangle)),
     )
-    shared = _shares_products(f, count)
-    complete = _all_products(f) if shared and _products_pay(f, count, room) else None
-    workspace = _per_thread(f, room, shared, complete)
+    shared = shares_products(f, count)
+    complete = all_products(f) if shared and products_pay(f, count, room) else None
+    workspace = per_thread(f, room, shared, complete)
 
     def work(start: int, stop: int) -> None:
-        active_set.solve(start, stop, _with_scratch(f), vectors, answers, workspace(), tolerances)
+        active_set.solve(start, stop, with_scratch(f), vectors, answers, workspace(), tolerances)
 
     run(work, count, _OVERHEAD + room * (f.L.shape[1] + f.n * f.constraints) // 2, flag=f.flag)
     return answers
-
-
-def _shares_products(f: Factors, count: int) -> bool:
-    """Whether the products of rows that one sample needs are worth keeping for the next."""
-    return len(f.rank) == 1 and count > 1 and f.constraints <= min(_MOST_SHARED, 8 * count * f.n)
-
-
-def _products_pay(f: Factors, count: int, room: int) -> bool:
-    """Whether the products of all rows, computed at once, cost less than the updates they spare."""
-    update = 2 * (f.L.shape[1] + f.Q.shape[1]) + (f.rows - f.hard) * f.n
-    worthwhile = room * f.constraints <= 2 * update and f.constraints * f.n >= _FEWEST_ENTRIES
-    return worthwhile and f.constraints <= 16 * count and f.rank[0, 0] >= 0
-
-
-def _all_products(f: Factors) -> tuple[Array, Array, Array]:
-    """`Z`, `lengths` and `products` of a `WorkingSet`, for all threads."""
-    Z, lengths = np.empty((f.constraints, f.n)), np.empty(f.constraints)
-
-    def work(start: int, stop: int) -> None:
-        reduce_rows(start, stop, _with_scratch(f), Z, lengths)
-
-    run(work, f.constraints, f.L.shape[1] + 4 * f.Q.shape[1])
-    rows = torch.from_numpy(Z)
-    return Z.ravel(), lengths, (rows @ rows.T).numpy().ravel()
-
-
-def _per_thread(
-    f: Factors, room: int, shared: bool, complete: tuple[Array, Array, Array] | None
-) -> Callable[[], Workspace]:
-    """A function that gives the calling thread its own workspace, which lasts between ranges."""
-    made: dict[int, Workspace] = {}
-
-    def workspace() -> Workspace:
-        if (thread := threading.get_ident()) not in made:
-            made[thread] = _workspace(f, room, shared, complete)
-        return made[thread]
-
-    return workspace
-
-
-def _workspace(
-    f: Factors, room: int, shared: bool, complete: tuple[Array, Array, Array] | None
-) -> Workspace:
-    n, m, empty = f.n, f.constraints, np.empty
-    Z, lengths, products = complete or (
-        empty(m * n),
-        np.full(m, -1.0) if shared else empty(m),
-        np.full(m * m, np.nan) if shared else empty(0),
-    )
-    working = WorkingSet(
-        room=room,
-        shared=shared,
-        complete=complete is not None,
-        counts=empty(2, np.int64),
-        members=empty(room, np.int64),
-        left=empty(m, np.int64),
-        R=empty(room * (room + 1) // 2),
-        excess=empty(room),
-        direction=empty(room),
-        spare=empty(room),
-        Z=Z,
-        lengths=lengths,
-        products=products,
-    )
-    return Workspace(
-        Constraints(empty(m), empty(m), empty(m), empty(m), empty(m), empty(m), empty(m, np.int64)),
-        working,
-        Residuals(empty(n), empty(n), empty(m), empty(m)),
-        Correction(empty(m), empty(n), empty(m), empty(n)),
-    )
-
-
-def _with_scratch(f: Factors) -> Factors:
-    return Factors(*f[:-1], np.empty(f.n))
 
 
 def _side_by_side(A: Array, G: Array) -> Array:

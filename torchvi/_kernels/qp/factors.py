@@ -15,11 +15,11 @@ from torchvi._kernels.qp.triangular import (
 )
 from torchvi._kernels.views import Vector, part, sample
 
-# P counts as singular if a pivot falls to this share of its diagonal entry.
+# P counts as singular if a pivot falls to this fraction of its diagonal entry.
 _SINGULAR = 1e-10
-# Shares of the diagonal that are added in turn, until P has a Cholesky factor.
+# Fractions of the diagonal that are added in turn, until P has a Cholesky factor.
 _SHIFTS = (0.0, 1e-6, 1e-5)
-# A row that keeps less than this share of its squared length is orthogonalised once more.
+# A row that keeps less than this fraction of its squared length is orthogonalised once more.
 _CANCELLED = 0.1
 # The relative error of a row that is orthogonalised, for each unit of ‖L⁻¹‖.
 _ROUNDING = 1e-15
@@ -38,7 +38,7 @@ class Factors(NamedTuple):
     eps: float
     """The rounding error of the data."""
     dependent: float
-    """A row depends on the equalities if only this share of it is orthogonal to them."""
+    """A row depends on the equalities if only this fraction of it is orthogonal to them."""
     C: Vector
     first: Vector
     """With `widths`, the stretch of each row of C that holds its nonzero entries."""
@@ -49,7 +49,7 @@ class Factors(NamedTuple):
     starts: Vector
     """Where the rows of both begin."""
     shift: Vector
-    """The share of P's diagonal that was added to it."""
+    """The fraction of P's diagonal that was added to it."""
     units: Vector
     """1 / √diagonal of P + shift."""
     norms: Vector

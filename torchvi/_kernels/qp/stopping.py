@@ -1,7 +1,7 @@
 """The residuals at a point, and when the iteration stops.
 
-Each equation is held to a tiny share of its own terms. So a point that passes solves a problem
-whose data differ from the user's by that share, entry by entry, whatever their units.
+Each equation is held to a tiny fraction of its own terms. So a point that passes solves a problem
+whose data differ from the user's by that fraction, entry by entry, whatever their units.
 """
 
 import math
@@ -23,7 +23,7 @@ from torchvi._kernels.views import Vector, part
 
 # Multipliers that cancel excuse an error only up to this many times the objective's own terms.
 _MOST_CANCELLED = 1e9
-# An entry below this share of the others is tried as zero, which no relative test could reach.
+# An entry below this fraction of the others is tried as zero, which no relative test could reach.
 _NEGLIGIBLE = 1e-13
 # With a singular P, x may be so many times longer than the data explain.
 _FARTHEST = 1e6
@@ -32,7 +32,7 @@ _ROUNDING = 1e-15
 
 
 class Tolerances(NamedTuple):
-    """Shares of the terms that a sum is made of, and what else is asked of the iteration."""
+    """Fractions of the terms that a sum is made of, and what else is asked of the iteration."""
 
     tight: float
     """What a residual may be."""

@@ -24,7 +24,7 @@ from torchvi._kernels.views import Vector, part
 # A constraint's state: a member at one of its bounds, or outside the set. An equality in the
 # basis never needs to enter. A redundant row is violated, but no step can change its value.
 LOWER, OUTSIDE, UPPER, BASIS, REDUNDANT = -1, 0, 1, 2, 3
-# A row depends on the members if its pivot is at most this share of its length.
+# A row depends on the members if its pivot is at most this fraction of its length.
 _DEPENDENT = 1e-6
 
 
@@ -138,7 +138,7 @@ def make_tight(w: WorkingSet, c: Constraints, packed: Vector, noise: float) -> i
     """Move the multipliers until no member has an excess. One that meets its limit leaves.
 
     Return how many left, or −1 if the last member cannot be made tight. Then `direction` combines
-    the members' rows to zero, without its entries below the share `noise`.
+    the members' rows to zero, without its entries below the fraction `noise`.
     """
     size, d = w.counts[0], w.direction
     for gone in range(size):

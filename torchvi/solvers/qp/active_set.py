@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 _ENTRIES = 2**23
 # It beats sparse factors up to this many active constraints, or that many if samples share its own.
 _ACTIVE, _ACTIVE_IF_SHARED = 300, 1_000
-# Matrices count as dense if they store this share of their entries.
+# Matrices count as dense if they store this fraction of their entries.
 _DENSE = 0.1
 # It cannot meet a tighter tolerance.
 _TIGHTEST = 1e-14
