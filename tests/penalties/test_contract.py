@@ -3,11 +3,13 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from tests.auto.total_variation.reference import gradient
 from tests.sets.catalogue import GROUPS, SIZES, Argument, Case, N
 from tests.sets.contract import Contract
 from torchvi import penalties
 
 WEIGHT = Argument((), 0.5, 1.5)
+SLOPES = gradient((3, 2))
 CASES = [
     Case("L1", penalties.L1, (WEIGHT,), lambda z, w: w * cp.norm1(z)),
     Case("WeightedL1", penalties.WeightedL1, (Argument((N,), 0, 2),), lambda z, w: w @ cp.abs(z)),
@@ -32,6 +34,13 @@ CASES = [
         lambda weights: penalties.GroupL1(SIZES, weights),
         (Argument((3,), 0.5, 2),),
         lambda z, w: sum(w[i] * cp.norm(z[g]) for i, g in enumerate(GROUPS)),
+    ),
+    Case(
+        "TotalVariation",
+        lambda weight: penalties.TotalVariation((3, 2), weight),
+        (WEIGHT,),
+        lambda z, w: w * cp.sum(cp.norm(cp.reshape(SLOPES @ z, (N, 2), order="C"), axis=1)),
+        any_range=False,
     ),
     Case(
         "NuclearNorm",

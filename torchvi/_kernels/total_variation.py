@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchvi._kernels.jit import is_set, kernel
+from torchvi._kernels.jit import integer, is_set, kernel, never_inline
 
 Floats = NDArray[Any]
 
@@ -70,6 +70,7 @@ def denoise(
     (strides, inside, groups), (rtols, atol, max_steps) = layout, tolerances
     xs, ps, numbers, counts = results
     (_, channels, n), planes, margin, dtype = xs.shape, ps.shape[1], strides[0], xs.dtype
+    first = integer(0)
     for b in range(start, stop):
         y, limits = ys[b % len(ys)], bounds[b % len(bounds)]
         s = Sample(
@@ -85,13 +86,13 @@ def denoise(
             np.empty((planes + 2, _BLOCK), dtype),
         )
         linear, unit = len(s.normals) > 0, _unit(y, limits)
-        _copy(y, 0, s.y, 0, 1 / unit)
-        _copy(limits, 0, s.bounds, 0, 1 / unit)
-        _copy(radii[b % len(radii)], 0, s.radii, 0, 1.0 if linear else 1 / unit)
-        _copy(ps[b], 0, s.p, margin, 1 / unit)
-        _copy(ps[b], 0, s.ahead, margin, 1 / unit)
+        _copy(y, first, s.y, first, 1 / unit)
+        _copy(limits, first, s.bounds, first, 1 / unit)
+        _copy(radii[b % len(radii)], first, s.radii, first, 1.0 if linear else 1 / unit)
+        _copy(ps[b], first, s.p, margin, 1 / unit)
+        _copy(ps[b], first, s.ahead, margin, 1 / unit)
         units, steps, age = unit if linear else unit * unit, 0, 0
-        _primal(s, s.p, 0, n)
+        _primal(s, s.p, first, n)
         value, scale, gap = (np.inf, 0.0, np.inf) if linear else _gap(s)
         if not _squares(s.y) < np.inf or math.isnan(_squares(s.radii) + _squares(s.bounds)):
             value = np.nan
@@ -102,10 +103,10 @@ def denoise(
             for _ in range(min(_CHECK_EVERY, max_steps - steps)):
                 moved, against = _step(s, age / (age + 4))
                 steps, age = steps + 1, 0 if against > 0 else age + 1
-            _primal(s, s.p, 0, n)
+            _primal(s, s.p, first, n)
             value, scale, gap = _linear_residual(s, moved) if linear else _gap(s)
-        _copy(s.x, 0, xs[b], 0, unit)
-        _copy(s.p, margin, ps[b], 0, unit)
+        _copy(s.x, first, xs[b], first, unit)
+        _copy(s.p, margin, ps[b], first, unit)
         numbers[b, 0], numbers[b, 1], numbers[b, 2] = value * units, scale * units, gap * units
         numbers[b, 3], counts[b] = _lengths(s)[0] * unit, steps
 
@@ -113,10 +114,11 @@ def denoise(
 @_routine
 def _step(s: Sample, momentum: float) -> tuple[float, float]:
     """One step. Returns its squared length, and a number that is positive if it turned back."""
+    never_inline()
     (channels, n), margin, real = s.y.shape, s.strides[0], s.y.dtype.type
     size, beta = len(s.p) // len(s.radii), real(momentum)
     length, tiny = real(1 / (4 * len(s.strides))), real(1e-30)
-    moved, against, known = 0.0, 0.0, 0
+    moved, against, known = 0.0, 0.0, integer(0)
     for lo in range(0, n, _BLOCK):
         count = min(_BLOCK, n - lo)
         # x is needed a stride ahead. It reads the dual only from this block on, which is still old.
@@ -163,6 +165,7 @@ def _step(s: Sample, momentum: float) -> tuple[float, float]:
 @_routine
 def _primal(s: Sample, dual: Floats, lo: int, hi: int) -> None:
     """x = y − Dᵀ dual, within its bounds, for the pixels from lo up to hi."""
+    never_inline()
     channels, margin = len(s.y), s.strides[0]
     for channel in range(channels):
         x, y = s.x[channel, lo:], s.y[channel, lo:]
@@ -185,6 +188,7 @@ def _primal(s: Sample, dual: Floats, lo: int, hi: int) -> None:
 @_routine
 def _gap(s: Sample) -> tuple[float, float, float]:
     """The duality gap beyond rounding, its scale, and the whole gap, as the problem has them."""
+    never_inline()
     (channels, n), margin, real = s.y.shape, s.strides[0], s.y.dtype.type
     size, (length, spread) = len(s.p) // len(s.radii), _lengths(s)
     cap, gap, objective, total = real(8 * spread / len(s.strides)), 0.0, 0.0, 0.0
@@ -228,12 +232,15 @@ def _linear_residual(s: Sample, moved: float) -> tuple[float, float, float]:
 @_routine
 def _lengths(s: Sample) -> tuple[float, float]:
     """‖x‖, kept above a thousandth of ‖y‖, and a bound on the terms of Dx = D(y − Dᵀp)."""
+    never_inline()
     x, gain = math.sqrt(_squares(s.x)), 2 * math.sqrt(len(s.strides))
     return max(x, 1e-3 * math.sqrt(_squares(s.y))), gain * (x + gain * math.sqrt(_squares(s.p)))
 
 
 @_routine
 def _squares(rows: Floats) -> float:
+    """The sum of all squares."""
+    never_inline()
     flat, total = rows.reshape(rows.size), 0.0
     for i in range(len(flat)):
         total += flat[i] * flat[i]
@@ -243,6 +250,7 @@ def _squares(rows: Floats) -> float:
 @_routine
 def _unit(y: Floats, bounds: Floats) -> float:
     """A power of two near the mean modulus of y or x. In that unit, squares stay in range."""
+    never_inline()
     flat, total = y.reshape(y.size), 0.0
     for i in range(len(flat)):
         total += abs(flat[i])
@@ -255,8 +263,9 @@ def _unit(y: Floats, bounds: Floats) -> float:
 
 @_routine
 def _copy(source: Floats, skipped: int, target: Floats, margin: int, factor: float) -> None:
-    """target = factor · source, past the entries that each has in front. Rows may repeat."""
+    """target = factor · source, past the entries that each has in front."""
+    never_inline()
     for row in range(len(target)):
-        old, new = source[row % len(source), skipped:], target[row, margin:]
+        old, new = source[row, skipped:], target[row, margin:]
         for i in range(min(len(old), len(new))):
             new[i] = factor * old[i]

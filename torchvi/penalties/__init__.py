@@ -5,6 +5,7 @@ from torchvi.penalties.entropy import BinaryEntropy, Entropy
 from torchvi.penalties.entrywise import L1, ElasticNet, WeightedL1
 from torchvi.penalties.flattened import Flattened
 from torchvi.penalties.structured import GroupL1, NuclearNorm
+from torchvi.penalties.total_variation import TotalVariation
 
 __all__ = [
     "L1",
@@ -15,5 +16,6 @@ __all__ = [
     "GroupL1",
     "NuclearNorm",
     "Penalty",
+    "TotalVariation",
     "WeightedL1",
 ]

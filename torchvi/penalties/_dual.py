@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchvi import _kernels
 from torchvi._core.part import Part
+from torchvi._core.tensors import on_host
 from torchvi._core.vectors import divide
 from torchvi.operators.filters import PlanarDifference
 from torchvi.sets.groups import Groups
@@ -96,7 +97,8 @@ class Balls(Conjugate):
         """The conjugate of the sum's quadratic model at z, given the multiplier p."""
         radii, sizes = self.radii, self.sizes(p)
         normals = self.directions(p, sizes)
-        if (free := radii == 0).any():  # These have no multiplier to tell their direction.
+        free = radii == 0
+        if not on_host(free) or free.any():  # These have no multiplier to tell their direction.
             normals = normals + self.directions(z, self.sizes(z) * free)
         # An inexact z is nowhere exactly 0, but p is exactly on its sphere, or well inside it.
         along = self.sum(normals * z)

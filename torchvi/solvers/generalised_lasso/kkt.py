@@ -20,6 +20,8 @@ from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from torchvi._core.batching import batch_shape, can_select
+from torchvi._core.linalg.krylov import Linear
+from torchvi._core.linalg.lu import lu_inverse
 from torchvi._core.vectors import join, positive_or
 from torchvi.operators.algebra import Composition
 from torchvi.operators.base import LinearOperator
@@ -29,14 +31,10 @@ from torchvi.operators.filters import FiniteDifference, PlanarDifference
 from torchvi.operators.sparse import Sparse
 from torchvi.problems.generalised_lasso.problem import Fit
 
-Solve = Callable[[Tensor], Tensor]
-
 # The most entries of an operator that is written out, and of the dense matrices of a whole batch.
 _WRITTEN_OUT, _ENTRIES = 2**22, 2**26
 # Beside a dense factorisation's multiplications, the price of a sparse one's, and of each row.
 _SPARSE_PRICE, _ROW_PRICE = 30, 5000
-# With several threads, torch's batched LU can hang on the host for matrices larger than this.
-_BATCHED_LU = 128
 # The least diagonal, as a fraction of AᵀA's. It keeps rounding from moving x along a null space.
 _DAMPING = 1e-12
 # The least c in units of ‖D‖² / ‖A‖², and the one to use if dependent rows of D made that fail.
@@ -54,7 +52,7 @@ class KKT:
         self.lipschitz, self.gain = problem.gains(x)
         self.ridge = 0.0 if problem.data.l2 is None else problem.data.read("l2", x)
 
-    def factor(self, diagonal: Tensor, c: Tensor, u: Tensor) -> Solve:
+    def factor(self, diagonal: Tensor, c: Tensor, u: Tensor) -> Linear:
         """Solve with the matrix, for right-hand sides `(*batch, n + rows)`. Failure gives NaN."""
         curvatures = positive_or(self.curvatures + self.ridge, self.lipschitz)
         diagonal, unit = (
@@ -65,12 +63,12 @@ class KKT:
         # A huge row that became a pivot for another column would drown the rest in its rounding.
         scale = join([curvatures + diagonal, unit + c + sizes]).rsqrt()
         for least in _COMPLIANCES:
-            solve, singular = self._factor(join([diagonal, -c - least * unit]), u, scale)
-            if not singular:
+            solve = self._factor(join([diagonal, -c - least * unit]), u, scale)
+            if solve(scale).isfinite().all():
                 break
         return lambda b: scale * solve(scale * b)
 
-    def _factor(self, diagonal: Tensor, u: Tensor, scale: Tensor) -> tuple[Solve, bool]:
+    def _factor(self, diagonal: Tensor, u: Tensor, scale: Tensor) -> Linear:
         raise NotImplementedError
 
 
@@ -88,15 +86,10 @@ class DenseKKT(KKT):
         self.curvatures = K.diagonal(dim1=-2, dim2=-1)[..., :n]
         self.together = self.groups.spread(self.groups.sum(torch.eye(rows).to(x)))
 
-    def _factor(self, diagonal: Tensor, u: Tensor, scale: Tensor) -> tuple[Solve, bool]:
+    def _factor(self, diagonal: Tensor, u: Tensor, scale: Tensor) -> Linear:
         K, rows = self.matrix + diagonal.diag_embed(), u.shape[-1]
         K[..., -rows:, -rows:] -= self.together * u.unsqueeze(-1) * u.unsqueeze(-2)
-        K *= scale.unsqueeze(-1) * scale.unsqueeze(-2)
-        pivots, info = (K.new_empty(K.shape[:-k], dtype=torch.int32) for k in (1, 2))
-        one_by_one = K.is_cpu and K.shape[-1] > _BATCHED_LU
-        for index in np.ndindex(*K.shape[:-2]) if one_by_one else [()]:
-            K[index], pivots[index], info[index] = torch.linalg.lu_factor_ex(K[index])
-        return lambda b: torch.linalg.lu_solve(K, pivots, b[..., None])[..., 0], bool(info.any())
+        return lu_inverse(K.mul_(scale.unsqueeze(-1)).mul_(scale.unsqueeze(-2)))
 
 
 class SparseKKT(KKT):
@@ -122,7 +115,7 @@ class SparseKKT(KKT):
     def _flat(self, values: Tensor) -> NDArray[Any]:
         return values.expand(*self.batch, -1).flatten().numpy()
 
-    def _factor(self, diagonal: Tensor, u: Tensor, scale: Tensor) -> tuple[Solve, bool]:
+    def _factor(self, diagonal: Tensor, u: Tensor, scale: Tensor) -> Linear:
         U = sparse.csr_array((self._flat(u), *self.pattern))
         K = sparse.csc_array(self.matrix + sparse.diags(self._flat(diagonal)) - U @ U.T)
         units = self._flat(scale)
@@ -130,8 +123,8 @@ class SparseKKT(KKT):
         try:
             factor = splu(K, relax=1, panel_size=1)
         except RuntimeError:
-            return lambda b: b * torch.nan, True
-        return lambda b: torch.from_numpy(factor.solve(self._flat(b))).view(b.shape), False
+            return lambda b: b * torch.nan
+        return lambda b: torch.from_numpy(factor.solve(self._flat(b))).view(b.shape)
 
 
 def cheapest(problem: Fit, like: Tensor) -> tuple[float, Callable[[Fit, Tensor], KKT]]:
