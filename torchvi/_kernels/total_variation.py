@@ -16,15 +16,14 @@ from torchvi._kernels.jit import integer, is_set, kernel, never_inline
 
 Floats = NDArray[Any]
 
-# Pixels that are taken through a whole step together, while they are in the fastest cache.
-_BLOCK = 1024
 _CHECK_EVERY = 10
 # These allocate nothing. Counting the references of their many slices would double a step's time.
-_routine = functools.partial(kernel, no_cpython_wrapper=True, _nrt=False)
+_uncounted = functools.partial(kernel, _nrt=False)
+_routine = functools.partial(_uncounted, no_cpython_wrapper=True)
 
 
 class Sample(NamedTuple):
-    """One sample's data in the unit of its typical entry, and its iterates."""
+    """One sample's data, whose entries are near 1, and its iterates."""
 
     y: Floats
     """`(channels, pixels)`."""
@@ -34,81 +33,61 @@ class Sample(NamedTuple):
     """`(groups, pixels)`: of the dual's balls, or if linearised the slopes of their projections."""
     normals: Floats
     """`(planes, pixels)` if linearised, and otherwise `(0, pixels)`."""
-    strides: NDArray[np.int64]
-    inside: NDArray[np.uint8]
-    """`(axes, pixels)`: 0 at the far edge of each axis, and 1 elsewhere."""
     x: Floats
     """With a margin of the longest stride behind it."""
     p: Floats
     """The dual, with that margin before it."""
     ahead: Floats
-    """The extrapolated dual, likewise."""
+    """The extrapolated dual, likewise. It starts as a copy."""
     trial: Floats
-    """`(planes + 2, block)`: scratch."""
+    """`(planes + 2, block)`: scratch, for the pixels that are in the fastest cache."""
+    strides: NDArray[np.int64]
+    inside: NDArray[np.uint8]
+    """`(axes, pixels)`: 0 at the far edge of each axis, and 1 elsewhere."""
 
 
-@kernel
+@_uncounted
 def denoise(
     start: int,
     stop: int,
-    data: tuple[Floats, Floats, Floats, Floats],
-    layout: tuple[NDArray[np.int64], NDArray[np.uint8], int],
-    tolerances: tuple[Floats, float, int],
-    results: tuple[Floats, Floats, Floats, NDArray[np.int64]],
+    batch: tuple[Floats, ...],
+    layout: tuple[NDArray[np.int64], NDArray[np.uint8]],
+    tolerances: Floats,
+    max_steps: int,
+    numbers: Floats,
     flag: NDArray[np.uint8],
 ) -> None:
-    """Solve each sample, from the dual that `results` holds.
+    """Solve each sample in place, from the dual that it holds.
 
     Args:
-        data: y, bounds, radii and normals, each with one row or one for each sample.
-        layout: the strides, `inside`, and how many groups of planes a pixel has.
-        tolerances: rtol for each sample, atol, and the most steps.
-        results: x, the dual, four numbers, and the steps. The numbers are the residual beyond
-            rounding, its scale, the whole residual and the length of x. NaN data give a NaN.
+        batch: the first fields of a `Sample`, each with a row for each sample.
+        layout: its last two.
+        tolerances: each sample's rtol and atol.
+        numbers: receives the residual beyond rounding, its scale, the whole residual, the length
+            of x and the steps. The first is NaN if the data are not finite.
     """
-    ys, bounds, radii, normals = data
-    (strides, inside, groups), (rtols, atol, max_steps) = layout, tolerances
-    xs, ps, numbers, counts = results
-    (_, channels, n), planes, margin, dtype = xs.shape, ps.shape[1], strides[0], xs.dtype
-    first = integer(0)
+    y, bounds, radii, normals, x, p, ahead, trial = batch
     for b in range(start, stop):
-        y, limits = ys[b % len(ys)], bounds[b % len(bounds)]
-        s = Sample(
-            np.empty((channels, n), dtype),
-            np.empty((len(limits), n), dtype),
-            np.empty((groups, n), dtype),
-            normals[b % len(normals)],
-            strides,
-            inside,
-            np.zeros((channels, n + margin), dtype),
-            np.zeros((planes, margin + n), dtype),
-            np.zeros((planes, margin + n), dtype),
-            np.empty((planes + 2, _BLOCK), dtype),
-        )
-        linear, unit = len(s.normals) > 0, _unit(y, limits)
-        _copy(y, first, s.y, first, 1 / unit)
-        _copy(limits, first, s.bounds, first, 1 / unit)
-        _copy(radii[b % len(radii)], first, s.radii, first, 1.0 if linear else 1 / unit)
-        _copy(ps[b], first, s.p, margin, 1 / unit)
-        _copy(ps[b], first, s.ahead, margin, 1 / unit)
-        units, steps, age = unit if linear else unit * unit, 0, 0
-        _primal(s, s.p, first, n)
-        value, scale, gap = (np.inf, 0.0, np.inf) if linear else _gap(s)
-        if not _squares(s.y) < np.inf or math.isnan(_squares(s.radii) + _squares(s.bounds)):
-            value = np.nan
-        while steps < max_steps and value > atol / units + rtols[b] * scale:
-            if is_set(flag):
-                return
-            moved = 0.0
+        s = Sample(y[b], bounds[b], radii[b], normals[b], x[b], p[b], ahead[b], trial[b], *layout)
+        finite = _squares(s.y) < np.inf and not math.isnan(_squares(s.radii) + _squares(s.bounds))
+        steps, age, moved = 0, 0, np.inf
+        while not is_set(flag):
+            _primal(s, s.p, integer(0), s.y.shape[1])
+            length, spread = _lengths(s)
+            if len(s.normals):  # The last step's length bounds the linearised problem's residual.
+                whole, scale, rounding = 4 * len(s.strides) * math.sqrt(moved), length, spread
+            else:
+                whole, objective, radius_sum = _gap(s, 8 * spread / len(s.strides))
+                scale = min(objective, length * length / 4)
+                rounding = radius_sum * spread / math.sqrt(s.y.size)
+            value = max(whole - np.finfo(s.y.dtype).eps * rounding, 0.0) if finite else np.nan
+            for k, number in enumerate((value, scale, max(whole, 0.0), length, float(steps))):
+                numbers[b, k] = number
+            if steps == max_steps or not value > tolerances[b, 0] * scale + tolerances[b, 1]:
+                break
             for _ in range(min(_CHECK_EVERY, max_steps - steps)):
                 moved, against = _step(s, age / (age + 4))
                 steps, age = steps + 1, 0 if against > 0 else age + 1
-            _primal(s, s.p, first, n)
-            value, scale, gap = _linear_residual(s, moved) if linear else _gap(s)
-        _copy(s.x, first, xs[b], first, unit)
-        _copy(s.p, margin, ps[b], first, unit)
-        numbers[b, 0], numbers[b, 1], numbers[b, 2] = value * units, scale * units, gap * units
-        numbers[b, 3], counts[b] = _lengths(s)[0] * unit, steps
 
 
 @_routine
@@ -119,8 +98,8 @@ def _step(s: Sample, momentum: float) -> tuple[float, float]:
     size, beta = len(s.p) // len(s.radii), real(momentum)
     length, tiny = real(1 / (4 * len(s.strides))), real(1e-30)
     moved, against, known = 0.0, 0.0, integer(0)
-    for lo in range(0, n, _BLOCK):
-        count = min(_BLOCK, n - lo)
+    for lo in range(0, n, s.trial.shape[1]):
+        count = min(s.trial.shape[1], n - lo)
         # x is needed a stride ahead. It reads the dual only from this block on, which is still old.
         _primal(s, s.ahead, known, min(lo + count + margin, n))
         known = min(lo + count + margin, n)
@@ -186,14 +165,14 @@ def _primal(s: Sample, dual: Floats, lo: int, hi: int) -> None:
 
 
 @_routine
-def _gap(s: Sample) -> tuple[float, float, float]:
-    """The duality gap beyond rounding, its scale, and the whole gap, as the problem has them."""
+def _gap(s: Sample, largest: float) -> tuple[float, float, float]:
+    """The duality gap, the objective and the sum of the radii, with none above `largest`."""
     never_inline()
     (channels, n), margin, real = s.y.shape, s.strides[0], s.y.dtype.type
-    size, (length, spread) = len(s.p) // len(s.radii), _lengths(s)
-    cap, gap, objective, total = real(8 * spread / len(s.strides)), 0.0, 0.0, 0.0
-    for lo in range(0, n, _BLOCK):
-        count, sizes, pairing = min(_BLOCK, n - lo), s.trial[-1], s.trial[-2]
+    size = len(s.p) // len(s.radii)
+    cap, gap, objective, total = real(largest), 0.0, 0.0, 0.0
+    for lo in range(0, n, s.trial.shape[1]):
+        count, sizes, pairing = min(s.trial.shape[1], n - lo), s.trial[-1], s.trial[-2]
         for group in range(len(s.radii)):
             for i in range(count):
                 sizes[i] = pairing[i] = 0
@@ -217,16 +196,8 @@ def _gap(s: Sample) -> tuple[float, float, float]:
     for channel in range(channels):
         x, y = s.x[channel], s.y[channel]
         for i in range(n):
-            objective += float(x[i] - y[i]) ** 2 / 2
-    rounding = np.finfo(s.y.dtype).eps * spread / math.sqrt(s.y.size)
-    return max(gap - rounding * total, 0.0), min(objective, length**2 / 4), max(gap, 0.0)
-
-
-@_routine
-def _linear_residual(s: Sample, moved: float) -> tuple[float, float, float]:
-    """The same three numbers for the linearised problem, from the last step's squared length."""
-    residual, (length, spread) = 4 * len(s.strides) * math.sqrt(moved), _lengths(s)
-    return max(residual - np.finfo(s.y.dtype).eps * spread, 0.0), length, residual
+            objective += (x[i] - y[i]) * (x[i] - y[i]) / 2
+    return gap, objective, total
 
 
 @_routine
@@ -241,31 +212,8 @@ def _lengths(s: Sample) -> tuple[float, float]:
 def _squares(rows: Floats) -> float:
     """The sum of all squares."""
     never_inline()
-    flat, total = rows.reshape(rows.size), 0.0
-    for i in range(len(flat)):
-        total += flat[i] * flat[i]
+    total = 0.0
+    for row in range(len(rows)):
+        for i in range(rows.shape[1]):
+            total += rows[row, i] * rows[row, i]
     return total
-
-
-@_routine
-def _unit(y: Floats, bounds: Floats) -> float:
-    """A power of two near the mean modulus of y or x. In that unit, squares stay in range."""
-    never_inline()
-    flat, total = y.reshape(y.size), 0.0
-    for i in range(len(flat)):
-        total += abs(flat[i])
-    for i in range(bounds.shape[1] if len(bounds) else 0):
-        total += max(0.0, bounds[0, i], -bounds[1, i])
-    return (
-        float(2.0 ** math.floor(math.log2(total / len(flat)))) if 1e-300 < total < np.inf else 1.0
-    )
-
-
-@_routine
-def _copy(source: Floats, skipped: int, target: Floats, margin: int, factor: float) -> None:
-    """target = factor · source, past the entries that each has in front."""
-    never_inline()
-    for row in range(len(target)):
-        old, new = source[row, skipped:], target[row, margin:]
-        for i in range(min(len(old), len(new))):
-            new[i] = factor * old[i]

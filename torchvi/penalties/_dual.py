@@ -5,14 +5,18 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchvi import _kernels
 from torchvi._core.part import Part
 from torchvi._core.tensors import on_host
-from torchvi._core.vectors import divide
+from torchvi._core.vectors import divide, join, positive_or, power_of_two
 from torchvi.operators.filters import PlanarDifference
 from torchvi.sets.groups import Groups
 from torchvi.sets.simple import Box
+
+# Pixels that the kernel takes through a whole step together, while they are in the fastest cache.
+_BLOCK = 1024
 
 
 class Planes(Groups):
@@ -134,6 +138,7 @@ class Tangents(Conjugate):
         return (1 + step * self.compliance).reciprocal()
 
 
+@torch.no_grad()
 def denoise_compiled(
     D: PlanarDifference,
     dual: Conjugate,
@@ -149,51 +154,50 @@ def denoise_compiled(
         tolerances: rtol, which may be `(*batch, 1)`, atol and the most steps.
 
     Returns:
-        x, p, the kernel's four numbers, and the steps.
+        x, p, the first four of the kernel's numbers, and the steps.
     """
     from torchvi._kernels.total_variation import denoise
 
-    assert isinstance(dual.groups, Planes)
-    batch, pixels, grid = p.shape[:-1], dual.groups.pixels, D.grid
-
-    def rows(tensor: Tensor) -> Tensor:
-        """`(*batch, planes · pixels)` as `(1 or samples, planes, pixels)`."""
-        shared = tensor.shape[:-1].numel() == 1
-        tensor = tensor.detach() if shared else tensor.detach().expand(*batch, -1)
-        return tensor.reshape(-1, tensor.shape[-1] // pixels, pixels).contiguous()
-
-    none = y.new_empty(1, 0, pixels)
-    bounds, normals = none, none
-    if box is not None:
-        ends = torch.broadcast_tensors(box.read("lower", y), box.read("upper", y))
-        bounds = rows(torch.cat([end.expand(*end.shape[:-1], pixels) for end in ends], -1))
-    if isinstance(dual, Balls):
-        radii = dual.radii
-    else:
-        assert isinstance(dual, Tangents)
-        radii, normals = dual.slopes(1 / (4 * len(grid))), rows(dual.normals)
+    batch, grid, pixels = p.shape[:-1], D.grid, math.prod(D.grid)
+    count, planes, (rtol, atol, max_steps) = batch.numel(), D.shape[0] // pixels, tolerances
+    strides = [math.prod(grid[axis + 1 :]) for axis in range(len(grid))]
     inside = np.ones((len(grid), *grid), np.uint8)
     for axis, plane in enumerate(inside):
         np.moveaxis(plane, axis, 0)[-1] = 0
-    strides = np.array([math.prod(grid[axis + 1 :]) for axis in range(len(grid))], np.int64)
 
-    count, (rtol, atol, max_steps) = batch.numel(), tolerances
-    channels = y.unflatten(-1, (pixels, D.channels)).mT.flatten(-2)
-    p = p.detach().clone(memory_format=torch.contiguous_format)
-    x, numbers = y.new_empty(count, D.channels, pixels), y.new_empty(count, 4, dtype=torch.float64)
-    steps = torch.empty(count, dtype=torch.int64, device=y.device)
-    rtols = (numbers.new_zeros(*batch, 1) + rtol).flatten()
-    results = (x, p.view(count, D.shape[0] // pixels, pixels), numbers, steps)
-    flag = _kernels.stop_flag()
+    # The kernel works in a unit near the mean of |x| and |y|, so that its squares stay in range.
+    bounds = normals = y[..., :0]
+    sizes = y.abs()
+    if box is not None:
+        ends = torch.broadcast_tensors(box.read("lower", y), box.read("upper", y), y)[:2]
+        bounds, sizes = torch.cat(ends, -1), sizes.maximum(box.project(y).abs())
+    unit = power_of_two(positive_or(sizes.mean(-1, keepdim=True), 1.0))
+    if isinstance(dual, Tangents):
+        radii, normals, units = dual.slopes(1 / (4 * len(grid))), dual.normals, unit.double()
+    else:
+        radii, units = dual.read("radii", y) / unit, unit.double() ** 2
+    channels = (y / unit).unflatten(-1, (pixels, D.channels)).mT.flatten(-2)
+    *data, p = (
+        tensor.expand(*batch, -1).reshape(count, tensor.shape[-1] // pixels, pixels).contiguous()
+        for tensor in (channels, bounds / unit, radii, normals, p / unit)
+    )
+    p = pad(p, (strides[0], 0))
+    x = y.new_zeros(count, D.channels, pixels + strides[0])
+    arrays = *data, x, p, p.clone(), y.new_empty(count, planes + 2, min(_BLOCK, pixels))
+    limits = join([units * 0 + rtol, atol / units]).expand(*batch, 2).reshape(count, 2).contiguous()
+    numbers, flag = limits.new_empty(count, 5), _kernels.stop_flag()
     _kernels.run(
         denoise,
         count,
         10.0 * D.shape[0] * min(max_steps, 200),
-        tuple(tensor.numpy() for tensor in (rows(channels), bounds, rows(radii), normals)),
-        (strides, inside.reshape(len(grid), pixels), dual.groups.per_pixel),
-        (rtols.numpy(), float(atol), int(max_steps)),
-        tuple(tensor.numpy() for tensor in results),
+        tuple(tensor.numpy() for tensor in arrays),
+        (np.array(strides, np.int64), inside.reshape(len(grid), pixels)),
+        limits.numpy(),
+        int(max_steps),
+        numbers.numpy(),
         flag,
         flag=flag,
     )
-    return x.mT.reshape(*batch, D.shape[1]), p, numbers.view(*batch, 4), steps.view(batch)
+    x = unit * x[..., :pixels].mT.reshape(*batch, D.shape[1])
+    p, numbers = unit * p[..., strides[0] :].reshape(*batch, D.shape[0]), numbers.view(*batch, 5)
+    return x, p, numbers[..., :4] * join([units, units, units, unit]), numbers[..., 4].long()
