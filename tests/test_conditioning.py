@@ -184,7 +184,7 @@ def test_a_function_that_autograd_cannot_follow():
 @pytest.mark.parametrize("n", [5, 300])
 @pytest.mark.parametrize("name", ["solve", "closure", "blocks"])
 def test_well_conditioned_problems_are_not_solved_again(name, n, monkeypatch):
-    monkeypatch.setattr("torchvi.engine.driver._finished", None)
+    monkeypatch.setattr("torchvi.engine.driver.widest", None)
     F, z = torch.randn(n, n) / n**0.5, torch.randn(16, n)
     M = F @ F.T + torch.eye(n) + F - F.T
     z = z + 0.1 * z.sign()

@@ -163,3 +163,33 @@ def test_a_thread_that_leaves_does_not_end_anothers_precision():
         left.set()
         thread.join()
         assert (seen, reduced_precision_allowed()) == ([False], True)
+
+
+@pytest.mark.parametrize("setting", ["high", pytest.param("highest", marks=by_backend)])
+def test_a_setting_that_another_thread_makes_during_a_solve_is_kept(setting):
+    with matmul_precision("medium"):
+        with full_precision(CPU):
+            thread = threading.Thread(target=torch.set_float32_matmul_precision, args=[setting])
+            thread.start()
+            thread.join()
+        assert torch.get_float32_matmul_precision() == setting
+
+
+def test_convolutions_are_exact_during_a_solve_and_may_round_again_after_it():
+    seen = set()
+    f = lambda x: seen.add(torch.backends.cudnn.allow_tf32) or x - 1  # noqa: E731
+    tv.solve(problems.VI(f), torch.zeros(2))
+    assert (seen, torch.backends.cudnn.allow_tf32) == ({False}, True)
+
+
+@pytest.mark.parametrize("name", ["groups", "solve"])
+def test_a_backward_pass_inside_autocast_is_as_outside_it(name):
+    A, y = data()
+    A.requires_grad_()
+    if name == "groups":
+        x = tv.lasso(A, y, penalty=0.1, groups=[3] * 8).x
+    else:
+        x = tv.solve(problems.VI(tv.operators.Affine(A[:, :12] / 4 + torch.eye(12), y))).x
+    (expected,) = torch.autograd.grad(x.sin().sum(), A, retain_graph=True)
+    with torch.autocast("cpu"):
+        assert_as_accurate(torch.autograd.grad(x.sin().sum(), A), [expected])

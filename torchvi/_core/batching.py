@@ -1,12 +1,12 @@
 """Treating a part, with all that it holds, as a batch of samples."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from torchvi._core.part import Part, require_same_precision, shallow_copy
+from torchvi._core.part import Part, Place, rebuilt, require_same_precision, shallow_copy, walk
 from torchvi._core.tensors import HALF, cast_like
 
 M = TypeVar("M", bound=nn.Module)
@@ -25,17 +25,20 @@ class Held(NamedTuple):
         return self.tensor.shape[: max(self.tensor.ndim - self.dims, 0)]
 
 
-def held(module: nn.Module, prefix: str = "", taken: int = 0) -> Iterator[Held]:
+def held(module: nn.Module) -> list[Held]:
     """Every tensor held by a part or by the parts inside it."""
-    unnamed = module._unnamed if isinstance(module, Part) else ()
-    if isinstance(module, Part):
-        for name, dims in module._dims.items():
-            if isinstance(tensor := getattr(module, name), Tensor):
-                known_as = prefix[:-1] if prefix and name in unnamed else prefix + name
-                yield Held(known_as, tensor, dims + taken, name in module._adaptable)
-        taken += module._takes_dims
-    for name, child in _children(module):
-        yield from held(child, prefix if name in unnamed else f"{prefix}{name}.", taken)
+    return [item for place in walk(module) for item in _held_at(place).values()]
+
+
+def _held_at(place: Place) -> dict[str, Held]:
+    part, prefix, taken = place
+    found = {}
+    if isinstance(part, Part) and taken is not None:
+        for name, dims in part._dims.items():
+            if isinstance(tensor := getattr(part, name), Tensor):
+                known_as = prefix[:-1] if prefix and name in part._unnamed else prefix + name
+                found[name] = Held(known_as, tensor, dims + taken, name in part._adaptable)
+    return found
 
 
 def batch_shape(part: Part, *others: tuple[str, tuple[int, ...]]) -> torch.Size:
@@ -74,12 +77,18 @@ def dtype_like(part: Part, *others: tuple[str, Tensor]) -> Tensor | None:
 
 def can_select(part: Part) -> bool:
     """Whether `select` reaches all the data of a part: nothing in it is a user's function."""
-    return not any(module._opaque for module in part.modules() if isinstance(module, Part))
+    return not any(module._opaque for module, _, _ in walk(part) if isinstance(module, Part))
 
 
 def select(part: M, batch: torch.Size, index: Tensor) -> M:
     """The samples of a part at the flat positions `index` of `batch`."""
-    return _mapped(part, lambda tensor, dims: take(tensor, batch, index, dims), lambda p, _: p)
+
+    def change(place: Place) -> nn.Module:
+        return _changed(
+            place, lambda it: it.batch, lambda it: take(it.tensor, batch, index, it.dims)
+        )
+
+    return rebuilt(part, change)
 
 
 def take(tensor: Tensor, batch: torch.Size, index: Tensor, dims: int = 1) -> Tensor:
@@ -96,59 +105,35 @@ def mask_samples(part: M, bad: Tensor) -> M:
     Masking an answer is not enough to keep a NaN from the gradient of a shared tensor, since
     0 · NaN is NaN. The NaN must never enter.
     """
-    return _mapped(
-        part,
-        lambda tensor, dims: torch.where(bad[(..., *(None,) * dims)], 0.0, tensor),
-        lambda inner, taken: inner._with_masked_samples(bad[(..., *(None,) * taken)]),
-    )
+
+    def masked(item: Held) -> Tensor:
+        return torch.where(bad[(..., *(None,) * item.dims)], 0.0, item.tensor)
+
+    def change(place: Place) -> nn.Module:
+        module = _changed(place, lambda item: item.batch, masked)
+        if not isinstance(module, Part) or place.taken is None:
+            return module
+        return module._with_masked_samples(bad[(..., *(None,) * place.taken)])
+
+    return rebuilt(part, change)
 
 
 def on_device(part: M, like: Tensor) -> M:
     """The part with what came as lists or numbers moved from the host to the device of `like`."""
     if like.is_cpu:
         return part
-    return _mapped(
-        part,
-        lambda tensor, _: tensor if tensor.device == like.device else cast_like(tensor, like),
-        lambda inner, _: inner,
-        shared=True,
-    )
 
-
-def _mapped(
-    module: M,
-    on_tensor: Callable[[Tensor, int], Tensor],
-    on_part: Callable[[Part, int], Part],
-    taken: int = 0,
-    shared: bool = False,
-) -> M:
-    """A shallow copy with `on_tensor` applied to each batched tensor and `on_part` to each part.
-
-    With `shared`, `on_tensor` is also applied to the tensors that have no batch.
-    What is left unchanged is shared with the original, its cached factorisations included.
-    """
-    tensors, below = {}, taken
-    if isinstance(module, Part):
-        below += module._takes_dims
-        for name, dims in module._dims.items():
-            tensor = getattr(module, name)
-            applies = isinstance(tensor, Tensor) and (shared or tensor.ndim > dims + taken)
-            if applies and (changed := on_tensor(tensor, dims + taken)) is not tensor:
-                tensors[name] = changed
-    children = {}
-    for name, child in _children(module):
-        if (new := _mapped(child, on_tensor, on_part, below, shared)) is not child:
-            children[name] = new
-    if tensors or children:
-        module = shallow_copy(module)
-        module.__dict__.update(
-            _parameters={k: v for k, v in module._parameters.items() if k not in tensors},
-            _buffers={**module._buffers, **tensors},
-            _modules={**module._modules, **children},
+    def change(place: Place) -> nn.Module:
+        return _changed(
+            place, lambda it: it.tensor.device != like.device, lambda it: cast_like(it.tensor, like)
         )
-    return on_part(module, taken) if isinstance(module, Part) else module  # type: ignore[return-value]
+
+    return rebuilt(part, change)
 
 
-def _children(module: nn.Module) -> list[tuple[str, nn.Module]]:
-    # Not named_children(), which yields a part only once even if it is used twice.
-    return [(k, v) for k, v in module._modules.items() if isinstance(v, Part | nn.ModuleList)]
+def _changed(
+    place: Place, applies: Callable[[Held], object], new: Callable[[Held], Tensor]
+) -> nn.Module:
+    """The module at a place, or a copy with a `new` tensor for each to which that `applies`."""
+    tensors = {name: new(item) for name, item in _held_at(place).items() if applies(item)}
+    return shallow_copy(place.module, tensors) if tensors else place.module

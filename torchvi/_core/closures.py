@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchvi._core.part import Part, shallow_copy
+from torchvi._core.part import Part, shallow_copy, walk
 
 Conversion = Callable[[Any], Any]
 """Maps a tensor or a dtype to the one that takes its place, and anything else to itself."""
@@ -46,7 +46,7 @@ def require_reproduced(value: Tensor, recorded: Tensor, caller: str) -> None:
 
 def calls_functions(part: Part) -> bool:
     """Whether a part, or one inside it, calls a user's function."""
-    return any(isinstance(inner, Closure) for inner in part.modules())
+    return any(isinstance(inner, Closure) for inner, _, _ in walk(part))
 
 
 class Closure(Part):

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchvi._core.closures import Closure
+from torchvi._core.jacobian import Jacobian
 from torchvi._core.part import require_alike
-from torchvi._core.pullback import pullback
 from torchvi._core.tensors import HALF, full_precision
 
 
@@ -49,13 +49,13 @@ class Function(Closure):
     def gradient(self, x: Tensor) -> Tensor:
         """The gradient of a scalar function for each sample. It works in inference mode too."""
         with full_precision(x.device):
-            shape, pull = pullback(self, x)
-            if shape[:-1] != x.shape[:-1]:  # Or the samples' gradients would add up.
-                x = x.expand(*shape[:-1], x.shape[-1])
-                shape, pull = pullback(self, x)
-                if shape[:-1] != x.shape[:-1]:
-                    self._refuse(x, shape[:-1])
-            return pull(x.new_ones(shape))
+            jacobian = Jacobian(self, x, differentiable=True)
+            if (batch := jacobian.value.shape[:-1]) != x.shape[:-1]:
+                x = x.expand(*batch, x.shape[-1])  # Or the samples' gradients would add up.
+                jacobian = Jacobian(self, x, differentiable=True)
+                if jacobian.value.shape[:-1] != batch:
+                    self._refuse(x, jacobian.value.shape[:-1])
+            return jacobian.transposed(torch.ones_like(jacobian.value))
 
     def _call(self, x: Tensor) -> object:
         """The function's value. A module in half precision is widened, as x has been."""

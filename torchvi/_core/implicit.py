@@ -18,12 +18,17 @@ from torch import Tensor
 from torchvi._core.compat import is_vectorised, recording_graph
 from torchvi._core.errors import name_samples, warn
 from torchvi._core.jacobian import Jacobian
-from torchvi._core.linalg.krylov import Linear, gmres
+from torchvi._core.linalg.krylov import Linear, gmres, gmres_cycle
+from torchvi._core.precision import exact_backward
 from torchvi._core.tensors import concrete, full_precision
+from torchvi._core.vectors import divide, norm
 
-_MAX_STEPS = 5_000
-# A linear solve has failed if its residual is this many times its tolerance.
+_MAX_STEPS, _ESTIMATE_STEPS = 5_000, 100
+# A residual of so many times its tolerance is rounding, unless it is shown to hide a large error.
 _SLACK = 100
+MOST_ERROR = 5e-3
+"""The relative error that an answer or a gradient may have: half of the 1% that is promised, since
+it is only estimated."""
 
 
 def attach(
@@ -51,13 +56,15 @@ def attach(
     root = root.detach()
     if not torch.is_grad_enabled():
         return root
-    value = condition(root)
+    with exact_backward():
+        value = condition(root)
     if not value.requires_grad:
         return root
     goal = max(rtol or 0.0, torch.finfo(root.dtype).eps ** 0.75)
     system = _System(Jacobian(condition, root), goal, guess, report, singular)
     first = root + _ChordStep.apply(value, system, False)
-    second = first + _ChordStep.apply(condition(first), system, True)
+    with exact_backward():
+        second = first + _ChordStep.apply(condition(first), system, True)
     return second + _ThirdOrderGuard.apply(first - root, True) ** 3
 
 
@@ -100,7 +107,16 @@ class _System:
     def _checked(self, matrix: Linear, b: Tensor, rtol: float | None = None) -> Tensor:
         rtol = rtol or self.rtol
         v, error = gmres(matrix, b, rtol=rtol, max_steps=_MAX_STEPS, guess=self.guess)
-        if (failed := error > _SLACK * rtol).any():
+        if not (missed := error > 2 * rtol).any():
+            return v
+        # In an ill-conditioned system a residual says little. The correction that it calls for
+        # tells the error, if that can be found.
+        unit = b.abs().amax(-1, keepdim=True)
+        residual = torch.where(missed.unsqueeze(-1), divide(b - matrix(v), unit), 0.0)
+        correction, left = gmres_cycle(matrix, residual, rtol=0.1, max_steps=_ESTIMATE_STEPS)
+        large = norm(correction) > MOST_ERROR * norm(divide(v, unit))
+        failed = torch.where(left.squeeze(-1) <= 0.25, large.squeeze(-1), error > _SLACK * rtol)
+        if (failed := failed & missed).any():
             self.report(
                 f"The implicit gradient is inexact for {name_samples(failed)}: its linear system "
                 f"kept a relative residual of up to {error[failed].max():.1e}. The solution may "

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from numbers import Real
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -164,10 +164,66 @@ class Part(nn.Module):
         )
 
 
-def shallow_copy(module: M) -> M:
-    """A module that shares its tensors and children with `module`, but not its attributes."""
+class Place(NamedTuple):
+    """A module inside another."""
+
+    module: nn.Module
+    prefix: str
+    """Its dotted name as messages give it, ending in a dot."""
+    taken: int | None
+    """How many of its trailing batch dimensions the parts around it take for themselves. It is
+    None inside a user's module, which may reshape its input at will."""
+
+    def children(self) -> list[tuple[str, "Place"]]:
+        # Not named_children(), which yields a module only once even if it is used twice.
+        module, prefix, taken = self
+        unnamed: tuple[str, ...] = ()
+        if isinstance(module, Part):
+            unnamed, taken = module._unnamed, None if taken is None else taken + module._takes_dims
+        elif not isinstance(module, nn.ModuleList) and prefix:
+            taken = None
+        return [
+            (name, Place(child, prefix if name in unnamed else f"{prefix}{name}.", taken))
+            for name, child in module._modules.items()
+            if child is not None
+        ]
+
+
+def walk(module: nn.Module) -> list[Place]:
+    """A module and all those inside it, each before its children."""
+    found, waiting = [], [Place(module, "", 0)]
+    while waiting:
+        found.append(place := waiting.pop())
+        if place.module._modules:
+            waiting += [child for _, child in place.children()[::-1]]
+    return found
+
+
+def rebuilt(module: M, change: Callable[[Place], nn.Module], place: Place | None = None) -> M:
+    """`module` with `change` applied to it and to all inside it, in the order of `walk`.
+
+    What is left unchanged is shared with the original, its cached factorisations included.
+    """
+    place = Place(module, "", 0) if place is None else place
+    twin, children = change(place), {}
+    for name, child in place.children():
+        if (new := rebuilt(child.module, change, child)) is not child.module:
+            children[name] = new
+    if children:
+        twin = shallow_copy(twin)
+        twin.__dict__["_modules"] = {**twin._modules, **children}
+    return twin  # type: ignore[return-value]
+
+
+def shallow_copy(module: M, tensors: dict[str, Tensor] | None = None) -> M:
+    """A module that shares its children and tensors with `module`, but for the given `tensors`."""
     twin = object.__new__(type(module))  # A compiler can trace this, and not copy.copy.
     twin.__dict__.update({**module.__dict__, "_cache": {}})
+    if tensors:
+        for table in ("_parameters", "_buffers"):
+            old = module.__dict__[table]
+            twin.__dict__[table] = {name: tensors.get(name, t) for name, t in old.items()}
+        twin.__dict__.update({name: t for name, t in tensors.items() if name in module.__dict__})
     return twin
 
 

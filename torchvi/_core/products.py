@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchvi._core import compat
-from torchvi._core.precision import exact_products, rounding_requested
-from torchvi._core.tensors import compiling, on_host
+from torchvi._core.precision import rounding_requested
+from torchvi._core.tensors import compiling, full_precision, on_host
 
 # Multiplications below which a product gains nothing from oneDNN. On AMD processors it is twice as
 # fast as the default BLAS with AVX-512, and a tenth faster with AVX2 alone.
@@ -34,7 +34,7 @@ def _plain(matrix: Tensor, x: Tensor) -> Tensor:
 
 
 def _exact(matrix: Tensor, x: Tensor) -> Tensor:
-    with exact_products:
+    with full_precision(x.device):
         if not _suits_onednn(matrix, x):
             return _plain(matrix, x).contiguous()
         if not (matrix.is_contiguous() or matrix.mT.is_contiguous()):

@@ -1,4 +1,4 @@
-"""Listing every tensor inside a module, and copying the module with others in their places."""
+"""Copies of a module with other tensors in it, even in place of those that functions close over."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -7,12 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from torchvi._core.closures import Closure, Conversion, require_reproduced
-from torchvi._core.part import Part, shallow_copy
+from torchvi._core.part import Part, Place, rebuilt, shallow_copy, walk
 from torchvi._core.tensors import cast
 
 M = TypeVar("M", bound=nn.Module)
-
-_TABLES = ("_parameters", "_buffers", "__dict__")
 
 
 class Slot(NamedTuple):
@@ -23,44 +21,35 @@ class Slot(NamedTuple):
     """How many trailing dimensions describe one sample, or None if it can have no batch."""
 
 
-def slots(module: nn.Module, taken: int | None = 0) -> Iterator[Slot]:
+def slots(module: nn.Module) -> Iterator[Slot]:
     """The parameters, buffers and tensor attributes of a module and of those inside it."""
-    held = module._dims if isinstance(module, Part) else {}
-    for table in _TABLES:
-        for name, value in getattr(module, table).items():
-            if isinstance(value, Tensor):
-                yield Slot(
-                    value, held[name] + taken if name in held and taken is not None else None
-                )
-    if isinstance(module, Part) and taken is not None:
-        taken += module._takes_dims
-    elif not isinstance(module, nn.ModuleList):  # A user's module may reshape its input at will.
-        taken = None
-    for child in module._modules.values():
-        if child is not None:
-            yield from slots(child, taken)
+    for inner, _, taken in walk(module):
+        held = inner._dims if isinstance(inner, Part) else {}
+        for name, tensor in _tensors_of(inner).items():
+            yield Slot(tensor, held[name] + taken if name in held and taken is not None else None)
+
+
+def _tensors_of(module: nn.Module) -> dict[str, Tensor]:
+    tables = module._parameters, module._buffers, module.__dict__
+    return {name: t for table in tables for name, t in table.items() if isinstance(t, Tensor)}
 
 
 def substituted(module: M, tensors: Iterable[Tensor]) -> M:
-    """A shallow copy of `module` that has `tensors` in the order of its `slots`."""
-    remaining, twin = iter(tensors), shallow_copy(module)
-    for table in _TABLES:
-        old = getattr(twin, table)
-        new = {name: next(remaining) for name, value in old.items() if isinstance(value, Tensor)}
-        twin.__dict__.update(new if table == "__dict__" else {table: {**old, **new}})
-    twin.__dict__["_modules"] = {
-        name: None if child is None else substituted(child, remaining)
-        for name, child in module._modules.items()
-    }
-    return twin
+    """A copy of `module`, and of all inside it, that has `tensors` in the order of its `slots`."""
+    remaining = iter(tensors)
+
+    def change(place: Place) -> nn.Module:
+        new = {name: next(remaining) for name in _tensors_of(place.module)}
+        return shallow_copy(place.module, new)
+
+    return rebuilt(module, change)
 
 
 def converted(module: M, convert: Conversion) -> M:
     """A copy of `module` that sees each tensor converted, even one that a function closes over."""
     twin = substituted(module, [convert(slot.tensor) for slot in slots(module)])
-    for part in twin.modules():
-        if isinstance(part, Closure):
-            part.conversions = (*part.conversions, convert)
+    for closure in _closures(twin):
+        closure.conversions = (*closure.conversions, convert)
     return twin
 
 
@@ -74,7 +63,7 @@ def cast_module(module: M, like: Tensor) -> M:
         return cast(value, like) if isinstance(value, Tensor) else value
 
     twin = converted(module, convert)
-    for part in twin.modules():
+    for part, _, _ in walk(twin):
         if isinstance(part, Part):
             part._settle_dtypes()
     return twin
@@ -102,4 +91,4 @@ class Recording:
 
 
 def _closures(module: nn.Module) -> list[Closure]:
-    return [part for part in module.modules() if isinstance(part, Closure)]
+    return [part for part, _, _ in walk(module) if isinstance(part, Closure)]

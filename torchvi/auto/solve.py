@@ -22,8 +22,9 @@ from torchvi.problems.qp.problem import QP
 from torchvi.problems.vi import VI
 from torchvi.solvers import Newton, ProjSM, SubgradientExtragradient
 from torchvi.solvers.affine_splitting import AffineSplitting
-from torchvi.solvers.balanced_gradient import BalancedGradient
 from torchvi.solvers.logit_newton import LogitNewton, WideLogitNewton
+from torchvi.solvers.accelerated_gradient import AcceleratedGradient
+from torchvi.solvers.logit_newton import LogitNewton
 from torchvi.solvers.newton.cost import first_order_steps
 from torchvi.solvers.primal_dual import PrimalDual
 from torchvi.solvers.quantal_response import QuantalResponse
@@ -92,8 +93,8 @@ def general_methods(
             if has_disjoint_rows(problem.domain):
                 yield PrimalDual().limited(_STEPS_AFTER_LOGITS)
             return
-    if BalancedGradient.form_of(problem):
-        yield BalancedGradient()
+    if AcceleratedGradient.form_of(problem):
+        yield AcceleratedGradient()
         return
     # Where solutions are many, or steps are differentiated, the answer depends on the method.
     implicit = problem.unique and options.mode(problem.unique) == "implicit"

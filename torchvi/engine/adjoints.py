@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchvi._core import implicit
 from torchvi._core.batching import mask_samples
-from torchvi._core.pullback import outside_checkpoints
+from torchvi._core.jacobian import outside_checkpoints
 from torchvi._core.tensors import tracing
 from torchvi._core.vectors import norm, probe_vector
 from torchvi.engine.failure import report
@@ -118,7 +118,7 @@ class OwnOrImplicit(Adjoint):
 
 @dataclass
 class OneStep(Adjoint):
-    """Differentiates one more step from the answer."""
+    """Differentiates one more step from the answer, or two if blocks are coupled."""
 
     method: IterativeMethod[Any, Any]
 
@@ -126,7 +126,9 @@ class OneStep(Adjoint):
         self, problem: Problem, point: Iterate, reference_scale: Tensor, options: ResolvedOptions
     ) -> Iterate:
         run = Run(self.method, problem, point)
-        run.advance(1)
+        # What a tensor does to one block reaches the others a step later, through the multiplier.
+        coupled = point.multiplier.shape[-1] or run.form.problem.size != point.x.shape[-1]
+        run.advance(2 if coupled else 1)
         return run.answer()
 
 

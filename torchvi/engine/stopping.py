@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchvi._core.batching import can_select, mask_samples
+from torchvi._core.implicit import MOST_ERROR as MOST_ERROR
 from torchvi._core.substitution import converted, slots
 from torchvi._core.tensors import on_host
 from torchvi._core.vectors import square
@@ -19,9 +20,6 @@ RUNNING = Status.MAX_STEPS.value
 _CONVERGED, _DIVERGED = Status.CONVERGED.value, Status.DIVERGED.value
 _NOT_FINITE = Status.NOT_FINITE.value
 
-MOST_ERROR = 5e-3
-"""The relative error that an answer or a gradient may have: half of the 1% that is promised, since
-it is only estimated."""
 CHECKED_UP_TO = 1e-5
 """A caller who asks for a looser rtol than this gets just that residual."""
 
@@ -70,8 +68,12 @@ def estimate_error(
     status: Tensor,
     wanted: Tensor,
     accuracy: Accuracy,
+    kinks: bool = False,
 ) -> Tensor:
-    """The estimated relative error in x of the `wanted` samples, `(*batch,)`."""
+    """The estimated relative error in x of the `wanted` samples, `(*batch,)`.
+
+    With `kinks`, it is infinite where x leaves open whether some constraint binds.
+    """
     point = Iterate(*(t.detach() for t in point))
     if (lost := has_no_answer(status)).any():
         problem = mask_samples(problem, lost)
@@ -81,7 +83,13 @@ def estimate_error(
         problem = converted(problem, _for_autograd)
     try:
         with torch.autograd.set_detect_anomaly(False):  # A NaN here only means "in doubt".
-            return problem.error(point, reference_scale, wanted.unsqueeze(-1), accuracy).squeeze(-1)
+            wanted = wanted.unsqueeze(-1)
+            if kinks:
+                wanted = wanted & ~problem.near_kink(point, reference_scale, accuracy)
+            error = torch.full_like(point.x[..., :1], torch.inf)
+            if wanted.any():
+                error = problem.error(point, reference_scale, wanted, accuracy).where(wanted, error)
+            return error.squeeze(-1)
     except RuntimeError:
         if own:
             raise

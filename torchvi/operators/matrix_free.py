@@ -7,9 +7,9 @@ from torch import Tensor, nn
 
 from torchvi._core.closures import Closure
 from torchvi._core.complex import from_pairs
+from torchvi._core.jacobian import Jacobian
 from torchvi._core.linalg.krylov import Linear
 from torchvi._core.part import require_alike
-from torchvi._core.pullback import pullback
 from torchvi._core.tensors import (
     concrete,
     full_precision,
@@ -82,8 +82,8 @@ class MatrixFree(LinearOperator, Closure):
         origin = y.new_zeros(
             *torch.broadcast_shapes(y.shape, self._sample.shape)[:-1], self.shape[1]
         )
-        shape, pull = pullback(self.matvec, origin)
-        return pull(y.expand(shape))
+        jacobian = Jacobian(self.matvec, origin, differentiable=True)
+        return jacobian.transposed(y.expand(jacobian.value.shape))
 
     def _call(self, name: str, x: Tensor, size: int) -> Tensor:
         x = self._masked(x)

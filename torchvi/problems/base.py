@@ -159,6 +159,10 @@ class Problem(Part):
             wanted
         )
 
+    def near_kink(self, point: Iterate, reference_scale: Tensor, accuracy: Accuracy) -> Tensor:
+        """Which samples, `(*batch, 1)`, are too inexact to tell whether some constraint binds."""
+        return ErrorEstimate(self._as_root(point, reference_scale), accuracy).near_kink
+
     def _as_root(self, point: Iterate, reference_scale: Tensor) -> Root:
         u, function, decode, _, shifted = self.condition(point, reference_scale)
         x = Jacobian(lambda u: decode(u).x, u)

@@ -14,9 +14,9 @@ from torchvi._core.jacobian import Jacobian
 from torchvi._core.linalg.krylov import Linear, gmres_cycle, inverse_norm
 from torchvi._core.vectors import divide, norm, probe_vector
 
-# GMRES sees a direction only if it holds more than this share of the vector that it starts from.
-_RANDOM_SHARE = 2e-4
-# A rough Newton step is trusted to within a factor, unless it leaves this share of the residual.
+# GMRES sees a direction only if it holds more than this fraction of the vector that it starts from.
+_RANDOM_FRACTION = 2e-4
+# A rough Newton step is trusted to within a factor, unless it leaves this fraction of the residual.
 _SAFETY, _STALLED = 3.0, 0.25
 # A constraint barely binds if a shift of this many times the residual would release it.
 _BARELY = 10.0
@@ -54,11 +54,11 @@ class ErrorEstimate:
         self.root, self.accuracy, self.value = root, accuracy, function(u)
         self.probe = probe_vector(u.shape[-1], u).expand_as(u)
         self.residual = divide(norm(self.value), length).clamp(min=accuracy.rtol)
-        self.released = function
+        self.released, self.near_kink = function, torch.zeros_like(length, dtype=torch.bool)
         if shifted is not None:
             reach = _BARELY * self.residual * length / u.shape[-1] ** 0.5
             shift = _releasing_shift(lambda v: shifted(u, v) - self.value, self.probe, reach)
-            self.released = lambda u: shifted(u, shift)
+            self.released, self.near_kink = lambda u: shifted(u, shift), shift.any(-1, keepdim=True)
 
     def in_any_direction(self, wanted: Tensor) -> Tensor:
         """‖J⁻¹‖ ‖G‖ / length for the `wanted` samples, `(*batch, 1)`.
@@ -67,7 +67,7 @@ class ErrorEstimate:
         """
         matrix, start = self._system(self.probe, wanted)
         limit = self.accuracy.max_steps
-        return self.residual * inverse_norm(matrix, start, rtol=_RANDOM_SHARE, max_steps=limit)
+        return self.residual * inverse_norm(matrix, start, rtol=_RANDOM_FRACTION, max_steps=limit)
 
     def by_newton_step(self, wanted: Tensor) -> Tensor:
         """A multiple of ‖J⁻¹G‖ / length, for a nearly symmetric J. It is infinite if GMRES stalls.

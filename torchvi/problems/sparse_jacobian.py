@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import SuperLU, splu
 from torch import Tensor
 
+from torchvi._core.jacobian import Jacobian
 from torchvi._core.linalg.krylov import Linear
 from torchvi._core.vectors import join
 from torchvi.operators.base import LinearOperator
@@ -141,9 +142,7 @@ def transposed_inverse(
 
 def _prox_slope(term: Term, z: Tensor, step: Tensor) -> Tensor:
     """The diagonal of the Jacobian of a proximal map that acts entry by entry."""
-    with torch.enable_grad():
-        z = z.detach().requires_grad_()
-        return torch.autograd.grad(term.prox(z, step).sum(), z)[0]
+    return Jacobian(partial(term.prox, step=step), z).transposed(torch.ones_like(z))
 
 
 def _entries(M: LinearOperator, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:

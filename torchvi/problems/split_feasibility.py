@@ -20,7 +20,7 @@ from torchvi.sets.simple import Box, NonNegative, Point
 
 # With one of these for Q, each row of A is a constraint of its own, in its own units.
 _SEPARABLE = (Point, Box, NonNegative)
-# Rows are balanced if one is so many times longer than another.
+# Rows are equilibrated if one is so many times longer than another.
 _UNEVEN = 8.0
 
 
@@ -91,12 +91,14 @@ class SplitFeasibility(Feasibility):
         return Residual.of([membership(self.C, x, length), in_q])
 
     def infeasible(self, point: Iterate, earlier: Iterate) -> Tensor:
-        found, balanced = super().infeasible(point, earlier), self.balanced(point.x)
+        found, equilibrated = super().infeasible(point, earlier), self.equilibrated(point.x)
         return (
-            found if balanced is self else found | Feasibility.infeasible(balanced, point, earlier)
+            found
+            if equilibrated is self
+            else found | Feasibility.infeasible(equilibrated, point, earlier)
         )
 
-    def balanced(self, like: Tensor) -> "SplitFeasibility":
+    def equilibrated(self, like: Tensor) -> "SplitFeasibility":
         """The same constraints with rows of like lengths, or this problem if it has no better."""
         if not isinstance(self.Q, _SEPARABLE) or 0 in self.A.shape:
             return self

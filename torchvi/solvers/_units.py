@@ -56,7 +56,7 @@ class Units(NamedTuple):
         return cls(s, c, coupling.lipschitz, coupling.squared_norms)
 
     @classmethod
-    def balanced(cls, coupling: Coupling, weight: float) -> "Units":
+    def equilibrated(cls, coupling: Coupling, weight: float) -> "Units":
         """Units in which Lᵢ + weight · ‖Aᵢ‖² is near 1 for each block, and so is a good penalty."""
         c = power_of_two((coupling.beta / weight).sqrt())
         curvature = coupling.lipschitz + weight * c**2 * coupling.squared_norms

@@ -99,7 +99,7 @@ class DescentADM(Solver[StructuredVI, State]):
     def start(self, problem: StructuredVI, point: Iterate, p: Parameters) -> State:
         coupling = measure_coupling(problem, point.x)
         given = p.given("beta")
-        units = Units.given(coupling) if given else Units.balanced(coupling, problem.count / 3)
+        units = Units.given(coupling) if given else Units.equilibrated(coupling, problem.count / 3)
         return State(units.scaled(problem, point), units, torch.ones_like(coupling.beta))
 
     def step(self, problem: StructuredVI, state: State, p: Parameters) -> State:

@@ -123,7 +123,10 @@ class InexactPSALM(Solver[StructuredVI, State]):
 
     def start(self, problem: StructuredVI, point: Iterate, p: Parameters) -> State:
         coupling, H = measure_coupling(problem, point.x), checked_weight(self.H, problem)
-        units, beta = Units.balanced(coupling, problem.count / 2), torch.ones_like(coupling.beta)
+        units, beta = (
+            Units.equilibrated(coupling, problem.count / 2),
+            torch.ones_like(coupling.beta),
+        )
         if p.given("beta") or p.given("r") or self.H is not None:
             units, beta = Units.given(coupling), coupling.beta if self.H is None else beta
         w, norms = units.scaled(problem, point), units.squared_norms * H.norm(point.x).unsqueeze(-1)

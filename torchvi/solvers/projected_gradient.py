@@ -2,15 +2,14 @@
 
 from typing import NamedTuple, Unpack
 
-import torch
 from torch import Tensor
 
 from torchvi._core.tensors import Value
-from torchvi._core.vectors import dot
 from torchvi.engine.options import Options
 from torchvi.engine.parameters import Parameters
 from torchvi.problems.base import Iterate
 from torchvi.problems.vi import VI
+from torchvi.solvers._momentum import extrapolate
 from torchvi.solvers._step_size import COCOERCIVE, OneParameterMethod, StepSize, take_step
 
 
@@ -69,7 +68,5 @@ class ProjectedGradient(OneParameterMethod[State]):
         )
         if not self.accelerate:
             return State(x, x, value(), step_size, state.t)
-        t = torch.where(dot(state.ahead - x, x - state.x) > 0, 1.0, state.t)
-        following = (1 + (1 + 4 * t**2).sqrt()) / 2
-        ahead = x + (t - 1) / following * (x - state.x)
-        return State(x, ahead, problem.field(ahead), step_size, following)
+        ahead, t = extrapolate(x, state.x, state.ahead, state.t)
+        return State(x, ahead, problem.field(ahead), step_size, t)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchvi._core.devices import decompose
 from torchvi._core.tensors import concrete, on_host
 from torchvi._core.vectors import divide, dot, norm, square
 
@@ -154,5 +155,5 @@ def _arnoldi(matrix: Linear, b: Tensor, goal: Tensor | float, length: int) -> _C
     hessenberg = b.new_zeros(*batch, steps + 1, steps)
     for k, column in enumerate(columns):
         hessenberg[..., : k + 2, k] = column
-    q, r = torch.linalg.qr(hessenberg)
+    q, r = decompose(torch.linalg.qr, hessenberg)
     return _Cycle(basis[..., :steps, :], r, size * q[..., 0, :], left)

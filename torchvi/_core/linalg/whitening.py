@@ -7,6 +7,7 @@ as zero, so that one bad sample cannot make a routine raise for all.
 import torch
 from torch import Tensor
 
+from torchvi._core.devices import decompose
 from torchvi._core.tensors import has_float64
 from torchvi._core.vectors import divide, positive_or
 
@@ -23,7 +24,7 @@ def principal_axes(matrix: Tensor) -> tuple[Tensor, Tensor]:
     Eigenvectors have no derivative where eigenvalues tie, so neither result has a gradient.
     """
     precise = in_float64(matrix.detach())
-    values, vectors = torch.linalg.eigh(precise @ precise.mT)
+    values, vectors = decompose(torch.linalg.eigh, precise @ precise.mT)
     return values, vectors
 
 
@@ -42,7 +43,7 @@ def singular_axes(matrix: Tensor, eps: float) -> tuple[Tensor, Tensor]:
 
 
 def gram_factor(matrix: Tensor, ridge: float) -> Tensor:
-    """The lower Cholesky factor of MMᵀ with its diagonal raised by a share `ridge`, in float64.
+    """The lower Cholesky factor of MMᵀ with its diagonal raised by a fraction `ridge`, in float64.
 
     Unlike the eigenvectors, it is differentiable.
     """

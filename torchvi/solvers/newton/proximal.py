@@ -1,20 +1,45 @@
 """The proximal map of a structured VI in (x, λ), its smoothing on boxes, and its derivative."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Literal
 
 import torch
 from torch import Tensor
 
+from torchvi._core.jacobian import Jacobian
 from torchvi._core.linalg.krylov import Linear
 from torchvi._core.vectors import divide, join
+from torchvi.engine.method import UnsuitableError
 from torchvi.problems.structured import StructuredVI
 from torchvi.problems.term import Term, is_box, is_separable
 from torchvi.sets.base import Reals, Set
-from torchvi.solvers.newton.derivatives import jacobian, linearised, vector_products
 
 Derivative = Tensor | Linear
 """A diagonal `(*batch, n)`, a matrix `(*batch, n, n)`, or a function that applies the matrix."""
+
+
+def linearise(
+    function: Callable[[Tensor], Tensor],
+    x: Tensor,
+    kind: Literal["diagonal", "matrix", "symmetric", "products"],
+) -> tuple[Tensor, Derivative]:
+    """A function's value and its Jacobian, with zeros where a derivative is not finite."""
+    try:
+        jacobian = Jacobian(function, x, differentiable=True)
+        if kind in ("diagonal", "matrix"):
+            J = jacobian.matrix() if kind == "matrix" else jacobian.transposed(torch.ones_like(x))
+            return jacobian.value, J.nan_to_num(0.0, 0.0, 0.0)
+        product = jacobian.transposed if kind == "symmetric" else jacobian.times
+        product(torch.zeros_like(x))  # So that a failure shows here.
+    except torch.OutOfMemoryError:
+        raise
+    except RuntimeError as error:
+        raise UnsuitableError(
+            f"Newton needs the Jacobians of f and of the projection, but autograd failed: {error} "
+            "Write them in torch operations, or use tv.solve, which then takes first-order steps."
+        ) from error
+    return jacobian.value, lambda v: product(v).nan_to_num(0.0, 0.0, 0.0)
 
 
 def is_unconstrained(term: Term) -> bool:
@@ -71,12 +96,11 @@ class Proximal:
             return _smoothed(block.domain, z, self.smoothing * step.sqrt())
         prox = partial(block.prox, step=step)
         if not is_separable(block):
-            return jacobian(prox, z) if dense else (prox(z), linearised(prox, z, symmetric=True))
+            return linearise(prox, z, "matrix" if dense else "symmetric")
         if block.penalty is None:
             x = prox(z)
             return x, (x == z).to(z.dtype)
-        x, rows = vector_products(prox, z, torch.ones_like(z).unsqueeze(0))
-        return x, rows[0]
+        return linearise(prox, z, "diagonal")
 
 
 def _smoothed(box: Set, z: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:

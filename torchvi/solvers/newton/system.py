@@ -13,21 +13,19 @@ from torch.nn.functional import pad
 
 from torchvi._core.implicit import attach
 from torchvi._core.linalg.krylov import gmres
+from torchvi._core.linalg.lu import lu_inverse
 from torchvi._core.vectors import join, norm, probe_vector
 from torchvi.operators.maps import Affine
 from torchvi.operators.sparse import Sparse
 from torchvi.problems.sparse_jacobian import SMALL, SparseJacobian, has_sparse_jacobian, matrices_of
 from torchvi.problems.structured import StructuredVI
 from torchvi.problems.term import Term
-from torchvi.solvers.newton.derivatives import jacobian, linearised
-from torchvi.solvers.newton.proximal import Derivative
+from torchvi.solvers.newton.proximal import Derivative, linearise
 
 Storage = Literal["dense", "sparse", "matrix-free"]
 
 # K is dense up to this size, unless the data are sparse.
 _LARGEST_DENSE = 2048
-# After torch.set_num_threads, MKL hangs on a batch of matrices much larger than this.
-_BATCHED_LU = 140
 _KRYLOV_RTOL, _KRYLOV_STEPS = 1e-3, 200
 
 
@@ -77,9 +75,7 @@ class Linearisation:
         if type(block.f) is Affine:
             M = block.f.M
             return block.f(x), M.to_dense(x) if self.storage == "dense" else M.matvec
-        if self.storage == "dense":
-            return jacobian(block.f, x)
-        return block.f(x), linearised(block.f, x, symmetric=False)
+        return linearise(block.f, x, "matrix" if self.storage == "dense" else "products")
 
     def slopes(self) -> list[Tensor]:
         """The root mean square of the singular values of each block's Jacobian, `(*batch, 1)`."""
@@ -96,7 +92,7 @@ class Linearisation:
         """K⁻¹r. It is not finite for a sample whose K is singular."""
         step, explicit = step.expand_as(r), [M for M in D if isinstance(M, Tensor)]
         if self.storage == "dense":
-            return _solve_dense(self._matrix(explicit, step, shift), r)
+            return lu_inverse(self._matrix(explicit, step, shift))(r)
 
         def product(d: Tensor) -> Tensor:
             parts = d.split(self._sizes(), -1)
@@ -165,11 +161,3 @@ class Linearisation:
 
 def _frobenius(J: Tensor) -> Tensor:
     return norm(norm(J).squeeze(-1))
-
-
-def _solve_dense(K: Tensor, r: Tensor) -> Tensor:
-    n = r.shape[-1]
-    if not K.is_cpu or n <= _BATCHED_LU or r.numel() <= n:
-        return torch.linalg.solve_ex(K, r.unsqueeze(-1))[0].squeeze(-1)
-    pairs = zip(K.reshape(-1, n, n), r.reshape(-1, n), strict=True)
-    return torch.stack([torch.linalg.solve_ex(*pair)[0] for pair in pairs]).view_as(r)

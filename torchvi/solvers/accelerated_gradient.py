@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchvi._core.tensors import widened
-from torchvi._core.vectors import dot
 from torchvi.engine.initial_state import given_dtype
 from torchvi.engine.method import IterativeMethod
 from torchvi.engine.parameters import Parameters
@@ -14,6 +13,7 @@ from torchvi.operators.maps import Map
 from torchvi.problems.base import Form, Iterate, Problem
 from torchvi.problems.split_feasibility import SplitFeasibility
 from torchvi.problems.vi import VI
+from torchvi.solvers._momentum import extrapolate
 from torchvi.solvers._step_size import COCOERCIVE, first_step_size, may_have_converged
 
 
@@ -24,11 +24,10 @@ class State(NamedTuple):
     ahead: Tensor
     """Where the next step starts."""
     step: Tensor
-    age: Tensor
-    """3 more than the number of steps since the last restart."""
+    t: Tensor
 
 
-class BalancedGradient(IterativeMethod[VI, State]):
+class AcceleratedGradient(IterativeMethod[VI, State]):
     """Accelerated projected steps of size 1/L, restarted whenever the momentum points uphill.
 
     It first gives the rows of a split feasibility problem like lengths.
@@ -44,20 +43,19 @@ class BalancedGradient(IterativeMethod[VI, State]):
     def pose(self, problem: Problem) -> Form[VI]:
         if (split := problem.posed_as(SplitFeasibility)) is None:
             return super().pose(problem)
-        balanced = split.problem.balanced(widened(given_dtype(problem, None)))
-        return split.then(super().pose(balanced))
+        equilibrated = split.problem.equilibrated(widened(given_dtype(problem, None)))
+        return split.then(super().pose(equilibrated))
 
     def start(self, problem: VI, point: Iterate, p: Parameters) -> State:
         x = point.x
         step = first_step_size(problem, x, problem.field(x), COCOERCIVE).step
-        return State(x, x, x, step, torch.full_like(step, 2.0))
+        return State(x, x, x, step, torch.ones_like(step))
 
     def step(self, problem: VI, state: State, p: Parameters) -> State:
         ahead, step = state.ahead, state.step
         x = problem.prox(ahead.addcmul(step, problem.field(ahead), value=-1), step)
-        move = x - state.x
-        age = (state.age + 1).masked_fill(dot(ahead - x, move) > 0, 3.0)
-        return State(x, ahead, x.addcmul((age - 3) / age, move), step, age)
+        following, t = extrapolate(x, state.x, ahead, state.t)
+        return State(x, ahead, following, step, t)
 
     def worth_testing(self, problem: VI, state: State, steps: int) -> bool:
         return may_have_converged(state.x, state.before, steps, self.options)

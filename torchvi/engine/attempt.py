@@ -1,0 +1,241 @@
+"""One method's turn: choose it, run it where it belongs, and test what it found."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchvi._core.batching import can_select
+from torchvi._core.substitution import cast_module
+from torchvi._core.tensors import cast
+from torchvi._core.vectors import divide
+from torchvi.engine import stopping
+from torchvi.engine.adjoints import Adjoint, adjoint_for, needs_gradient
+from torchvi.engine.initial_state import Start, initialise
+from torchvi.engine.loop import progress_bar
+from torchvi.engine.method import DirectMethod, IterativeMethod, Kernel, Method, UnsuitableError
+from torchvi.engine.options import ResolvedOptions
+from torchvi.engine.outcome import Outcome, Subset
+from torchvi.engine.placement import obstacle, workplace
+from torchvi.engine.solution import Status, has_no_answer
+from torchvi.engine.stopping import MOST_ERROR
+from torchvi.problems.base import Form, Iterate, Problem, Residual
+from torchvi.problems.error_bound import Accuracy
+
+Methods: TypeAlias = Method[Any] | Callable[[Any, Start, ResolvedOptions], Iterable[Method[Any]]]
+"""One method, or a function that lists those for a problem, in order. It may yield them lazily."""
+
+# The error estimate may take twice as many products as the solve took steps, and at least so many.
+_FEWEST_PRODUCTS = 200
+# At a loose tolerance, a gradient is taken only at an x whose estimated error is below this.
+_USABLE_ERROR = 0.05
+_ROUNDING = 1e-15
+_CONVERGED, _INACCURATE = Status.CONVERGED.value, Status.INACCURATE.value
+
+
+@dataclass(frozen=True)
+class Task:
+    """Samples to solve, with the methods for them."""
+
+    methods: Methods
+    problem: Problem
+    start: Start
+    options: ResolvedOptions
+    remarks: list[str]
+    """Sentences to add to the report of a failure."""
+    accepted_rtol: float | None = None
+    """While finishing, the caller's rtol. That of the options is then only an aim."""
+
+    def subset(self, mask: Tensor, outcome: Outcome) -> tuple[Subset, "Task"]:
+        """The task for some samples, from where `outcome` left them and with the steps left."""
+        samples, methods = Subset(mask, can_select(self.problem)), self.methods
+        unrolled = self.options.mode(self.problem.unique) == "unrolled"
+        point = Iterate(*(samples.take(t if unrolled else t.detach()) for t in outcome.point))
+        reference = outcome.reference_scale
+        reference = None if reference is None else samples.take(reference)
+        left = max(self.options.max_steps - int(outcome.steps[mask].max()), 0)
+        return samples, replace(
+            self,
+            methods=samples.select(methods) if isinstance(methods, Method) else methods,
+            problem=samples.select(self.problem),
+            start=Start(self.start.like, point, reference, samples.aside),
+            options=replace(self.options, max_steps=left),
+        )
+
+    def to(self, like: Tensor) -> "Task":
+        """The task in the dtype and on the device of `like`, with the same tolerance."""
+        old, point, reference, aside = self.start
+        if like.dtype == old.dtype and like.device == old.device:
+            return self
+        problem = self.problem.to_precision(like, old, self.start.point_or_zeros)
+        reference, aside = (None if t is None else cast(t, like) for t in (reference, aside))
+        point = point and Iterate(*(cast(t, like) for t in point))
+        methods = (
+            cast_module(self.methods, like) if isinstance(self.methods, Method) else self.methods
+        )
+        return replace(
+            self,
+            methods=methods,
+            problem=problem,
+            start=Start(like, point, reference, aside),
+            options=replace(self.options, rtol=self.options.relative(old.dtype)),
+        )
+
+
+class Attempt(NamedTuple):
+    """One method's outcome, in the dtype and on the device where it ran."""
+
+    method: Method[Any]
+    task: Task
+    outcome: Outcome
+    adjoint: Adjoint
+
+    def too_rough_for_gradient(self) -> Tensor | None:
+        """The samples that met a loose tolerance at an x where the gradient could be far off.
+
+        That is so if x itself may be, or if it leaves open whether some constraint binds.
+        """
+        problem, options, like = self.task.problem, self.task.options, self.task.start.like
+        loose = not stopping.checks_error(problem, options, like) and problem.rtol is None
+        implicit = options.mode(problem.unique) == "implicit" and problem.unique
+        iterative = isinstance(self.method, IterativeMethod) and not problem.distributed
+        if not (loose and implicit and iterative and needs_gradient(problem)):
+            return None
+        point, status, steps = (
+            self.outcome.point,
+            self.outcome.termination.status,
+            self.outcome.steps,
+        )
+        reference, converged = self.outcome.reference(problem), status == _CONVERGED
+        residual = problem.sized(point.x.shape[-1]).measure(point, reference)
+        if not (residual.value.requires_grad and converged.any()):
+            return None
+        reached = _relative(residual).detach()
+        accuracy = Accuracy(_USABLE_ERROR, reached, max(2 * int(steps.max()), _FEWEST_PRODUCTS))
+        wanted = converged & (reached[..., 0] > stopping.CHECKED_UP_TO)
+        error = stopping.estimate_error(
+            problem, point, reference, status, wanted, accuracy, kinks=True
+        )
+        rough = wanted & ~(error <= _USABLE_ERROR)
+        return rough if rough.any() else None
+
+    def differentiable(self, replaced: Tensor | None, like: Tensor) -> Outcome:
+        """The outcome like `like`, with a gradient for each answer that is not `replaced`."""
+        outcome, problem = self.outcome, self.task.problem
+        if needs_gradient(problem):
+            skipped = has_no_answer(outcome.termination.status)
+            if replaced is not None:
+                skipped = skipped | replaced.to(skipped.device)
+            if replaced is None or not skipped.all():
+                point = self.adjoint.attach(problem, outcome, skipped, self.task.options)
+                outcome = outcome._replace(point=point)
+        return outcome.to(like)
+
+
+def next_attempt(task: Task, queue: Iterator[Method[Any]], insist: bool = False) -> Attempt | None:
+    """Run the next method that takes the task. If `insist`, that must be a kernel."""
+    reasons: list[str] = []
+    for method in queue:
+        if insist and not isinstance(method, Kernel):
+            why = " and ".join(dict.fromkeys(reasons)) or "this method or problem has none"
+            raise ValueError(
+                f"compiled=True was given, but no kernel fits, because {why}. "
+                "Leave compiled out to use tensor operations."
+            )
+        if reason := obstacle(method, task.problem, task.start.like, task.options):
+            reasons.append(reason)
+            continue
+        placed = task.to(workplace(method, task.start.like))
+        try:
+            if isinstance(method, DirectMethod):
+                return _solve_directly(method, placed)
+            assert isinstance(method, IterativeMethod)
+            return _iterate(method, placed)
+        except UnsuitableError as error:
+            if method is task.methods:
+                raise
+            reasons.append(str(error))
+    return None
+
+
+def _solve_directly(method: DirectMethod[Any], task: Task) -> Attempt:
+    problem, options, (like, start, _, aside) = task.problem, task.options, task.start
+    with progress_bar(method, options, 1) as show:
+        found = method.solve(problem, start, like, options)
+        show(0, 0)
+    point = found.point
+    with torch.no_grad():
+        if found.residual is None:
+            reference = problem.project(torch.zeros_like(point.x))
+            status, residual = stopping.check_convergence(problem, point, reference, options)
+            status = status.masked_fill(status == Status.DIVERGED.value, Status.NOT_FINITE.value)
+        else:
+            status, residual = stopping.check_residual(found.residual, options, like)
+        if aside is not None:
+            status = status.masked_fill(aside, Status.NOT_FINITE.value)
+        if status.any():
+            if found.certificate is not None:
+                status = stopping.check_certificate(problem, point, found.certificate, status)
+            bad = (status == Status.NOT_FINITE.value).unsqueeze(-1)
+            point = point._replace(x=point.x.masked_fill(bad, torch.nan))
+    outcome = Outcome(
+        point, None, stopping.Termination(status, residual), found.steps, found.history
+    )
+    adjoint = found.adjoint or adjoint_for(method, problem, options)
+    return Attempt(method, task, _accepted(task, problem, outcome, found.error), adjoint)
+
+
+def _iterate(method: IterativeMethod[Any, Any], task: Task) -> Attempt:
+    options, start = task.options, task.start
+    if method.budget is not None and method.budget < options.max_steps:
+        options = replace(options, max_steps=method.budget)
+    method = method.with_options(options)
+    form = Form(task.problem)
+    if type(method).prepare is not IterativeMethod.prepare:
+        point = start.point_or_zeros(task.problem)
+        form = method.prepare(task.problem, point, start.point is not None) or form
+        start = Start(start.like, start.point and form.lift(point), None, start.aside)
+    adjoint = adjoint_for(method, task.problem, options)
+    outcome = adjoint.run(
+        method, form.problem, initialise(form.problem, start, method.settings, options)
+    )
+    outcome = _accepted(task, form.problem, outcome, None)
+    if form.problem is not task.problem:
+        outcome = outcome._replace(point=form.recover(outcome.point), reference_scale=None)
+    return Attempt(method, task, outcome, adjoint)
+
+
+def _accepted(task: Task, problem: Problem, outcome: Outcome, error: Tensor | None) -> Outcome:
+    """The outcome, with the status INACCURATE where a small residual may hide a large `error`."""
+    (status, _), point, like = outcome.termination, outcome.point, task.start.like
+    finishing = task.accepted_rtol is not None
+    if not (finishing or stopping.checks_error(problem, task.options, like)) or not point.x.numel():
+        return outcome
+    if error is not None:
+        if (small := error <= MOST_ERROR).all():
+            return outcome
+        return outcome.with_status(status.masked_fill((status == _CONVERGED) & ~small, _INACCURATE))
+    reference, converged = outcome.reference(problem), status == _CONVERGED
+    reached: Tensor | float = task.options.relative(like.dtype)
+    wanted = converged
+    if task.accepted_rtol is not None:  # A sample that missed the aim may still be near enough.
+        with torch.no_grad():
+            reached = _relative(problem.sized(point.x.shape[-1]).measure(point, reference))
+        wanted = (reached[..., 0] <= task.accepted_rtol) & ~has_no_answer(status)
+    if not wanted.any():
+        return outcome
+    accuracy = Accuracy(MOST_ERROR, reached, max(2 * int(outcome.steps.max()), _FEWEST_PRODUCTS))
+    error = stopping.estimate_error(problem, point, reference, status, wanted, accuracy)
+    trusted = wanted & (error <= MOST_ERROR)
+    if finishing:
+        # With no finite estimate at this residual, the solution is not unique to working precision.
+        trusted = trusted | (converged & error.isinf())
+    status = status.masked_fill(converged, _INACCURATE).masked_fill(trusted, _CONVERGED)
+    return outcome.with_status(status)
+
+
+def _relative(residual: Residual) -> Tensor:
+    """The largest residual over its scale, `(*batch, 1)`."""
+    return divide(*residual).amax(-1, keepdim=True).clamp(min=_ROUNDING)
