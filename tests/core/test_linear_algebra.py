@@ -121,10 +121,12 @@ def test_gradients_flow_through_the_jacobians_products(way):
 
     expected = torch.func.grad(lambda x: (by(J := dense_jacobian(x))(v) * by(J.mT)(v)).sum())(x)
     if way == "torch.func":
-        return assert_close(torch.func.grad(loss)(x), expected)
-    x.requires_grad_()
-    value = loss(x) if way == "plain" else checkpoint(loss, x, use_reentrant=False)
-    assert_close(torch.autograd.grad(value, x)[0], expected)
+        found = torch.func.grad(loss)(x)
+    else:
+        x.requires_grad_()
+        value = loss(x) if way == "plain" else checkpoint(loss, x, use_reentrant=False)
+        (found,) = torch.autograd.grad(value, x)
+    assert_close(found, expected)
 
 
 @pytest.mark.parametrize("n", [5, 150])

@@ -42,7 +42,7 @@ class _ExactProducts:
                 # These differ from what any call of that setter leaves, so such a call shows.
                 _write(_PRODUCTS, ["exact"] * len(own))
                 self.suspended = _read(_PRODUCTS)
-            if _convolutions_round():
+            if _convolutions_round() and not _backends.flags_frozen():
                 self.convolutions = _read(_CONVOLUTIONS)
                 _backends.cudnn.allow_tf32 = False
                 _write(_CONVOLUTIONS, ["exact"] * len(_CONVOLUTIONS))
@@ -57,7 +57,8 @@ class _ExactProducts:
                 _write(_PRODUCTS, self.products[1])
             if self.convolutions is not None and not _convolutions_round():
                 _backends.cudnn.allow_tf32 = True
-                _write(_CONVOLUTIONS, self.convolutions)
+                for backend, precision in zip(_CONVOLUTIONS, self.convolutions, strict=True):
+                    backend.fp32_precision = precision
             self.products = self.convolutions = None
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchvi._core import compat
-from torchvi._core.precision import rounding_requested
+from torchvi._core.precision import exact_backward, rounding_requested
 from torchvi._core.tensors import compiling, full_precision, on_host
 
 # Multiplications below which a product gains nothing from oneDNN. On AMD processors it is twice as
@@ -55,6 +55,7 @@ def _suits_onednn(matrix: Tensor, x: Tensor) -> bool:
     )
 
 
+@exact_backward()
 def _gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
     (matrix, x), for_matrix, for_x = ctx.saved_tensors, None, None
     if ctx.needs_input_grad[0] and matrix.ndim == 2:
