@@ -25,6 +25,11 @@ from torchvi.solvers.affine_splitting import AffineSplitting
 from torchvi.solvers.logit_newton import LogitNewton, WideLogitNewton
 from torchvi.solvers.accelerated_gradient import AcceleratedGradient
 from torchvi.solvers.logit_newton import LogitNewton
+from torchvi.problems.structured import StructuredVI
+from torchvi.solvers import Newton, ProjSM, SubgradientExtragradient
+from torchvi.solvers._linearised import FEW_MULTIPLIERS
+from torchvi.solvers.accelerated_gradient import AcceleratedGradient
+from torchvi.solvers.alternating_minimisation import AlternatingMinimisation
 from torchvi.solvers.newton.cost import first_order_steps
 from torchvi.solvers.primal_dual import PrimalDual
 from torchvi.solvers.quantal_response import QuantalResponse
@@ -100,6 +105,8 @@ def general_methods(
     implicit = problem.unique and options.mode(problem.unique) == "implicit"
     if implicit and AffineSplitting.suits(problem):
         yield AffineSplitting()
+    if implicit and isinstance(problem, StructuredVI) and problem.multipliers > FEW_MULTIPLIERS:
+        yield AlternatingMinimisation().limited(options.max_steps // 2)
     if implicit and (form := Newton.form_of(problem)):
         x = form.lift(start.point_or_zeros(problem)).x
         if (steps := first_order_steps(form.problem, x)) < math.inf:

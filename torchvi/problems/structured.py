@@ -1,6 +1,6 @@
 """The VI whose blocks are tied by one linear constraint."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, cast
 
 import torch
@@ -19,6 +19,8 @@ from torchvi.problems.certificates import (
     is_primal_infeasible,
     slack,
 )
+from torchvi.problems.composite import composite_bound
+from torchvi.problems.error_bound import Accuracy
 from torchvi.problems.pairs import paired_block
 from torchvi.problems.saddle import saddle_form
 from torchvi.problems.sparse_jacobian import transposed_inverse
@@ -177,7 +179,13 @@ class StructuredVI(Problem):
         rows = self.total(sum(squares[1:], squares[0])).sqrt().maximum(b.abs())
         return KKTTerms(self.violation(images), primal, rows, dual, gradients, scales, lengths)
 
-    def condition(self, point: Iterate, reference_scale: Tensor) -> Condition:
+    def condition(
+        self,
+        point: Iterate,
+        reference_scale: Tensor,
+        otherwise: Callable[..., Linear] | None = None,
+    ) -> Condition:
+        """`otherwise` stands in for `transposed_inverse` where the Jacobian is not sparse."""
         with torch.no_grad():
             terms = self.kkt_terms(point, reference_scale)
             steps, units = [], []
@@ -221,7 +229,22 @@ class StructuredVI(Problem):
             )
 
         inverse = transposed_inverse(self.blocks, steps, arguments, root)
+        if inverse is None and otherwise is not None:
+            inverse = otherwise(self.blocks, steps, arguments, root)
         return Condition(root, function, decode, inverse and guess, function)
+
+    def error(
+        self, point: Iterate, reference_scale: Tensor, wanted: Tensor, accuracy: Accuracy
+    ) -> Tensor:
+        x, multiplier = point
+        bound = composite_bound(self.blocks, self.parts(x), multiplier, self.read("b", x))
+        if bound is None:
+            return super().error(point, reference_scale, wanted, accuracy)
+        # The margin that an estimate needs is not needed by a bound.
+        error = divide(bound, 2 * length_of(x, reference_scale), torch.inf)
+        if (wanted := wanted & ~(error <= accuracy.error)).any():
+            return super().error(point, reference_scale, wanted, accuracy).where(wanted, error)
+        return error
 
     def infeasible(self, point: Iterate, earlier: Iterate) -> Tensor:
         shortfall = -self.violation(self.images(point.x))

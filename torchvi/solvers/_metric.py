@@ -12,10 +12,13 @@ from torchvi.operators.algebra import hstack
 from torchvi.operators.base import LinearOperator
 from torchvi.operators.dense import Dense
 from torchvi.operators.diagonal import Diagonal
+from torchvi.problems.composite import diagonal_of
 from torchvi.problems.structured import StructuredVI
 
 # The constraint is factored if it has at most so many rows, and so many entries as a dense matrix.
 _ROWS, _ENTRIES = 2048, 2**23
+# With a slack variable, that pays only up to so many rows.
+_FEW_ROWS = 256
 _PROBES = 8
 
 
@@ -38,8 +41,17 @@ def metric_of(problem: StructuredVI, like: Tensor) -> Metric:
     )
     scaled, (rows, size) = joined @ Diagonal(columns), joined.shape
     affordable = rows <= _ROWS and rows * size <= _ENTRIES and can_select(joined)
-    H, root = _whitened(scaled, like) if affordable else _equilibrated(scaled, like)
+    pays = affordable and (rows <= _FEW_ROWS or not _has_slack(problem, like))
+    H, root = _whitened(scaled, like) if pays else _equilibrated(scaled, like)
     return Metric(H, root, join(norms) ** 2)
+
+
+def _has_slack(problem: StructuredVI, like: Tensor) -> bool:
+    """Whether some Aᵢ is nearly a multiple of the identity. The rows are then all but white."""
+    rows = like.new_zeros(problem.multipliers)
+    square = [block.A for block in problem.blocks if block.size == problem.multipliers]
+    sizes = [diagonal_of(A.matvec, rows).abs() for A in square]
+    return any((2 * size.amin(-1) > size.amax(-1)).all() for size in sizes)
 
 
 def _whitened(A: LinearOperator, like: Tensor) -> tuple[LinearOperator, LinearOperator]:

@@ -13,14 +13,16 @@ from torch import Tensor
 
 from torchvi._core.tensors import concrete
 from torchvi._core.vectors import divide, join, norm, positive_or
+from torchvi.engine.adjoints import Adjoint
 from torchvi.engine.method import IterativeMethod
 from torchvi.engine.parameters import Parameters
 from torchvi.engine.states import where_state
-from torchvi.problems.base import Iterate
+from torchvi.problems.base import Iterate, Problem
 from torchvi.problems.block import Block
 from torchvi.problems.structured import StructuredVI
 from torchvi.solvers._anderson import Anderson
 from torchvi.solvers._coupling import measure_coupling
+from torchvi.solvers._linearised import adjoint_by_iteration
 from torchvi.solvers._metric import Metric, metric_of
 from torchvi.solvers._restarts import retuned
 from torchvi.solvers._step_size import may_have_converged
@@ -155,6 +157,9 @@ class PrimalDual(IterativeMethod[StructuredVI, State]):
 
     def answer(self, problem: StructuredVI, state: State) -> Iterate:
         return Iterate(join(state.reached[:-1]), state.reached[-1])
+
+    def adjoint(self, problem: Problem, point: Iterate) -> Adjoint | None:
+        return adjoint_by_iteration(PrimalDual(), problem)
 
 
 def _block_steps(lipschitz: Tensor, penalties: Tensor) -> list[BlockStep]:

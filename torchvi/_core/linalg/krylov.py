@@ -42,8 +42,8 @@ def gmres(
     """Solve Mx = b by restarted GMRES. Return x and the true relative residual of each sample.
 
     M may be singular. A cycle is kept only where it lowers the residual, so a system without a
-    solution gets a finite near miss. `guess`, an approximate inverse of M, is tried before each
-    cycle and may spare it.
+    solution gets a finite near miss. `guess`, an approximate inverse of M, is used before each
+    cycle for as long as it gains much, and may spare it.
     """
     unit = b.abs().amax(-1, keepdim=True)  # Squares of tiny gradients would underflow.
     b = divide(b, unit)
@@ -61,9 +61,12 @@ def gmres(
     length = _cycle_length(b)
     running = norm(residual) > goal
     for _ in range(max(max_steps // length, 3)):
-        if guess is not None and running.any():
-            improve(guess(residual))
+        while guess is not None and running.any():
+            before = norm(residual)
+            improve(guess(torch.where(running, residual, 0.0)))
             running = running & (norm(residual) > goal)
+            if not (running & (norm(residual) < before / 4)).any():
+                break
         if not running.any():
             break
         cycle = _arnoldi(matrix, torch.where(running, residual, 0.0), goal / 2, length)
