@@ -26,7 +26,8 @@ def noisy():
 def denoising(weight, y, isotropic=False, domain=None):
     penalty = penalties.GroupL1([2] * SIDE**2, weight) if isotropic else penalties.L1(weight)
     edges = problems.Block(operators.Identity(D.shape[0], -1), penalty=penalty)
-    return problems.StructuredVI([problems.Block(D, lambda x: x - y, domain), edges])
+    b = y.new_zeros(D.shape[0])
+    return problems.StructuredVI([problems.Block(D, lambda x: x - y, domain), edges], b)
 
 
 def by_cvxpy(weight, isotropic=False, lb=-9):
@@ -56,8 +57,12 @@ def by_primal_dual(problem, **options):
 @pytest.mark.parametrize("solve", [tv.solve, by_primal_dual])
 @pytest.mark.parametrize("rtol", [None, 1e-3])
 def test_the_slope_in_the_weight_near_its_best_value(solve, rtol):
-    found = slope(0.07, lambda problem: solve(problem, rtol=rtol), torch.float32)
-    assert found == pytest.approx(slope_by_differences(0.07), rel=0.01)
+    found = slope(0.08, lambda problem: solve(problem, rtol=rtol), torch.float32)
+    assert found == pytest.approx(slope_by_differences(0.08), rel=0.01)
+
+
+def test_a_weight_within_float32s_tolerance_of_a_kink_is_resolved_in_float64():
+    assert slope(0.07, tv.solve) == pytest.approx(slope_by_differences(0.07), rel=0.01)
 
 
 def test_an_isotropic_penalty_with_bounds():

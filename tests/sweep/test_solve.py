@@ -94,8 +94,10 @@ def verdicts(path, change, dtype, seed):
     data = [t.to(dtype).requires_grad_() for t in data]
     wide = [t.detach().double().requires_grad_() for t in data]
     expected = exact(*wide, free)
-    # Rounding the data may have moved the solution off the planted support.
-    valid = ((expected > 0) == free).all(-1)
+    # Rounding the data may have moved the solution off the planted support, or made f indefinite.
+    valid = ((expected > 0) == free).all(-1) & (
+        torch.linalg.cholesky_ex(wide[0] + wide[0].T).info == 0
+    )
     if not valid.any():
         return []
     weights = torch.randn(BATCH, N, generator=generator).double() * valid[:, None]

@@ -19,12 +19,6 @@ from torchvi.problems.base import Problem
 from torchvi.problems.entropic import is_entropic
 from torchvi.problems.lasso.problem import Lasso
 from torchvi.problems.qp.problem import QP
-from torchvi.problems.vi import VI
-from torchvi.solvers import Newton, ProjSM, SubgradientExtragradient
-from torchvi.solvers.affine_splitting import AffineSplitting
-from torchvi.solvers.logit_newton import LogitNewton, WideLogitNewton
-from torchvi.solvers.accelerated_gradient import AcceleratedGradient
-from torchvi.solvers.logit_newton import LogitNewton
 from torchvi.problems.structured import StructuredVI
 from torchvi.problems.vi import VI
 from torchvi.solvers import Newton, ProjSM, SubgradientExtragradient
@@ -32,7 +26,7 @@ from torchvi.solvers._linearised import FEW_MULTIPLIERS
 from torchvi.solvers.accelerated_gradient import AcceleratedGradient
 from torchvi.solvers.affine_splitting import AffineSplitting
 from torchvi.solvers.alternating_minimisation import AlternatingMinimisation
-from torchvi.solvers.logit_newton import LogitNewton
+from torchvi.solvers.logit_newton import LogitNewton, WideLogitNewton
 from torchvi.solvers.newton.cost import first_order_steps
 from torchvi.solvers.primal_dual import PrimalDual
 from torchvi.solvers.quantal_response import QuantalResponse

@@ -114,11 +114,9 @@ class Attempt(NamedTuple):
             return None
         reached = _relative(residual).detach()
         accuracy = Accuracy(_USABLE_ERROR, reached, max(2 * int(steps.max()), _FEWEST_PRODUCTS))
-        wanted = converged & (reached[..., 0] > stopping.CHECKED_UP_TO)
-        error = stopping.estimate_error(
-            problem, point, reference, status, wanted, accuracy, kinks=True
-        )
-        rough = wanted & ~(error <= _USABLE_ERROR)
+        at = problem, point, reference, status, converged, accuracy
+        error = stopping.estimate_error(*at, lambda problem: problem.error_for_gradient)
+        rough = converged & ~(error <= _USABLE_ERROR)
         return rough if rough.any() else None
 
     def differentiable(self, replaced: Tensor | None, like: Tensor) -> Outcome:
@@ -229,9 +227,11 @@ def _accepted(task: Task, problem: Problem, outcome: Outcome, error: Tensor | No
     accuracy = Accuracy(MOST_ERROR, reached, max(2 * int(outcome.steps.max()), _FEWEST_PRODUCTS))
     error = stopping.estimate_error(problem, point, reference, status, wanted, accuracy)
     trusted = wanted & (error <= MOST_ERROR)
-    if finishing:
-        # With no finite estimate at this residual, the solution is not unique to working precision.
-        trusted = trusted | (converged & error.isinf())
+    # With no finite estimate at so small a residual, the solution may not be unique.
+    if finishing and (singular := converged & error.isinf()).any():
+        at = problem, point, reference, status, singular, accuracy
+        distance = stopping.estimate_error(*at, lambda problem: problem.error_if_singular)
+        trusted = trusted | (singular & ((distance <= MOST_ERROR) | distance.isinf()))
     status = status.masked_fill(converged, _INACCURATE).masked_fill(trusted, _CONVERGED)
     return outcome.with_status(status)
 

@@ -31,9 +31,10 @@ from torchvi.engine.solution import Solution, Status, has_no_answer
 from torchvi.engine.stopping import RUNNING
 from torchvi.problems.base import Iterate, Problem
 
-# Finishing aims at this residual, which is enough for condition numbers up to 10⁸. It may take four
-# times as many steps as the solve did, and at least that many.
-_FINISHING_RTOL, _FEWEST_FINISHING_STEPS = 1e-11, 1000
+# Finishing aims at these residuals in turn. They suffice for condition numbers of 10⁸ and 10¹².
+_FINISHING_RTOLS = 1e-11, 2e-15
+# Each time it may take four times as many steps as the solve did, and at least so many.
+_FEWEST_FINISHING_STEPS = 1000
 _CONVERGED, _INACCURATE = Status.CONVERGED.value, Status.INACCURATE.value
 
 
@@ -97,7 +98,7 @@ def _completed(task: Task, attempt: Attempt, queue: Iterator[Method[Any]]) -> Ou
         return attempt.differentiable(None, like)
     outcome = attempt.outcome.to(like)
     found = [_handed_on(task, outcome, queue)]
-    if task.accepted_rtol is None and not attempt.method.in_float64:
+    if not attempt.method.in_float64:
         found.append(_finished(task, outcome))
     if rough is not None:
         found.append(_tightened(task, outcome, rough.to(like.device)))
@@ -124,6 +125,10 @@ def _finished(task: Task, outcome: Outcome) -> _Sequel | None:
     if not (doubtful := outcome.termination.status == _INACCURATE).any():
         return None
     like, options, start = task.start.like, task.options, outcome
+    rtol = options.relative(like.dtype)
+    aims = [aim for aim in _FINISHING_RTOLS if aim < rtol]
+    if not aims and like.dtype == torch.float64:
+        return None
     if options.mode(task.problem.unique) == "unrolled":
         # Steps that are to be differentiated must run from the user's start.
         x = outcome.reference(task.problem)
@@ -132,10 +137,12 @@ def _finished(task: Task, outcome: Outcome) -> _Sequel | None:
         start = outcome._replace(point=point, steps=torch.zeros_like(outcome.steps))
     samples, rest = task.subset(doubtful, start)
     limit = max(4 * int(outcome.steps[doubtful].max()), _FEWEST_FINISHING_STEPS)
-    rtol, limit = options.relative(like.dtype), min(limit, rest.options.max_steps)
-    aim = replace(options, rtol=min(rtol, _FINISHING_RTOL), max_steps=limit)
+    aim = replace(
+        options, rtol=max(aims, default=rtol), max_steps=min(limit, rest.options.max_steps)
+    )
+    accepted = rtol if task.accepted_rtol is None else task.accepted_rtol
     try:
-        later = _solve(replace(rest.to(widest(like)), options=aim, accepted_rtol=rtol)).to(like)
+        later = _solve(replace(rest.to(widest(like)), options=aim, accepted_rtol=accepted)).to(like)
     except (RuntimeError, TypeError) as error:
         if can_select(task.problem):
             raise

@@ -1,5 +1,6 @@
 """The tests that give a sample its status: its residual, its error and its certificates."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -68,12 +69,9 @@ def estimate_error(
     status: Tensor,
     wanted: Tensor,
     accuracy: Accuracy,
-    kinks: bool = False,
+    estimator: Callable[[Problem], Callable[..., Tensor]] = lambda problem: problem.error,
 ) -> Tensor:
-    """The estimated relative error in x of the `wanted` samples, `(*batch,)`.
-
-    With `kinks`, it is infinite where x leaves open whether some constraint binds.
-    """
+    """The estimated relative error in x of the `wanted` samples, `(*batch,)`."""
     point = Iterate(*(t.detach() for t in point))
     if (lost := has_no_answer(status)).any():
         problem = mask_samples(problem, lost)
@@ -83,13 +81,8 @@ def estimate_error(
         problem = converted(problem, _for_autograd)
     try:
         with torch.autograd.set_detect_anomaly(False):  # A NaN here only means "in doubt".
-            wanted = wanted.unsqueeze(-1)
-            if kinks:
-                wanted = wanted & ~problem.near_kink(point, reference_scale, accuracy)
-            error = torch.full_like(point.x[..., :1], torch.inf)
-            if wanted.any():
-                error = problem.error(point, reference_scale, wanted, accuracy).where(wanted, error)
-            return error.squeeze(-1)
+            error = estimator(problem)(point, reference_scale, wanted.unsqueeze(-1), accuracy)
+        return error.squeeze(-1)
     except RuntimeError:
         if own:
             raise

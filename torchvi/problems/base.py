@@ -159,9 +159,21 @@ class Problem(Part):
             wanted
         )
 
-    def near_kink(self, point: Iterate, reference_scale: Tensor, accuracy: Accuracy) -> Tensor:
-        """Which samples, `(*batch, 1)`, are too inexact to tell whether some constraint binds."""
-        return ErrorEstimate(self._as_root(point, reference_scale), accuracy).near_kink
+    def error_for_gradient(
+        self, point: Iterate, reference_scale: Tensor, wanted: Tensor, accuracy: Accuracy
+    ) -> Tensor:
+        """`error`, but inf where x is too inexact to tell whether some constraint binds."""
+        clear = ~ErrorEstimate(self._as_root(point, reference_scale), accuracy).near_kink
+        if not (wanted := wanted & clear).any():
+            return torch.full_like(point.x[..., :1], torch.inf)
+        return self.error(point, reference_scale, wanted, accuracy).where(clear, torch.inf)
+
+    def error_if_singular(
+        self, point: Iterate, reference_scale: Tensor, wanted: Tensor, accuracy: Accuracy
+    ) -> Tensor:
+        """Like `error`, but the distance to the nearest of many solutions."""
+        estimate = ErrorEstimate(self._as_root(point, reference_scale), accuracy)
+        return estimate.by_least_norm_step(wanted)
 
     def _as_root(self, point: Iterate, reference_scale: Tensor) -> Root:
         u, function, decode, _, shifted = self.condition(point, reference_scale)

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchvi._core.devices import decompose
 from torchvi._core.jacobian import Jacobian
 from torchvi._core.linalg.krylov import Linear, gmres_cycle, inverse_norm
-from torchvi._core.vectors import divide, norm, probe_vector
+from torchvi._core.vectors import divide, norm, positive_or, probe_vector, times
 
 # GMRES sees a direction only if it holds more than this fraction of the vector that it starts from.
 _RANDOM_FRACTION = 2e-4
@@ -20,6 +21,9 @@ _RANDOM_FRACTION = 2e-4
 _SAFETY, _STALLED = 3.0, 0.25
 # A constraint barely binds if a shift of this many times the residual would release it.
 _BARELY = 10.0
+# The Jacobian is written out up to so many unknowns, and so many entries for the batch.
+_LARGEST_DENSE, _DENSE_ENTRIES = 300, 2**24
+_RUIZ_STEPS = 8
 
 
 class Accuracy(NamedTuple):
@@ -78,6 +82,34 @@ class ErrorEstimate:
         step, left = gmres_cycle(matrix, start, rtol=0.1, max_steps=self.accuracy.max_steps // 8)
         error = _SAFETY * divide(norm(step), self.root.length)
         return error.masked_fill(~(left <= _STALLED), torch.inf)
+
+    def by_least_norm_step(self, wanted: Tensor) -> Tensor:
+        """The length of the shortest Newton step in x, over `length`. J may be singular.
+
+        A small J is equilibrated first, or variables in far-apart units would pass for null
+        directions. For a large one this is only a lower bound.
+        """
+        u, function, _, in_x, length = self.root
+        jacobian, right = Jacobian(function, u), torch.where(wanted, self.value, 0.0)
+        if u.shape[-1] > _LARGEST_DENSE or u.numel() * u.shape[-1] > _DENSE_ENTRIES:
+            step = gmres_cycle(jacobian.times, right, rtol=0.1, max_steps=self.accuracy.max_steps)[
+                0
+            ]
+        else:
+            # G has slopes near 1, so smaller entries than this are the rounding of those.
+            noise = 64 * torch.finfo(u.dtype).eps
+            J = jacobian.matrix().nan_to_num(0.0, 0.0, 0.0)
+            J = J * (J.abs() > noise)
+            rows = columns = torch.ones_like(u)
+            for _ in range(_RUIZ_STEPS):
+                by_row, by_column = (
+                    positive_or(J.abs().amax(dim), 1.0).rsqrt() for dim in (-1, -2)
+                )
+                J = by_row.unsqueeze(-1) * J * by_column.unsqueeze(-2)
+                rows, columns = rows * by_row, columns * by_column
+            inverse = decompose(torch.linalg.pinv, J, rtol=noise)
+            step = columns * times(inverse, rows * right * (right.abs() > noise * u.abs()))
+        return divide(norm(step * in_x), length)
 
     def _system(self, right: Tensor, wanted: Tensor) -> tuple[Linear, Tensor]:
         jacobian = Jacobian(self.released, self.root.u)
