@@ -146,6 +146,15 @@ def test_a_row_that_holds_x_with_no_multiplier_stays_active():
     assert_close(q.grad, torch.zeros(2))
 
 
+def test_a_solution_that_is_not_unique_raises_no_alarm():
+    """Duals of linear classifiers on random labels, many of which have zero weights."""
+    labels = torch.randn(300, 1, 40).sign()
+    Z = torch.randn(300, 40, 5) * labels.mT
+    found = by_kernel(Z @ Z.mT, -torch.ones(300, 40), A=labels, lb=0.0, ub=1.0).answers
+    assert (found.size >= 0).mean() > 0.98
+    assert found.error[found.size >= 0].max() < 1e-3
+
+
 def test_a_cost_that_is_rounding_error_raises_no_alarm():
     costs = torch.tensor([1e-20, 1.0, 2.0])
     x = qp(None, costs, A=[[1, 1, 1], [1, -1, 0]], b=[1.0, 0.0], lb=0.0).x

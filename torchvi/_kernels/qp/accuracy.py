@@ -28,6 +28,8 @@ HARMLESS = 1e-4
 _ROUNDING = 2.0**-52
 # Curvature below this fraction of P's diagonal is the rounding error of a singular P.
 _FLAT = 1e-14
+# Steps of inverse iteration. Each cuts the well-curved part of a vector by the size of the shift.
+_ITERATIONS = 3
 # An x below this fraction of the terms that it is computed from may stand for zero.
 _ZERO = 1e-12
 
@@ -121,13 +123,16 @@ def estimate_error(f: Factors, c: Constraints, w: WorkingSet, r: Residuals, e: C
     solve_tight(f, w, r.dual, e.side, e.dx, e.dy)
     if f.shift[0] == 0 or f.rank[0] + w.counts[0] == f.n:
         return False
-    # The shift shortens the step wherever P has less curvature. A step of inverse iteration
-    # isolates that part. If P has none there, the solution is not unique and x is as good as any.
-    for j in range(f.n):
-        r.dual[j] = _shift(f, j) * e.dx[j]
+    # The shift shortens the step wherever P has less curvature, and inverse iteration isolates
+    # that part. If P has none there, the solution is not unique and x is as good as any.
     clear(f.constraints, e.side)
-    solve_tight(f, w, r.dual, e.side, e.flat, c.change)
-    stretch = _shortening(f, e.flat)
+    for count in range(_ITERATIONS):
+        for j in range(f.n):
+            r.dual[j] = _shift(f, j) * (e.flat[j] if count else e.dx[j])
+        solve_tight(f, w, r.dual, e.side, e.flat, c.change)
+        stretch = _shortening(f, e.flat)
+        if not 1 < stretch < math.inf:
+            break
     for j in range(f.n):
         e.dx[j] += e.flat[j] * (stretch if stretch < math.inf else -1.0)
     clear(f.constraints, c.change)
