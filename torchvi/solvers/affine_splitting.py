@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchvi._core.batching import batch_shape, mask_samples
 from torchvi._core.jacobian import Jacobian
+from torchvi._core.linalg.krylov import Linear
 from torchvi._core.linalg.lu import lu_factor
 from torchvi._core.products import times
 from torchvi._core.vectors import divide, norm, positive_or
@@ -96,7 +97,7 @@ class Splitting(NamedTuple):
         return self._replace(M=self.M.mT, reflection=turned)
 
     def solve(
-        self, prox: Callable[[Tensor], Tensor], q: Tensor, u: Tensor, rtol: float, limit: int
+        self, prox: Callable[[Tensor], Tensor] , q: Tensor, u: Tensor, rtol: float, limit: int
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Find x = prox(x − α(Mx + q)), from x = prox(u).
 
@@ -182,8 +183,8 @@ class SplittingAdjoint(Adjoint):
         u = torch.addcmul(x, step, vi.f(x), value=-1)
 
         def backward(grad: Iterate, needed: Sequence[bool]) -> Gradients:
-            J, g = Jacobian(lambda v: vi.prox(v, step), u).transposed, grad.x
-            held: Tensor | float = 0.0
+            J: Linear = Jacobian(lambda v: vi.prox(v, step), u).transposed
+            g, held = grad.x, grad.x.new_zeros(1)
             if is_separable(vi):
                 # J is diagonal. A huge gradient in an entry that it holds fixed, such as that of
                 # log x, stays out of the steps, whose rounding would spread it to the others.

@@ -104,8 +104,10 @@ class WorkingSet(Kernel[Lasso]):
                     multiplier[i] = (batch.roots(i) * path.r / path.penalty).T.ravel()
             if not solved or np.isnan(residuals[i]).any():
                 residuals[i] = np.inf, 0.0
-            used = path.support
-            x[i].reshape(-1, batch.signals)[used] = np.nan_to_num(path.x[:, used].T, 0, 0, 0)
+            if np.isfinite(used := path.x[:, path.support].astype(numbers)).all():
+                x[i].reshape(-1, batch.signals)[path.support] = used.T
+            else:
+                residuals[i] = np.inf, 0.0
             penalties[i], steps[i] = path.penalty, options.max_steps - path.steps_left
 
         init = None if start is None else start.x.detach().reshape(count, problem.size).numpy()
