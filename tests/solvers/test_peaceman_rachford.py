@@ -100,3 +100,12 @@ def test_a_sample_that_is_not_finite_spoils_no_other():
     ]
     assert found[0].status.tolist() == [tv.Status.NOT_FINITE, 0, 0, 0, 0]
     torch.testing.assert_close(*(torch.autograd.grad(s.x[-4:].sum(), M)[0] for s in found))
+
+
+def test_float32_is_finished_in_float64_where_its_rounding_stalls_the_steps():
+    torch.manual_seed(0)
+    low, q = torch.randn(N, 2), torch.randn(8, N)
+    M = 0.01 * torch.eye(N) + low @ low.T
+    solution = tv.solve(problems.VI(operators.Affine(M, q)), max_steps=600)
+    expected = torch.linalg.solve(M.double(), -q.double().T).T
+    assert (solution.x - expected).norm() <= 1e-3 * expected.norm()

@@ -193,3 +193,14 @@ def test_a_level_that_does_not_bind_is_handed_on(level):
     empty = level in ({"radius": 0.0}, {"noise": 1e3})
     assert solution.converged
     torch.testing.assert_close(solution.x.numpy(), y[:, :10] * (not empty), atol=1e-5, rtol=0)
+
+
+def test_dependent_columns_in_the_support_leave_a_gradient_of_the_fit():
+    """The edges of a 4-cycle are dependent, and from this start x uses them all."""
+    A = torch.eye(4) + torch.eye(4).roll(1, 0)
+    y = torch.tensor([3.0, 3.5, 4.0, 3.2], requires_grad=True)
+    x = alone(A, y, init=torch.ones(4), penalty=0.2).x
+    assert (x > 0).all()
+    weights = torch.tensor([0.3, -1.1, 0.7, 2.0])
+    (grad,) = torch.autograd.grad(weights @ A @ x, y)
+    torch.testing.assert_close(grad, A @ A.pinverse(1e-5) @ weights)

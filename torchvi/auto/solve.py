@@ -24,7 +24,7 @@ from torchvi.problems.vi import VI
 from torchvi.solvers import Newton, ProjSM, SubgradientExtragradient
 from torchvi.solvers._linearised import FEW_MULTIPLIERS
 from torchvi.solvers.accelerated_gradient import AcceleratedGradient
-from torchvi.solvers.affine_splitting import AffineSplitting
+from torchvi.solvers.affine_splitting import affine_methods
 from torchvi.solvers.alternating_minimisation import AlternatingMinimisation
 from torchvi.solvers.logit_newton import LogitNewton, WideLogitNewton
 from torchvi.solvers.newton.cost import first_order_steps
@@ -100,8 +100,8 @@ def general_methods(
         return
     # Where solutions are many, or steps are differentiated, the answer depends on the method.
     implicit = problem.unique and options.mode(problem.unique) == "implicit"
-    if implicit and AffineSplitting.suits(problem):
-        yield AffineSplitting()
+    if implicit:
+        yield from affine_methods(problem, start.like)
     if implicit and isinstance(problem, StructuredVI) and problem.multipliers > FEW_MULTIPLIERS:
         yield AlternatingMinimisation().limited(options.max_steps // 2)
     if implicit and (form := Newton.form_of(problem)):

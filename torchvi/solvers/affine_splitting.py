@@ -1,11 +1,12 @@
 """A VI with a strongly monotone affine f, solved and differentiated on one inverse.
 
-This is `PeacemanRachford` without its averaging, which a strongly monotone M does not need. The
-modulus that proves the steps contract also bounds the error, of the answer and of the gradient.
+These are `PeacemanRachford`'s steps in a loop of their own, which serves both passes. The modulus
+that proves that they contract also bounds the error, of the answer and of the gradient.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, cast
 
 import torch
@@ -17,12 +18,12 @@ from torchvi._core.linalg.krylov import Linear
 from torchvi._core.linalg.lu import lu_factor
 from torchvi._core.products import times
 from torchvi._core.vectors import divide, norm, positive_or
-from torchvi.engine.adjoints import Adjoint
+from torchvi.engine.adjoints import Adjoint, needs_gradient
 from torchvi.engine.method import DirectMethod, Proposal, UnsuitableError
 from torchvi.engine.options import ResolvedOptions
 from torchvi.engine.outcome import Outcome
 from torchvi.engine.pullback import Gradients, Pullback
-from torchvi.engine.stopping import MOST_ERROR
+from torchvi.engine.stopping import CHECKED_UP_TO, MOST_ERROR
 from torchvi.operators.dense import Dense
 from torchvi.operators.maps import Affine
 from torchvi.problems.base import Iterate, Problem
@@ -32,6 +33,8 @@ from torchvi.problems.vi import VI
 
 LARGEST = 4096
 """The largest M that is written out and inverted."""
+RELAXATION = 0.95
+"""Below 1, the steps converge for a merely monotone M, and are damped along stiff directions."""
 # The step is at most this over the root mean square of M's singular values.
 _LONGEST_STEP = 32.0
 # The moduli of αM that are tried. Below the last, the steps may contract too slowly to pay.
@@ -97,7 +100,7 @@ class Splitting(NamedTuple):
         return self._replace(M=self.M.mT, reflection=turned)
 
     def solve(
-        self, prox: Callable[[Tensor], Tensor] , q: Tensor, u: Tensor, rtol: float, limit: int
+        self, prox: Callable[[Tensor], Tensor], q: Tensor, u: Tensor, rtol: float, limit: int
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Find x = prox(x − α(Mx + q)), from x = prox(u).
 
@@ -114,7 +117,7 @@ class Splitting(NamedTuple):
         running, error = torch.ones_like(steps, dtype=torch.bool), torch.zeros_like(x[..., :1])
         for count in range(1, limit + 1):
             before, u = u, times(reflection, torch.lerp(u, x, 2.0)).add_(offset)
-            x = prox(u)
+            x = prox(u.lerp_(before, 1 - RELAXATION))
             if count % _CHECK_EVERY and count < limit:
                 continue
             # A test costs three steps, so it waits until a sample has nearly stopped moving.
@@ -138,30 +141,43 @@ class Splitting(NamedTuple):
 class AffineSplitting(DirectMethod[VI]):
     """`Splitting` as an entry in the driver's list. It passes on an M that is merely monotone."""
 
-    @staticmethod
-    def suits(problem: Problem) -> bool:
-        """Whether the problem is a VI whose samples share a dense M."""
-        if not (isinstance(problem, VI) and type(problem.f) is Affine):
-            return False
-        M = problem.f.M
-        return isinstance(M, Dense) and 0 < M.shape[0] <= LARGEST and batch_shape(M).numel() == 1
+    declined = False
 
-    @torch.no_grad()
     def solve(
         self, problem: VI, start: Iterate | None, like: Tensor, options: ResolvedOptions
     ) -> Proposal:
         if options.max_steps == 0 or (splitting := Splitting.of(problem, like)) is None:
+            self.declined = True
             raise UnsuitableError("M is not strongly monotone")
-        step, q = splitting.step, cast(Affine, problem.f).read("q", like)
-        if start is None:
-            u = (-step * q).expand(*batch_shape(problem), len(splitting.M))
-        else:
-            u = start.x - step * problem.f(start.x)
-        # The problem's own test takes another step length, so this one leaves it a margin.
-        rtol, limit = 0.7 * options.relative(like.dtype), min(options.max_steps, _MOST_STEPS)
-        u, steps, error = splitting.solve(lambda v: problem.prox(v, step), q, u, rtol, limit)
-        point = Iterate.primal(problem.prox(u, step))
+        rtol, limit = options.relative(like.dtype), min(options.max_steps, _MOST_STEPS)
+        if needs_gradient(problem):  # A loose answer may lie on the wrong side of a kink.
+            rtol = min(rtol, CHECKED_UP_TO)
+        with torch.no_grad():
+            step, q = splitting.step, cast(Affine, problem.f).read("q", like)
+            if start is None:
+                u = (-step * q).expand(*batch_shape(problem), len(splitting.M))
+            else:
+                u = start.x - step * problem.f(start.x)
+            # The problem's own test takes another step length, so this one leaves it a margin.
+            prox = partial(problem.prox, step=step)
+            u, steps, error = splitting.solve(prox, q, u, 0.7 * rtol, limit)
+            point = Iterate.primal(prox(u))
         return Proposal(point, steps, error=error, adjoint=SplittingAdjoint(splitting))
+
+
+class WideAffineSplitting(AffineSplitting):
+    """The same in float64, for the samples that the rounding of float32 keeps from converging."""
+
+    in_float64 = True
+
+
+def affine_methods(problem: Problem, like: Tensor) -> Iterator[AffineSplitting]:
+    """The splittings to try, if the problem is a VI whose samples share a dense M."""
+    M = problem.f.M if isinstance(problem, VI) and type(problem.f) is Affine else None
+    if isinstance(M, Dense) and 0 < M.shape[0] <= LARGEST and batch_shape(M).numel() == 1:
+        yield (first := AffineSplitting())
+        if like.dtype != torch.float64 and not first.declined:
+            yield WideAffineSplitting()
 
 
 @dataclass
@@ -190,7 +206,7 @@ class SplittingAdjoint(Adjoint):
                 # log x, stays out of the steps, whose rounding would spread it to the others.
                 slopes = J(torch.ones_like(u))
                 J, held = slopes.mul, g * (1 - slopes.sign())
-            rtol, g = options.relative(x.dtype), g - held
+            rtol, g = min(options.relative(x.dtype), CHECKED_UP_TO), g - held
             found, _, error = self.splitting.transposed().solve(J, -g, step * g, rtol, _MOST_STEPS)
             return Gradients([found / step + held], error)
 

@@ -17,6 +17,7 @@ from torchvi.problems.base import Iterate, Problem
 from torchvi.problems.vi import VI
 from torchvi.solvers.affine_splitting import (
     LARGEST,
+    RELAXATION,
     Splitting,
     SplittingAdjoint,
     balanced_step,
@@ -88,7 +89,7 @@ class PeacemanRachford(Solver[VI, State]):
         step = p("step", default)
         if "step" in p.offsets:  # A learned step changes, and the subgradient (u − x)/α is kept.
             u, (C, offset) = x + step / old * (u - x), _factored(problem, step, x)
-        u = torch.lerp(u, C.matvec(2 * x - u) + offset, p("relaxation", 0.95))
+        u = torch.lerp(u, C.matvec(2 * x - u) + offset, p("relaxation", RELAXATION))
         return State(problem.prox(u, step), u, step, default, C, offset)
 
     def adjoint(self, problem: Problem, point: Iterate) -> Adjoint | None:

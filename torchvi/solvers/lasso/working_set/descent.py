@@ -15,8 +15,9 @@ from torchvi.solvers.lasso.working_set.linalg import (
 # Anderson's extrapolation follows every so many sweeps. Newton's method is tried when so many
 # extrapolations have not reached the tolerance.
 _SWEEPS, _EXTRAPOLATIONS = 5, 8
-# A Newton step is solved to this relative residual, and shortened at most so many times.
-_FORCING, _BACKTRACKS = 1e-2, 12
+# A Newton step is solved to this relative residual, and shortened at most so many times. While
+# steps drop columns, up to so many follow each other.
+_FORCING, _BACKTRACKS, _NEWTON_STEPS = 1e-2, 8, 4
 # Damping at the level of rounding keeps a singular Hessian's solves finite.
 LEAST_DAMPING = 32 * EPS
 # A column at zero is given this many times the curvature across its direction that it has along it.
@@ -55,8 +56,12 @@ class Subproblem:
             if not length(moves[-1]) > tolerance:
                 return points[-1]
             points[0], residuals[0] = self._extrapolated(points[1:], residuals[1:], moves)
-        x, used = points[-1], np.flatnonzero(points[-1].any(0))
-        x[:, used] = self.take(used).newton_step(x[:, used])
+        x = points[-1]
+        for _ in range(_NEWTON_STEPS):
+            used = np.flatnonzero(x.any(0))
+            x[:, used] = self.take(used).newton_step(x[:, used])
+            if x[:, used].any(0).all():  # No column left the support, so sweeps can take over.
+                break
         return x
 
     def newton_step(self, x: Array) -> Array:
@@ -69,7 +74,12 @@ class Subproblem:
         # Levenberg and Marquardt's damping: along a flat direction, the step is about as long as x.
         hessian = self.hessian(x, directions, size / length(self.scales * x))
         step = hessian.solve(slope, _FORCING * size)[0]
-        for fraction in 0.4 ** np.arange(_BACKTRACKS):
+        # Among the trials is the first kink, since between nearly equal columns the best point is
+        # there. Shorter steps would only ever approach it.
+        kinks = -(x * x).sum(0) / (x * step).sum(0)
+        kink = (1 + 1e-9) * kinks.min(initial=1.0, where=(kinks > 0) & (self.thresholds > 0))
+        fractions = 0.4 ** np.arange(_BACKTRACKS)
+        for fraction in [*fractions[fractions > kink], *min(kink, 1.0) * fractions]:
             trial = self._stopped_at_zero(x, x + fraction * step)
             if self._change(x, r, trial, -self.columns.times(trial - x)) < 0:
                 return trial

@@ -17,8 +17,9 @@ _LARGEST_FACTORED, _FACTORING_SPEED = 4096, 20
 # Conjugate gradients on top of a factorisation, and without one.
 _REFINEMENTS, _MOST_ITERATIONS = 30, 2000
 # A probe has entries near 1, and so about as much along any flat direction. Conjugate gradients
-# cannot bring the residual down to this without finding that direction.
-_PROBE_RESIDUAL = 3e-3
+# cannot bring the residual down to this without finding that direction. By chance the probe may
+# have much less there, which the safety factor allows for.
+_PROBE_RESIDUAL, _SAFETY = 3e-3, 100.0
 
 
 def sizes(x: Array) -> Array:
@@ -164,7 +165,14 @@ class Hessian:
         # rounding of Hv would swamp it.
         trace = length(self.columns.times(v)) ** 2 + self.ridge * inner(v, v)
         trace += inner(self.bends, sizes(self._across(v)) ** 2)
-        return length(v), min(length(v), trace / self.scales.min(initial=np.inf))
+        return _SAFETY * length(v), min(length(v), trace / self.scales.min(initial=np.inf))
+
+    def dependent(self) -> Array:
+        """The columns that are combinations of the others to rounding, if H can be factored."""
+        if len(self.directions) > 1 or len(self.scales) > _LARGEST_FACTORED:
+            return np.empty(0, np.int64)
+        _, pivots, rank, _ = scipy.linalg.lapack.dpstrf(self._equilibrated(0.0).T)
+        return pivots[rank:] - 1
 
     def _across(self, v: Array) -> Array:
         return v - self.directions * (self.directions * v).sum(0)
@@ -181,12 +189,17 @@ class Hessian:
 
     @cached_property
     def _factor(self) -> Any:
+        # The shift outweighs the rounding of the entries, so a singular matrix is factored too.
+        matrix = self._equilibrated(self.damping + 4 * EPS * len(self.scales))
+        return scipy.linalg.lapack.dpotrf(matrix.T, overwrite_a=True)[0], False
+
+    def _equilibrated(self, shift: float) -> Array:
+        """H for one signal, scaled to a diagonal of 1, plus shift · I."""
         gram = self.columns.transposed @ self.columns.matrix
         gram = (gram.toarray() if self.columns.is_sparse else gram) / self.scales
         gram /= self.scales[:, None]
-        # The shift outweighs the rounding of the entries, so a singular matrix is factored too.
-        np.fill_diagonal(gram, 1 + self.damping + 4 * EPS * len(gram))
-        return scipy.linalg.lapack.dpotrf(gram.T, overwrite_a=True)[0], False
+        np.fill_diagonal(gram, 1 + shift)
+        return gram
 
     def _iterate(
         self, b: Array, precondition: Callable[[Array], Array], tolerance: float, limit: int

@@ -32,6 +32,8 @@ _FEW_JOINT, _LARGE_JOINT = 16, 2**16
 _OVERHEAD = 2**23
 # The backward pass settles the support to this relative violation, and solves on it as closely.
 _BACKWARD_RTOL = 1e-9
+# A Hessian whose inverse has a norm above this is searched for dependent columns.
+_SUSPECT = 1e10
 
 
 class WorkingSet(Kernel[Lasso]):
@@ -192,7 +194,11 @@ def _adjoint(
     path.steps_left, ridge = -1, path.ridge_for(form, penalty)
     settled = path.descend(penalty, ridge, 1.0, _BACKWARD_RTOL * length(path.y))
     # An entry that nothing holds at zero can leave it.
-    index, hessian = path.hessian((path.thresholds == 0) & (not path.positive))
+    free = (path.thresholds == 0) & (not path.positive)
+    index, hessian = path.hessian(free)
+    if not hessian.sensitivity()[0] * hessian.scales.min(initial=np.inf) < _SUSPECT:
+        # Solutions may be many. If so, the gradient is that of one which holds some columns fixed.
+        index, hessian = path.hessian(free, but=index[hessian.dependent()])
     x, g, by_residual, by_penalty = path.x[:, index], g[:, index], 0.0, 0.0
     if form == "noise":  # The multiplier is row_weights · (y − Ax) / penalty.
         by_residual = by_multiplier / penalty
@@ -202,7 +208,9 @@ def _adjoint(
     size = length(g * hessian.moving / hessian.scales)
     v, solved = hessian.solve(g, _BACKWARD_RTOL * size)
     growth = length(v * hessian.scales) / size if size else 0.0
-    error = 10 * _BACKWARD_RTOL * growth if settled and solved else np.inf
+    # v is rounded to the user's dtype, and what it has along flat directions must cancel in Av.
+    noise = 10 * _BACKWARD_RTOL + 2 * np.finfo(batch.y.values.dtype).eps
+    error = noise * growth if settled and solved else np.inf
     directions = hessian.directions * x.any(0)
     mu, by_level = 0.0, -inner(path.weights[index] * directions, v)
     if form != "penalty":
@@ -211,9 +219,9 @@ def _adjoint(
         v, by_level = v - mu * tangent, mu if form == "radius" else -mu * level / penalty
         error = error if np.isfinite(mu) else np.inf
 
-    whole, by_weights = np.zeros_like(path.x), np.zeros(len(path.weights))
+    whole, by_weights = np.zeros_like(path.x), -(form == "radius") * mu * sizes(path.x)
     whole[:, index] = v
-    by_weights[index] = -penalty * (directions * v).sum(0) - (form == "radius") * mu * sizes(x)
+    by_weights[index] -= penalty * (directions * v).sum(0)
     by_misfit = mu / (2 * penalty) if form == "noise" else 0.0
     by_l2 = -inner(v, x) * (penalty if form == "noise" else 1.0)
     return _Adjoint(path.x, whole, by_residual, by_misfit, by_level, by_weights, by_l2, error)

@@ -26,6 +26,8 @@ _MOST_ROUNDS, _LEAST_PENALTY = 100, 1e-6
 _FREE = 0.1
 # A column may yet enter if it is within so many times the violation of doing so.
 _NEAR = 30.0
+# How many times a descent is resumed to make the error small enough.
+_TIGHTENINGS = 3
 
 
 class Survey(NamedTuple):
@@ -168,13 +170,15 @@ class Path:
         """
         if self.survey.violation == 0 and not len(self.support):
             return 0.0
-        for attempt in range(3):
+        probed = None
+        for attempt in range(_TIGHTENINGS + 1):
             survey = self.survey
             violation, size = max(survey.violation, survey.rounding), length(self.x)
             index, hessian = self.hessian(survey.excess >= -_NEAR * violation)
-            anywhere, regular = hessian.sensitivity()
+            if probed is None or not np.array_equal(index, probed):
+                probed, (anywhere, regular) = index, hessian.sensitivity()
             error = violation * (regular if violation == survey.rounding else anywhere) / size
-            if error <= wanted or violation == survey.rounding or attempt == 2:
+            if error <= wanted or violation == survey.rounding or attempt == _TIGHTENINGS:
                 break
             self.descend(self.penalty, self.ridge, 1.0, violation * wanted / error / 4)
         if form == "penalty":
@@ -185,10 +189,11 @@ class Path:
         change = abs(inner(self.r, self.r) - level**2) / (2 * self.penalty * slope)
         return float(error + change * length(tangent) / size)
 
-    def hessian(self, also: Array) -> tuple[Array, Hessian]:
-        """The columns of the support and those that are `also` marked, and the Hessian on them."""
+    def hessian(self, also: Array, but: Array | None = None) -> tuple[Array, Hessian]:
+        """The support, `also` the marked columns `but` those listed, and the Hessian on them."""
         chosen = also & self.usable
         chosen[self.support] = True
+        chosen[[] if but is None else but] = False
         index = np.flatnonzero(chosen)
         x, pull = self.x[:, index], self.correlations[:, index]
         pull = np.where(x.any(0), x, np.maximum(pull, 0.0) if self.positive else pull)
