@@ -11,6 +11,7 @@ nav:
           - lasso.md
           - sparse.md
           - qp.md
+          - entropy.md
           - cvxpy.md
           - solvers.md
           - equilibrium.md

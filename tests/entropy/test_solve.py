@@ -228,6 +228,12 @@ def test_a_bad_sample_spoils_only_itself(slope, domain):
     assert_close(results, list(solve(costs[:1])[1:]))
 
 
+def test_an_f_that_is_zero_at_the_start_and_at_the_solution_is_not_taken_for_a_constant(float64):
+    M, q = game(torch.tensor([[1.0, -1.0], [-1.0, 1.0]])), torch.zeros(4)
+    domain = sets.Simplices([2, 2])
+    assert_slopes(lambda q: tv.solve(problems.VI(lambda x: x @ M.T + q, domain, Entropy())).x, [q])
+
+
 def test_a_warm_start_saves_steps():
     M, domain = game(torch.randn(8, 6, 6)), sets.Simplices([6, 6])
     cold = tv.solve(problems.VI(operators.Affine(M), domain, Entropy(0.05)))

@@ -76,6 +76,15 @@ class Jacobian:
         except RuntimeError:
             return torch.stack([self.transposed(row) for row in rows], -2)
 
+    def is_constant(self) -> bool:
+        """Whether autograd finds no path from the point to the value. If it cannot tell, False."""
+        if self._pull is not None or not self._output.requires_grad:
+            return self._pull is None
+        ones = torch.ones_like(self._output)
+        return (
+            torch.autograd.grad(self._output, self._input, ones, True, allow_unused=True)[0] is None
+        )
+
     @cached_property
     def _of_transposed(self) -> "Jacobian":
         origin = torch.zeros_like(self.value)

@@ -61,6 +61,8 @@ def drive(
 
     def report_failures(solution: Solution) -> None:
         name = type(methods).__name__ if isinstance(methods, Method) else "The solve"
+        if solution.status.any() and options.on_failure != "ignore":
+            remarks.extend(problem.advice(solution.x))
         if message := describe(solution, name, remarks):
             report(options.on_failure, message, solution)
 

@@ -190,6 +190,10 @@ class Problem(Part):
         """Which samples, `(*batch, 1)`, two iterates prove to improve for ever along a ray."""
         return torch.zeros_like(point.x[..., :1], dtype=torch.bool)
 
+    def advice(self, x: Tensor) -> list[str]:
+        """Sentences on a better way to pose this problem, for the report of a failed solve."""
+        return []
+
     def feasibility(self, like: Tensor) -> "Problem | None":
         """A problem that finds a feasible point, if `unbounded` does not show that one exists."""
         return None

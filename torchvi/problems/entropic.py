@@ -12,9 +12,15 @@ from torchvi._core.tensors import concrete
 from torchvi.penalties.entropy import Entropic
 from torchvi.penalties.entropy.objective import Minimiser, Objective, largest
 from torchvi.problems.base import Condition, Iterate
-from torchvi.problems.term import Term
+from torchvi.problems.term import Term, is_affine
 from torchvi.sets.derivatives import perturbation
 from torchvi.sets.search import in_float64
+
+LOGARITHM = (
+    "f seems to hold a logarithm of x, which cannot be solved for entries far below the rest. "
+    "Leave weight · log(x) out of f, and pass it as the VI's penalty: penalties.Entropy(weight), "
+    "or penalties.BinaryEntropy(weight) for log(x / (1 − x))."
+)
 
 
 def is_entropic(term: Term) -> bool:
@@ -75,3 +81,14 @@ class Response:
         """Whether the domain is proved to have no point at which f and the entropy are finite."""
         scores = self.scores(x).detach()
         return self(scores.where(scores == -torch.inf, 0.0)).infeasible.to(x.device)
+
+
+@torch.no_grad()
+def logarithmic(term: Term, x: Tensor, entries: Tensor) -> Tensor:
+    """Which `entries` of f fall by equal amounts as those of x fall by equal factors."""
+    if is_affine(term) or not entries.any():
+        return torch.zeros_like(entries)
+    first, second, third = (term.field(torch.where(entries, x / k, x)) for k in (1, 16, 256))
+    fall = first - second
+    steady = (second - third - fall).abs() <= fall / 4
+    return entries & steady & (fall > 100 * torch.finfo(x.dtype).eps * first.abs())

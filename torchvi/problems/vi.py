@@ -5,19 +5,22 @@ from torch import Tensor
 
 from torchvi._core.jacobian import Jacobian
 from torchvi._core.products import times
+from torchvi._core.tensors import concrete, widened
 from torchvi._core.vectors import divide, norm, positive_or
 from torchvi.operators.dense import Dense
 from torchvi.operators.maps import Affine, Map, MapLike
 from torchvi.penalties.base import Penalty
 from torchvi.problems.base import Condition, Iterate, Problem, Residual
 from torchvi.problems.certificates import is_dual_infeasible
-from torchvi.problems.entropic import Response, is_entropic
+from torchvi.problems.entropic import LOGARITHM, Response, is_entropic, logarithmic
 from torchvi.problems.error_bound import Accuracy, is_strongly_monotone
 from torchvi.problems.sparse_jacobian import transposed_inverse
-from torchvi.problems.term import Term, length_of
+from torchvi.problems.term import Term, is_affine, length_of
 from torchvi.sets.base import Set
 
 _ALWAYS_LINEARISED, _JACOBIAN_ENTRIES, _LARGEST_FACTORED = 32, 2**20, 2048
+# The relative residual to which an adjoint is solved at best.
+_FINEST = 1e-11
 
 
 class VI(Term, Problem):
@@ -83,9 +86,29 @@ class VI(Term, Problem):
     def error(
         self, point: Iterate, reference_scale: Tensor, wanted: Tensor, accuracy: Accuracy
     ) -> Tensor:
-        """If f is strongly monotone with modulus μ, the error is at most the residual over μ."""
+        """With an entropy or a logarithm in f, an entry's error counts beside its own size."""
+        x = point.x
         if is_entropic(self):
-            return Response(self, point.x).mismatch(point.x)
+            return Response(self, x).mismatch(x)
+        error = self._error_in_norm(point, reference_scale, wanted, accuracy)
+        if is_affine(self):
+            return error
+        # The residual and the adjoint see no detail below this size.
+        blur = (length_of(x, reference_scale) * accuracy.rtol).maximum(_FINEST * norm(x))
+        unresolved = logarithmic(self, x, wanted & (x > 0) & (accuracy.error * x < blur))
+        relative = (blur / x).clamp(max=1).where(unresolved, 0.0).amax(-1, keepdim=True)
+        return torch.where(relative > 0, relative, error)
+
+    def advice(self, x: Tensor) -> list[str]:
+        if self.penalty is not None or not concrete(x):
+            return []
+        near_zero = torch.full_like(widened(x), 1e-4)
+        return [LOGARITHM] if logarithmic(self, near_zero, near_zero > 0).any() else []
+
+    def _error_in_norm(
+        self, point: Iterate, reference_scale: Tensor, wanted: Tensor, accuracy: Accuracy
+    ) -> Tensor:
+        """If f is strongly monotone with modulus μ, the error is at most the residual over μ."""
         if (linearised := self._linearised(point.x)) is not None:
             value, matrix = linearised
             terms = norm(times(matrix, point.x)) + norm(value)

@@ -9,7 +9,6 @@ where f hardly matters, and falls to the entropy's weight as fast as the steps s
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -76,8 +75,7 @@ class _Linearisation:
             jacobian = Jacobian(response.term.field, x)
             self.times, self.transposed = jacobian.times, jacobian.transposed
             if small and n <= _DENSE:
-                with suppress(RuntimeError):  # The backward pass of f may not vectorise.
-                    self.matrix = jacobian.matrix()
+                self.matrix = jacobian.matrix()
         if self.matrix is not None:
             self.times = lambda v: times(self.matrix, v)
 
@@ -132,7 +130,7 @@ class LogitNewton(DirectMethod[VI]):
         with torch.no_grad():
             response = Response(problem, x)
             first = Jacobian(problem.f, x.detach().nan_to_num(0, 0, 0))
-            if _is_constant(first):
+            if first.is_constant():
                 scores = -in_float64(first.value.detach())
                 found = response(scores)
                 # A function that autograd cannot follow looks constant too.
@@ -157,18 +155,6 @@ class WideLogitNewton(LogitNewton):
     """The same in float64, for a weight so small that the rounding of f in float32 stalls it."""
 
     in_float64 = True
-
-
-def _is_constant(jacobian: Jacobian) -> bool:
-    if not jacobian.value.requires_grad:
-        return True
-    value = jacobian.value
-    return (
-        torch.autograd.grad(
-            value, jacobian.point, torch.ones_like(value), allow_unused=True, retain_graph=True
-        )[0]
-        is None
-    )
 
 
 def _differ(first: Tensor, second: Tensor) -> bool:

@@ -43,7 +43,8 @@ class QuantalResponse(Kernel[VI]):
         from torchvi._kernels import logit
 
         f, domain, n = problem.f, problem.domain, problem.size or 0
-        assert isinstance(f, Affine) and problem.penalty is not None
+        assert isinstance(f, Affine)
+        assert problem.penalty is not None
         if isinstance(domain, Simplices):
             owner, totals = domain.groups.owner.numpy(), domain.read("totals", like)
         else:
