@@ -60,16 +60,13 @@ def draw(A, setting, count, generator):
 
 def train(layer, batches, updates, rate, falls=True):
     """Adam on the logarithm of the squared error, at a rate that may fall along a cosine."""
-    if layer.method == "fista":
-        # Start near ISTA. From Beck and Teboulle's momenta, training ends with steps on which
-        # more of the signals diverge.
-        nn.init.constant_(layer.offsets["momentum"], -3.0)
     optimiser = torch.optim.Adam(layer.parameters(), rate)
     decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, updates)
     for x, y in batches:
         optimiser.zero_grad()
         (layer(y, guard=False) - x).square().sum().log().backward()
-        nn.utils.clip_grad_norm_(layer.parameters(), 1.0)
+        if layer.method != "fista":  # SparseRecovery says why.
+            nn.utils.clip_grad_norm_(layer.parameters(), 1.0)
         optimiser.step()
         if falls:
             decay.step()

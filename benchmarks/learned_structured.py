@@ -9,8 +9,8 @@ from benchmarks.learned import nmse, train
 from torchvi.layers import UnrolledLasso
 
 METHODS = ("adaptive", "projsm", "cq", "alista", "lista", "fista", "ista")
-# Each method's best of 0.01, 0.03 and 0.1.
-RATES = dict.fromkeys(("adaptive", "projsm", "cq", "lista", "fista", "ista"), 0.1)
+# Each method's better of 0.03 and 0.1.
+RATES = {"adaptive": 0.1, "projsm": 0.1, "cq": 0.03, "lista": 0.1, "fista": 0.1, "ista": 0.1}
 UPDATES, BATCH, EXAMPLES, TESTS = 600, 64, 6000, 1000
 
 

@@ -13,7 +13,6 @@ from torchvi.training.checkpoints import WholeCheckpoints, require_format, stamp
 from torchvi.training.cooldown import claim_rate, cool_down
 from torchvi.training.untrained import warn_of_untrained
 
-_CLIP = 1.0
 _HALF_WEIGHTS = ("16-true", "bf16-true")
 
 
@@ -25,6 +24,8 @@ class Learner(LightningModule):
     """
 
     _checked_parameters = False
+    _clip = 1.0
+    """The limit on the gradient's norm, unless the trainer has its own. 0 means none."""
 
     def __init__(self, learning_rate: float) -> None:
         super().__init__()
@@ -100,7 +101,7 @@ class Learner(LightningModule):
         # A gradient scaler overflows on purpose now and then, and skips that update.
         if getattr(self.trainer.precision_plugin, "scaler", None) is None:
             self._require_finite("gradient", torch.nn.utils.get_total_norm(gradients))
-        limit = _CLIP if gradient_clip_val is None else gradient_clip_val
+        limit = self._clip if gradient_clip_val is None else gradient_clip_val
         self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
 
     def _require_finite(self, name: str, value: Tensor) -> None:

@@ -105,6 +105,10 @@ class SparseRecovery(Recovery):
         self.layer = UnrolledLasso(
             _own(A).requires_grad_(learn_matrix), steps, method, learn_matrix=learn_matrix
         )
+        if method == "fista":
+            # It learns long steps with momentum, on which a few signals diverge. Only the large
+            # gradient of such a signal shortens them again, and clipping would mute it.
+            self._clip = 0.0
 
     def forward(self, y: Tensor) -> Tensor:
         is_fitting = self._trainer is not None and self._trainer.training
