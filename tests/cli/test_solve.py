@@ -196,3 +196,17 @@ def test_it_says_once_that_it_is_compiling(run, capsys, monkeypatch, tmp_path, f
     jit._announce_compiling.cache_clear()
     run(f"{IDENTITY} --penalty 1 {flags}")
     assert capsys.readouterr().err.count("torchvi: compiling") == count
+
+
+def test_joint_samples_shrink_by_the_norms_of_their_columns(run):
+    wanted = V * (1 - 4 / np.linalg.norm(V, axis=0)).clip(min=0)
+    np.testing.assert_allclose(run(f"{IDENTITY} --joint --penalty 4"), wanted, atol=1e-6)
+    run(f"{IDENTITY} --joint --penalty 4 --history h.npy")
+    assert len(np.load("h.npy")) == 1
+
+
+def test_a_transform_takes_the_weights(run):
+    scipy.io.mmwrite("D.mtx", scipy.sparse.coo_array([[0.0, 0.25, 0.0], [2.0, 0.0, 0.0]]))
+    np.save("w", [4.0, 0.25])
+    x = run(f"{IDENTITY} --transform D.mtx --weights w.npy --penalty 1")
+    np.testing.assert_allclose(x, V - np.sign(V) * [0.5, 1, 0], atol=1e-3)

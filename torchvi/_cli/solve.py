@@ -46,7 +46,7 @@ def run(args: list[str]) -> None:
     arguments = read_arguments(flags)
     solutions = _solve(arguments, flags)
     x = torch.cat([solution.x for solution in solutions])
-    status = torch.cat([solution.status for solution in solutions])
+    status = torch.cat([solution.status.expand(len(solution.x)) for solution in solutions])
     converged = status == Status.CONVERGED
 
     print(f"{int(converged.sum()):,} of {len(x):,} samples converged.")
@@ -85,7 +85,7 @@ def _solve(arguments: Arguments, flags: Namespace) -> list[Solution]:
     options = {name: value for name, value in options.items() if value is not None}
     options |= {"history": flags.history is not None, "on_failure": "ignore"}
     total, solutions = math.prod(arguments.batch), []
-    size = max(_LEAST_SAMPLES_A_CALL, math.ceil(total / _MOST_CALLS))
+    size = total if flags.joint else max(_LEAST_SAMPLES_A_CALL, math.ceil(total / _MOST_CALLS))
     with progress(total, flags.progress) as show:
         for start in range(0, total, size):
             show(start)
@@ -120,7 +120,11 @@ def _write(
 
 def _history(solutions: list[Solution]) -> Tensor:
     """The residuals after each step. A sample that has finished repeats its last."""
-    parts = [(s.history, s.residual[:, None]) for s in solutions if s.history is not None]
+    parts = [
+        (torch.atleast_2d(s.history), s.residual.reshape(-1, 1))
+        for s in solutions
+        if s.history is not None
+    ]
     steps = max(1, *(history.shape[1] for history, _ in parts))
     return torch.cat([torch.cat([h, last.expand(-1, steps - h.shape[1])], 1) for h, last in parts])
 

@@ -61,6 +61,8 @@ def parse(args: list[str]) -> argparse.Namespace:
     add("groups", "SIZES", "entries that are zero together: as in 3,3,4, or a file of sizes")
     add("weights", "FILE", "a factor for each entry or group; 0 frees it, inf excludes it")
     add("row_weights", "FILE", "a factor for each measurement; 0 leaves it out, even a NaN")
+    add("transform", "FILE", "a matrix D, so that the norm is |Dx|_1; it needs --penalty")
+    add("joint", None, "all the samples share one support", action="store_true", default=None)
 
     group = parser.add_argument_group("the solver")
     add("init", "FILE", "a starting point")

@@ -18,10 +18,10 @@ from torchvi._core.text import UnreadableError
 from torchvi.io import read_array
 from torchvi.io._read import as_rows, finite, load, reading
 from torchvi.io._source import Stored
-from torchvi.operators.convert import as_operator
+from torchvi.operators.convert import Matrix, as_operator
 
 LEVELS = ("penalty", "radius", "noise", "l2")
-FILES = ("A", "y", "groups", "weights", "row_weights", "init", *LEVELS)
+FILES = ("A", "y", "groups", "weights", "row_weights", "transform", "init", *LEVELS)
 
 
 @dataclass(frozen=True)
@@ -44,11 +44,20 @@ class Arguments:
 
 def read_arguments(flags: Namespace) -> Arguments:
     """Read and check everything, so that no fault is found after the work has begun."""
-    A = _matrix(flags.A)
+    A = _matrix(flags.A, "A")
     rows, columns = A.shape[-2:]
     shared: dict[str, Any] = {"positive": flags.positive, "groups": _groups(flags.groups)}
+    shared["joint"], terms = flags.joint, columns
+    if flags.transform is not None:
+        D = _matrix(flags.transform, "transform")
+        require(
+            D.shape[1:] == (columns,),
+            f"--transform: {flags.transform} has shape {D.shape}, but must be one matrix with "
+            f"{columns} columns, as many as A has.",
+        )
+        shared["transform"], terms = _as_matrix(D, flags), D.shape[0]
+    terms = len(shared["groups"]) if shared["groups"] else terms
     arrays: dict[str, NDArray[Any]] = {}
-    terms = len(shared["groups"]) if shared["groups"] else columns
     for name, length in {"row_weights": rows, "weights": terms, "init": columns}.items():
         if (path := getattr(flags, name)) is not None:
             with reading(path, f"--{name}") as source:
@@ -66,7 +75,7 @@ def read_arguments(flags: Namespace) -> Arguments:
             arrays[name] = _level(level, f"--{name}")
 
     if scipy.sparse.issparse(A):
-        shared["A"] = as_operator(A.astype(flags.dtype)).to(flags.device)
+        shared["A"] = _as_matrix(A, flags)
     else:
         arrays["A"] = A.reshape(-1, rows, columns)
     per_sample = {"y": _as_tensor(y, flags)}
@@ -83,10 +92,10 @@ def read_arguments(flags: Namespace) -> Arguments:
     return Arguments(batch, {k: v for k, v in shared.items() if v is not None}, per_sample)
 
 
-def _matrix(path: str) -> Stored:
-    """A, which stays sparse if it is real and was saved so."""
-    with reading(path, "--A") as source:
-        A = load(source, None, "A")
+def _matrix(path: str, name: str) -> Stored:
+    """A matrix, which stays sparse if it is real and was saved so."""
+    with reading(path, f"--{name}") as source:
+        A = load(source, None, name)
         if not scipy.sparse.issparse(A):
             return finite(np.atleast_2d(A))
         if A.dtype.kind == "c":
@@ -114,6 +123,12 @@ def _groups(text: str | None) -> list[int] | None:
     sizes = read_array(text, name="--groups", key="groups").flatten()
     require(sizes == sizes.long(), f"--groups: {text} must hold whole numbers, the groups' sizes.")
     return sizes.long().tolist()
+
+
+def _as_matrix(matrix: Stored, flags: Namespace) -> Matrix:
+    if scipy.sparse.issparse(matrix):
+        return as_operator(matrix.astype(flags.dtype)).to(flags.device)
+    return _as_tensor(matrix, flags)
 
 
 def _as_tensor(array: NDArray[Any], flags: Namespace) -> Tensor:
