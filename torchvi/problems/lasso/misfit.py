@@ -6,6 +6,7 @@ from torch import Tensor
 from torchvi._core.batching import batch_shape, can_select, dtype_like
 from torchvi._core.complex import complexified, to_pairs
 from torchvi._core.tensors import Array, Value, as_tensor, widened
+from torchvi._core.vectors import divide, norm, positive_or
 from torchvi.operators.base import LinearOperator
 from torchvi.operators.convert import Matrix, as_operator, real_form
 from torchvi.operators.dense import Dense
@@ -80,6 +81,19 @@ class Misfit(Map):
         weights = self.read("row_weights", like)
         root = torch.where(weights == 0, 0.0, torch.where(weights == 0, 1.0, weights).sqrt())
         return root.expand(*root.shape[:-1], self.A.shape[0])
+
+    def row_units(self, like: Tensor) -> Tensor:
+        """The scale of each weighted row as a fraction of ‖y‖, `(*batch, m)`. It is at most 1.
+
+        Row i sums terms of about ‖Aᵢ‖ ‖x‖, and any x that fits y has ‖x‖ ≥ |yᵢ| / ‖Aᵢ‖ for all i.
+        Rows of like lengths all have 1, and so has a row of zeros.
+        """
+        lengths, y = self.A._lengths("rows", like), self.target(like)
+        if self.row_weights is not None:
+            lengths, y = (self.root(like) * t for t in (lengths, y))
+        shortest_x = divide(y.abs(), lengths).amax(-1, keepdim=True)
+        units = 2 * y.shape[-1] ** 0.5 * lengths * divide(shortest_x, norm(y))
+        return positive_or(units, 1.0).clamp(max=1)
 
     def unweighted(self, like: Tensor) -> tuple[LinearOperator, Tensor]:
         """The A and y that have the same misfit without row weights."""
