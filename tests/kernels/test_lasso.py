@@ -15,6 +15,10 @@ import torchvi as tv
 from benchmarks import lasso_data
 from torchvi import problems
 from torchvi.auto import lasso as choice
+from torchvi.engine.options import ResolvedOptions
+from torchvi.problems.base import Iterate
+from torchvi.solvers.lasso.active_set import ActiveSet
+from torchvi.solvers.lasso.homotopy import Homotopy
 
 each_dtype = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 LEVELS = [{"penalty": 0.02}, {"radius": 0.5}, {"noise": 0.05}]
@@ -59,11 +63,39 @@ def test_the_tensor_path_finds_the_same_fit(level, monkeypatch):
 
 @each_dtype
 @each_level
-def test_duplicate_zero_and_dependent_columns(level, dtype, alone):
+def test_duplicate_zero_and_dependent_columns(level, dtype):
     A = torch.randn(12, 15, dtype=dtype)
     A = torch.cat([A, A[:, :4], -A[:, :2], 0 * A[:, :3], (A[:, :5] + A[:, 5:10]) / 2], -1)
     y = torch.randn(200, 12, dtype=dtype)
     assert_passes_the_problems_own_test(A, y, tv.lasso(A, y, **level), **level)
+
+
+@each_level
+def test_repeated_columns_stay_in_the_kernel(level, alone):
+    A, y = torch.randn(12, 15).double(), torch.randn(50, 12).double()
+    A = torch.cat([A, A[:, :4], -A[:, :2]], -1)
+    assert_passes_the_problems_own_test(A, y, tv.lasso(A, y, **level), **level)
+
+
+@each_dtype
+@each_level
+@pytest.mark.parametrize("method", [ActiveSet(), Homotopy()], ids=["kernel", "homotopy"])
+def test_the_numbers_that_a_method_reports_hold_against_the_problems_own(method, level, dtype):
+    A, y = patches(40, dtype)
+    rows, options = 0.5 + 3 * torch.rand(64, dtype=dtype), ResolvedOptions.of({})
+    found = method.solve(problems.Lasso(A, y, row_weights=rows, **level), None, y[0, :0], options)
+    exact = problems.Lasso(A.double(), y.double(), row_weights=rows.double(), **level)
+    point = Iterate(*(t.double() for t in found.point))
+    value, scale = (t[:, :1] for t in exact.measure(point, 0 * point.x))
+    finished, eps = found.residual.value.isfinite()[:, 0], torch.finfo(dtype).eps
+    assert finished.double().mean() > 0.9
+    assert_close(found.residual.scale[finished], scale[finished], rtol=0.05, atol=0)
+    # Rounding x to its dtype is the only part of the residual and the error that may be left out.
+    assert (value <= found.residual.value + 500 * eps * scale)[finished].all()
+    x = tv.solve(exact, compiled=isinstance(method, Homotopy)).x
+    assert ((point.x - x).norm(dim=-1) <= (found.error + 1e3 * eps + 1e-8) * x.norm(dim=-1))[
+        finished
+    ].all()
 
 
 def test_a_warm_start_from_the_answer_takes_no_steps(alone):
@@ -92,7 +124,7 @@ def test_what_the_kernel_cannot_finish_goes_on_to_the_tensor_path(monkeypatch):
     y[0] = A[:, 0]
     expected = tv.lasso(A, y, penalty=0.5).x
     for limit in ("_SMALLEST_CAPACITY", "_LARGEST_CAPACITY"):
-        monkeypatch.setattr(f"torchvi.solvers.lasso.compiled.{limit}", 3)
+        monkeypatch.setattr(f"torchvi.solvers.lasso.active_set.{limit}", 3)
     assert (expected != 0).sum(-1).max() > 3
     assert_close(tv.lasso(A, y, penalty=0.5).x, expected, rtol=0, atol=1e-5)
 

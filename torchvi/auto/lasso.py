@@ -17,6 +17,8 @@ from torchvi.operators.convert import Matrix
 from torchvi.problems.lasso.misfit import Misfit
 from torchvi.problems.lasso.problem import Lasso
 from torchvi.solvers.lasso.active_set import ActiveSet
+from torchvi.solvers.lasso.homotopy import Homotopy, PreciseHomotopy
+from torchvi.solvers.lasso.singular_basis import singular_basis
 from torchvi.solvers.lasso.splitting import LeastSquaresSplitting, PursuitSplitting
 from torchvi.solvers.lasso.working_set.method import WorkingSet
 from torchvi.solvers.primal_dual import PrimalDual
@@ -26,6 +28,9 @@ from torchvi.solvers.projected_gradient import ProjectedGradient
 _FACTORING_WORK = 2**35
 # An operator is written out as a matrix if that has at most so many entries.
 _ENTRIES_TO_FACTOR = 2**20
+# The homotopy takes a step for each column of the support. From this rank on, and up to this
+# condition number, splitting is tried first, for so many steps.
+_LARGE_RANK, _WELL_CONDITIONED, _SPLITTING_STEPS = 200, 30, 300
 
 
 @uncompiled
@@ -105,7 +110,7 @@ def lasso(
 
 
 def lasso_methods(problem: Lasso, start: Start, options: ResolvedOptions) -> Iterator[Method[Any]]:
-    """The compiled active-set method, and a first-order method for what it leaves."""
+    """The kernels, the homotopy for what they leave, and a first-order method for the rest."""
     if working_set := WorkingSet.in_front(problem):
         yield working_set
     yield ActiveSet()
@@ -116,7 +121,27 @@ def lasso_methods(problem: Lasso, start: Start, options: ResolvedOptions) -> Ite
     affordable = masks * small * small * large <= _FACTORING_WORK // (1 if masks == 1 else 64)
     # Singular vectors have no derivative at repeated values, so those steps cannot be unrolled.
     implicit = options.backward in (None, "implicit")
-    if affordable and implicit and problem.data.can_write_out(_ENTRIES_TO_FACTOR):
+    factored = affordable and implicit and data.can_write_out(_ENTRIES_TO_FACTOR)
+    if factored and _suits_splitting(problem, start.like):
+        yield LeastSquaresSplitting().limited(_SPLITTING_STEPS)
+    # On the host, what a kernel has left is there because it needs float64.
+    if start.like.dtype != torch.float64 and not (
+        start.like.is_cpu and options.compiled is not False
+    ):
+        yield Homotopy()
+    yield PreciseHomotopy()
+    if factored:
         yield LeastSquaresSplitting() if problem.noise is None else PursuitSplitting()
     else:
         yield ProjectedGradient(accelerate=True) if problem.noise is None else PrimalDual()
+
+
+def _suits_splitting(problem: Lasso, like: torch.Tensor) -> bool:
+    """Whether supports can be large and A is well conditioned, which favours splitting."""
+    m, n = problem.data.A.shape
+    widest = min(m, n) if problem.data.l2 is None else n / 2
+    if problem.noise is not None or widest < _LARGE_RANK or problem.regulariser.groups is not None:
+        return False
+    with torch.no_grad():
+        values = singular_basis(problem, like).values
+    return bool((values[..., -1] <= _WELL_CONDITIONED**2 * values[..., 0]).all())

@@ -97,9 +97,15 @@ def test_features_need_not_be_standardised(form, dtype, lengths):
 
 
 def test_one_long_column_of_an_operator_excuses_no_other():
-    A = operators.MatrixFree(lambda x: x * torch.tensor([1e7, 1.0]).float(), (2, 2))
-    solution = tv.lasso(A, torch.ones(2).float(), penalty=0.1, max_steps=50, on_failure="ignore")
-    assert not solution.converged or abs(solution.x[1] - 0.9) < 1e-2
+    def solve(length, **options):
+        A = operators.MatrixFree(lambda x: x * torch.tensor([length, 1.0]).float(), (2, 2))
+        return tv.lasso(A, torch.ones(2).float(), penalty=0.1, **options)
+
+    torch.testing.assert_close(solve(30.0).x[1].item(), 0.9, rtol=1e-2, atol=0)
+    # Steps of 10⁻¹⁴ leave x₁ at 0, which costs ½ · 0.9². The gap must show all of that.
+    stalled = solve(1e7, max_steps=50, on_failure="ignore")
+    assert stalled.status == Status.MAX_STEPS
+    assert stalled.residual >= 0.4
 
 
 @pytest.mark.parametrize("form", ["radius", "noise"])
@@ -201,12 +207,15 @@ def test_a_noise_level_that_cannot_be_met_is_infeasible():
 
 
 def test_the_factors_are_reused_until_the_matrix_changes(monkeypatch):
-    monkeypatch.setattr("torchvi._kernels.availability.has_numba", lambda: False)
     calls, eigh = [], torch.linalg.eigh
     monkeypatch.setattr(torch.linalg, "eigh", lambda gram: calls.append(1) or eigh(gram))
     A, y = operators.Dense(torch.eye(3)), torch.tensor([3.0, 0.0, -2.0])
     for _ in range(2):
-        torch.testing.assert_close(tv.lasso(A, y, penalty=1).x, torch.tensor([2.0, 0.0, -1.0]))
+        torch.testing.assert_close(
+            tv.lasso(A, y, penalty=1, groups=[1] * 3).x, torch.tensor([2.0, 0.0, -1.0])
+        )
     assert len(calls) == 1
     A.matrix.data *= 2  # No version counter sees this.
-    torch.testing.assert_close(tv.lasso(A, y, penalty=1).x, torch.tensor([1.25, 0.0, -0.75]))
+    torch.testing.assert_close(
+        tv.lasso(A, y, penalty=1, groups=[1] * 3).x, torch.tensor([1.25, 0.0, -0.75])
+    )

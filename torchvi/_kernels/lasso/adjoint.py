@@ -7,24 +7,21 @@ import numpy as np
 from torchvi._kernels.jit import kernel
 from torchvi._kernels.lasso.batch import Results, Samples, load, normalise, of
 from torchvi._kernels.lasso.factor import add, clear, dot
-from torchvi._kernels.lasso.support import include, norm_and_slope, solve_hessian, update_residual
-from torchvi._kernels.lasso.workspace import (
-    NOISE,
-    PENALTY,
-    UNFINISHED,
-    Array,
-    Dictionary,
-    Workspace,
+from torchvi._kernels.lasso.support import (
+    ROUNDING,
+    include,
+    norm_and_slope,
+    sensitivities,
+    solve_hessian,
+    update_gradient,
+    update_residual,
 )
+from torchvi._kernels.lasso.workspace import NOISE, PENALTY, Array, Dictionary, Workspace
 from torchvi._kernels.views import viewed
 
 
 class Adjoints(NamedTuple):
-    """What the gradients are made of. A sample without an answer keeps its zeros.
-
-    With s = weights · signs, v solves Hv = g − μs. Where a radius or a noise level binds, μ makes
-    ⟨s, v⟩ = 0, and otherwise it is 0.
-    """
+    """The fields of `solvers.lasso.adjoint.Adjoint`. An unfinished sample keeps its zeros."""
 
     v: Array
     """It has no rows if it is not wanted."""
@@ -35,6 +32,7 @@ class Adjoints(NamedTuple):
     mu: Array
     level: Array
     """The gradient in the penalty, the radius or the noise level."""
+    error: Array
 
 
 @kernel
@@ -47,27 +45,41 @@ def solve_adjoints(
     samples: Samples,
     results: Results,
     solutions: Array,
+    unheld: Array,
     grad: Array,
     adjoints: Adjoints,
 ) -> None:
-    """Solve for a range of samples, given x and the gradient in it. See `solve_samples`."""
+    """Solve for a range of samples, given x and the gradient in it. See `solve_samples`.
+
+    `unheld` marks the zeros of x that can move. It has no rows if there are none.
+    """
     A, w, data = viewed(dictionary), viewed(workspace), viewed(samples)
     found, out, m, n = viewed(results), viewed(adjoints), len(A.rows), len(w.scores)
     for i in range(start, stop):
-        if found.status[i] > UNFINISHED:
+        if not found.residual[i] < np.inf:
             continue
         if len(matrices):
             normalise(matrices[i - start], dictionary)
         unit, penalty = load(A, w, data, i), found.penalty[i]
         x, w.state.factor_by_gram = solutions[i], False
+        wanted = 0
         for j in range(n):
             if x[j] != 0:
                 include(A, w, j, x[j] / (unit * A.scale[j]))
-        if not data.positive:  # An entry that nothing holds at zero can leave it.
-            for j in range(n):
-                free = w.weights[j] == 0 or (penalty == 0 and data.form == PENALTY)
-                if free and x[j] == 0 and w.weights[j] < np.inf:
-                    include(A, w, j, 0.0)
+                wanted += 1
+        if len(out.residual):  # Rounding x to float32 spoils a small residual.
+            w.state.penalty = penalty / unit
+            update_gradient(A, w)
+            solve_hessian(w)
+            add(w.x, 1.0, w.direction, w.state.size)
+        for j in range(n if len(unheld) else 0):
+            if unheld[i, j] and (w.state.size < m or w.state.l2 > 0):
+                place = w.state.size
+                include(A, w, j, 0.0)
+                w.signs[place] = 0.0
+                wanted += 1
+        condition = sensitivities(A, w)[0]
+        out.error[i] = ROUNDING * condition * condition if w.state.size == wanted else np.inf
         k, v = w.state.size, w.direction
         along = w.saved
         clear(along, k)

@@ -4,21 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchvi._kernels.jit import kernel, routine
+from torchvi._kernels.jit import inlined, kernel, routine
 from torchvi._kernels.lasso.descent import descend
 from torchvi._kernels.lasso.levels import meet_level
-from torchvi._kernels.lasso.support import empty_support, include, set_penalty
-from torchvi._kernels.lasso.workspace import (
-    CONVERGED,
-    NOISE,
-    NOT_FINITE,
-    RADIUS,
-    UNFINISHED,
-    Array,
-    Dictionary,
-    Workspace,
-)
+from torchvi._kernels.lasso.support import empty_support, include, sensitivities, set_penalty
+from torchvi._kernels.lasso.workspace import NOISE, RADIUS, Array, Dictionary, Workspace
 from torchvi._kernels.views import viewed
+
+# An x whose image is below this fraction of ‖y‖ counts as zero, which has no relative error.
+_NEGLIGIBLE = 1e-9
 
 
 class Samples(NamedTuple):
@@ -43,7 +37,12 @@ class Results(NamedTuple):
     penalty: Array
     """The penalty that has the same solution."""
     residual: Array
-    status: Array
+    """The duality gap, or the excess over a noise level. It is infinite for a sample that was not
+    finished, and NaN for data that are not finite."""
+    scale: Array
+    """½‖y‖², or for a noise level ‖y‖."""
+    error: Array
+    """An estimate of the relative error in x. It is infinite if a column ties with the support."""
     steps: Array
 
 
@@ -114,7 +113,7 @@ def solve_samples(
     first: Array,
     init: Array,
     rtol: float,
-    fit: float | None,
+    exact_fit: Array | None,
 ) -> None:
     """Solve a range of samples.
 
@@ -122,7 +121,7 @@ def solve_samples(
         matrices: A for each sample of the range, or for none if `dictionary` holds a shared A.
         first: Aᵀy in float32, if A has its Gram matrix. It may be the same array as `results.x32`.
         init: the starting points, or none.
-        fit: the relative residual that counts as an exact fit. None if the level is a penalty,
+        exact_fit: each sample's tolerances for `meet_level`. None if the level is a penalty,
             and then the search for a level is not even compiled.
     """
     A, w, data, out = viewed(dictionary), viewed(workspace), viewed(samples), viewed(results)
@@ -130,7 +129,7 @@ def solve_samples(
         finite = not len(matrices) or normalise(matrices[i - start], dictionary)
         unit = load(A, w, data, i)
         if not finite or np.isnan(unit):
-            out.status[i] = NOT_FINITE
+            out.residual[i] = np.nan
             continue
         if w.state.screen_by_gram:
             for j in range(len(w.first)):
@@ -138,15 +137,17 @@ def solve_samples(
         if len(init):
             _warm_start(A, w, init[i], unit)
         level = of(data.level, i) / unit
-        if fit is None:
+        if exact_fit is None:
             set_penalty(w, level)
-            out.status[i] = CONVERGED if descend(A, w, w.state.size > 0, rtol) else UNFINISHED
+            finished = descend(A, w, w.state.size > 0, rtol)
         else:
-            out.status[i] = meet_level(A, w, data.form, level, rtol, fit, out.dual[i])
+            finished = meet_level(A, w, data.form, level, rtol, of(exact_fit, i), out.dual[i])
         _write(A, w, data.form, level, unit, out, i)
+        if finished:
+            _report(A, w, data.form, level, unit, out, i)
 
 
-@routine
+@inlined
 def _warm_start(A: Dictionary, w: Workspace, x: Array, unit: float) -> None:
     """Take the support and the values of x, unless it is not sparse."""
     count = 0
@@ -158,7 +159,7 @@ def _warm_start(A: Dictionary, w: Workspace, x: Array, unit: float) -> None:
             include(A, w, j, x[j] / (unit * A.scale[j]))
 
 
-@routine
+@inlined
 def _write(
     A: Dictionary, w: Workspace, form: int, level: float, unit: float, out: Results, i: int
 ) -> None:
@@ -177,5 +178,21 @@ def _write(
         else:
             out.x64[i, j] = value
     out.penalty[i], out.steps[i] = w.state.penalty * unit, w.state.steps
-    excess = max(np.sqrt(w.state.misfit) - level, 0.0) * unit
-    out.residual[i] = excess if form == NOISE else w.state.gap * unit * unit
+
+
+@inlined
+def _report(
+    A: Dictionary, w: Workspace, form: int, level: float, unit: float, out: Results, i: int
+) -> None:
+    """Write the residual of a finished sample, and the estimate of its error."""
+    state, misfit = w.state, np.sqrt(w.state.misfit)
+    out.residual[i] = max(misfit - level, 0.0) * unit if form == NOISE else state.gap * unit * unit
+    out.scale[i] = unit if form == NOISE else unit * unit / 2
+    size, (condition, gain) = 0.0, sensitivities(A, w)
+    for place in range(state.size):
+        entry = (abs(w.x[place]) + _NEGLIGIBLE) * A.scale[w.support[place]]
+        size += entry * entry
+    error = gain * (state.distance + condition * state.rounding) / np.sqrt(size) if size else 0.0
+    # If y is fitted and no penalty ranks the fits, every column ties, and none can do better.
+    free = state.size == 0 or (state.penalty == 0 and form != NOISE)
+    out.error[i] = np.inf if state.tied and not (free and misfit <= 4 * state.rounding) else error

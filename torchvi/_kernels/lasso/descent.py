@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from torchvi._kernels.jit import inlined, routine
+from torchvi._kernels.jit import inlined, is_set, routine
 from torchvi._kernels.lasso.factor import dot
 from torchvi._kernels.lasso.screening import best, correlate, subtract_bounds
 from torchvi._kernels.lasso.support import (
     EXACT_CURVATURE,
     GRAM_CURVATURE,
+    ROUNDING,
     advance,
     append,
     newton_step,
@@ -21,9 +22,11 @@ from torchvi._kernels.lasso.support import (
 from torchvi._kernels.lasso.workspace import Dictionary, Workspace
 
 _ENTERED, _SKIPPED, _NEEDS_FLOAT64, _FAILED = 0, 1, 2, 3
-# One screening serves further columns while they have this share of the best score, and until so
-# many have lost that share of their own to the columns that entered before them.
+# One screening serves further columns while they have this fraction of the best score, and until so
+# many have lost that fraction of their own to the columns that entered before them.
 _FURTHER, _MISSES, _KEPT = 0.5, 2, 0.6
+# A Newton step with a factor from the Gram matrix leaves at most this fraction of the error.
+_CONTRACTION = 1e-7 / GRAM_CURVATURE
 
 
 @inlined
@@ -44,7 +47,8 @@ def descend(A: Dictionary, w: Workspace, precise: bool, accuracy: float) -> bool
             return False
         rounding = correlate(A, w)
         subtract_bounds(w.scores, w.bounds, state.positive)
-        j = best(w.scores, 2 * rounding)
+        state.rounding, state.distance, state.tied = noise, 0.0, False
+        j = best(w.scores, 2 * rounding + 4 * noise)
         if j >= 0:
             outcome = _admit(A, w, j, rounding, noise)
             if outcome == _FAILED:
@@ -60,6 +64,8 @@ def descend(A: Dictionary, w: Workspace, precise: bool, accuracy: float) -> bool
         if newton_step(w) <= rounding and j < 0:
             change, k = w.direction, state.size
             if dot(change, change, k) <= accuracy * accuracy * dot(w.x, w.x, k):
+                state.gap *= _CONTRACTION
+                state.distance = _CONTRACTION * rounding
                 return True
         precise = True
     return False
@@ -90,7 +96,7 @@ def _worst(A: Dictionary, w: Workspace, rounding: float, noise: float) -> int:
     """Of the columns that float32 cannot rule out, the one that violates most in float64, or −1."""
     worst, most, doubtful = -1, 4 * noise, 0
     for j in range(len(w.scores)):
-        if w.scores[j] > -2 * rounding:
+        if w.scores[j] > -2 * rounding - 4 * noise:
             correlation = dot(A.columns[j], w.residual, len(w.y))
             size = correlation if w.state.positive else abs(correlation)
             violation, doubtful = size - w.state.penalty * w.weights[j], doubtful + 1
@@ -98,9 +104,24 @@ def _worst(A: Dictionary, w: Workspace, rounding: float, noise: float) -> int:
                 worst, most = j, violation
             elif violation <= 4 * noise:
                 w.scores[j] = -np.inf
+                if violation > -4 * noise and not w.state.tied:
+                    w.state.tied = not _is_repeated(A, w, j)
     if 8 * doubtful > len(w.scores):  # From the residual, rounding shrinks as the fit improves.
         w.state.screen_by_gram = False
     return worst
+
+
+@inlined
+def _is_repeated(A: Dictionary, w: Workspace, j: int) -> bool:
+    """Whether the support has a copy of column j. A tie with it says nothing about the error."""
+    least = np.inf
+    for i in range(w.state.size):
+        plus = minus = 0.0
+        for row in range(len(A.rows)):
+            own, other = A.columns[j, row], A.columns[w.support[i], row]
+            plus, minus = plus + abs(own + other), minus + abs(own - other)
+        least = min(least, plus, minus)
+    return least <= ROUNDING * len(A.rows) ** 0.5 and w.state.l2 == 0
 
 
 @inlined
@@ -134,13 +155,14 @@ def _enter(
     leave, so a column that depends on the support replaces one of its members.
     """
     state, value, d = w.state, 0.0, w.direction
-    while state.steps < state.max_steps:
+    while state.steps < state.max_steps and not is_set(w.flag):
         k = state.size
         pivot = max(diagonal - solve_hessian(w), 0.0)
         length = 1 + dot(d, d, k)
         if state.factor_by_gram and not pivot > GRAM_CURVATURE * diagonal * length:
             return _NEEDS_FLOAT64
         if value == 0 and violation <= 4 * noise * np.sqrt(length * (k + 1)):
+            state.tied = True
             return _SKIPPED
         step, stopped = advance(w, -sign, violation / pivot if pivot > 0 else np.inf)
         if not stopped:

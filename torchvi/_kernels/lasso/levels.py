@@ -18,15 +18,7 @@ from torchvi._kernels.lasso.support import (
     update_gradient,
     update_residual,
 )
-from torchvi._kernels.lasso.workspace import (
-    CONVERGED,
-    INFEASIBLE,
-    NOISE,
-    UNFINISHED,
-    Array,
-    Dictionary,
-    Workspace,
-)
+from torchvi._kernels.lasso.workspace import NOISE, Array, Dictionary, Workspace
 
 # The penalty falls by at most this factor at a time, so that few columns enter only to leave again.
 _FASTEST_FALL = 0.1
@@ -34,14 +26,17 @@ _FASTEST_FALL = 0.1
 
 @routine
 def meet_level(
-    A: Dictionary, w: Workspace, form: int, level: float, rtol: float, fit: float, dual: Array
-) -> int:
-    """Solve from the support that the workspace has, and return the status.
+    A: Dictionary, w: Workspace, form: int, level: float, rtol: float, exact_fit: Array, dual: Array
+) -> bool:
+    """Solve from the support that the workspace has. Returns whether that succeeded.
 
     Args:
-        fit: the residual that counts as an exact fit.
+        exact_fit: the tolerance of each row. A residual with ‖r / exact_fit‖ ≤ 1 is an exact fit.
         dual: receives the multiplier of the noise level, residual / λ.
     """
+    fit = 0.0
+    for row in range(len(exact_fit)):
+        fit = max(fit, exact_fit[row])
     state, lightest = w.state, np.inf
     for j in range(len(w.weights)):
         lightest = min(lightest, w.weights[j] if w.weights[j] > 0 else np.inf)
@@ -51,7 +46,7 @@ def meet_level(
     for _ in range(200):
         before = state.steps
         if not descend(A, w, checked, np.inf):
-            return UNFINISHED
+            return False
         if not checked and not state.factor_by_gram:
             checked, low, high = True, -1.0, np.inf
         if not checked:
@@ -78,12 +73,14 @@ def meet_level(
         if checked:
             if form == NOISE:
                 _write_dual(A, w, slope, dual)
-            if exact and _fit_exactly(A, w, np.inf if form == NOISE else level, fit):
-                return CONVERGED
+            if exact and _fit_exactly(A, w, np.inf if form == NOISE else level, exact_fit):
+                state.distance = np.sqrt(state.misfit)
+                return True
             if penalty == 0 and excess <= 0:
-                return INFEASIBLE if form == NOISE and np.sqrt(misfit) > level + rtol else CONVERGED
+                return True
             if met:
-                return CONVERGED
+                state.distance = abs(target - penalty) * np.sqrt(slope)
+                return True
         elif exact or met or penalty == 0:
             checked, low, high = True, -1.0, np.inf
             if not met:
@@ -104,7 +101,7 @@ def meet_level(
         penalty = target
         set_penalty(w, penalty)
         newton_step(w)
-    return UNFINISHED
+    return False
 
 
 @routine
@@ -142,7 +139,7 @@ def _write_dual(A: Dictionary, w: Workspace, slope: float, dual: Array) -> None:
 
 
 @routine
-def _fit_exactly(A: Dictionary, w: Workspace, radius: float, fit: float) -> bool:
+def _fit_exactly(A: Dictionary, w: Workspace, radius: float, exact_fit: Array) -> bool:
     """Go to the limit of x as the penalty vanishes, if that has the same signs and fits y.
 
     Then the dual point at the present penalty proves it optimal. Otherwise x stays where it is.
@@ -156,15 +153,22 @@ def _fit_exactly(A: Dictionary, w: Workspace, radius: float, fit: float) -> bool
         solve_hessian(w)
         for i in range(k):
             w.x[i] += w.direction[i]
-    size, largest = 0.0, np.sqrt(dot(w.x, w.x, k))
+    size, negligible = 0.0, np.inf
+    for row in range(len(exact_fit)):
+        negligible = min(negligible, exact_fit[row] / 8)
     for i in range(k):
-        if w.signs[i] * w.x[i] < 0 or abs(w.x[i]) < min(largest, 1.0) * fit / 8:
+        if w.signs[i] * w.x[i] < 0 or abs(w.x[i]) < negligible:
             w.x[i] = 0.0
         size += w.weights[w.support[i]] * abs(w.x[i])
     for i in range(k):
         w.x[i] *= radius / size if size > radius and w.weights[w.support[i]] > 0 else 1.0
     update_residual(A, w)
-    if state.misfit <= fit * fit:
+    misfit = 0.0
+    for row in range(len(exact_fit)):
+        if w.row_weights[row] > 0:
+            entry = w.residual[row] / exact_fit[row]
+            misfit += entry * entry / w.row_weights[row]
+    if misfit <= 1:
         return True
     for i in range(k):
         w.x[i] = saved[i]

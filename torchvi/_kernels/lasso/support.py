@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from torchvi._kernels.jit import integer, never_inline, routine
-from torchvi._kernels.lanes import WIDTH, fma, load, negatives, splat
+from torchvi._kernels.jit import inlined, integer, never_inline, routine
+from torchvi._kernels.lanes import WIDTH, fma, load, negatives, splat, store
 from torchvi._kernels.lasso.factor import add, clear, delete, dot, extend, solve
 from torchvi._kernels.lasso.workspace import Dictionary, Workspace
 
@@ -180,6 +180,21 @@ def magnitude(w: Workspace) -> float:
     for i in range(w.state.size):
         total += abs(w.x[i])
     return total
+
+
+@inlined
+def sensitivities(A: Dictionary, w: Workspace) -> tuple[float, float]:
+    """Bounds on how far x moves when Ax moves by 1: with unit columns, and in the user's units."""
+    k, unit, user = w.state.size, 0.0, 0.0
+    for block in range(0, k, WIDTH):
+        squares = splat(0.0)
+        for i in range(k):
+            squares = fma(load(w.factor[i], block), load(w.factor[i], block), squares)
+        store(w.spare, block, squares)
+    for i in range(k):
+        scale = A.scale[w.support[i]]
+        unit, user = unit + w.spare[i], user + w.spare[i] * scale * scale
+    return np.sqrt(unit), np.sqrt(user)
 
 
 @routine

@@ -10,8 +10,6 @@ from torchvi._kernels.lanes import WIDTH
 Array: TypeAlias = NDArray[Any]
 
 PENALTY, RADIUS, NOISE = 0, 1, 2
-# These equal the values of `Status`.
-CONVERGED, UNFINISHED, NOT_FINITE, INFEASIBLE = 0, 1, 3, 4
 
 _STATE = np.dtype(
     [
@@ -24,6 +22,9 @@ _STATE = np.dtype(
         ("l2", np.float64),
         ("misfit", np.float64),  # ‖y − Ax‖², when the residual was last computed.
         ("gap", np.float64),  # The duality gap, when the gradient was last computed.
+        ("rounding", np.float64),  # The error that may be left in that gradient.
+        ("distance", np.float64),  # ‖AΔx‖ for any further move that x is known to need.
+        ("tied", np.bool_),  # Whether a column outside the support may be at its bound.
         ("positive", np.bool_),
         ("screen_by_gram", np.bool_),  # Whether correlations come from the Gram matrix.
         ("factor_by_gram", np.bool_),  # Whether the factor's entries do.
@@ -62,6 +63,8 @@ class Workspace(NamedTuple):
     """One sample's data and iterate. A thread uses it for one sample after another."""
 
     state: Any
+    flag: Array
+    """Set at Ctrl-C."""
     # One entry for each row.
     y: Array
     row_weights: Array
@@ -92,7 +95,7 @@ class Workspace(NamedTuple):
     coefficients: Array
 
     @classmethod
-    def empty(cls, m: int, n: int, capacity: int) -> "Workspace":
+    def empty(cls, m: int, n: int, capacity: int, flag: Array) -> "Workspace":
         """Room for a support of up to `capacity` columns."""
         k, longest, state = capacity + 1, max(capacity, m) + 4, np.zeros(1, _STATE)[0]
         state["capacity"] = capacity
@@ -100,4 +103,4 @@ class Workspace(NamedTuple):
         by_column = np.empty(n), *np.empty((3, n), np.float32)
         support, factor = np.empty(k, np.int64), _zeros(k + 3, k)
         picks = np.empty(longest, np.int64), np.empty(longest, np.float32)
-        return cls._make([state, *by_row, *by_column, support, *by_member, factor, *picks])
+        return cls._make([state, flag, *by_row, *by_column, support, *by_member, factor, *picks])

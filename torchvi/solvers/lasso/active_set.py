@@ -1,48 +1,52 @@
-"""The compiled active-set method for the LASSO, as a solver."""
+"""The compiled active-set method for the LASSO, and the plain arrays that its kernel takes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchvi._core.batching import batch_shape, dtype_like
-from torchvi._core.tensors import widened
-from torchvi._core.vectors import divide, dot, times
+from torchvi import _kernels
+from torchvi._core.batching import batch_shape
+from torchvi._core.vectors import positive_or, times
 from torchvi.engine.method import Cost, Kernel, Proposal
 from torchvi.engine.options import ResolvedOptions
 from torchvi.engine.pullback import Gradients, Pullback
-from torchvi.engine.solution import Status, has_no_answer
+from torchvi.engine.stopping import CHECKED_UP_TO, MOST_ERROR
 from torchvi.problems.base import Iterate, Residual
 from torchvi.problems.lasso.problem import Lasso
-from torchvi.solvers.lasso.compiled import CompiledBatch, Inputs
+from torchvi.solvers.lasso.adjoint import Adjoint, gradients, solve_adjoint, unheld_zeros
+from torchvi.solvers.lasso.inputs import Inputs, Scaled, fit_tolerance, obstacle_to_pivoting
 
-# An operator is written out as a matrix if that has at most so many entries.
-_ENTRIES = 2**22
+# The Gram matrix pays from one sample for so many columns, and may have so many entries.
+_COLUMNS_A_SAMPLE, _GRAM_ENTRIES = 60, 2**25
+# A support is given up when factoring it has cost as much as a first-order method would. That
+# takes about this many multiplications for each entry of A, and this many more for the batch.
+_FIRST_ORDER_WORK, _FIRST_ORDER_START = 300, 2e9
+_SMALLEST_CAPACITY, _LARGEST_CAPACITY = 256, 2048
+# If most of so many samples outgrow their capacity, the others are not tried.
+_TRIAL = 8
+_WIDENED_ENTRIES = 2**17
+# What the homotopy launches for each column of the support, and in any case.
+_LAUNCHES_A_COLUMN, _LAUNCHES = 200, 2000
 
 
 class ActiveSet(Kernel[Lasso]):
     """Finds each sample's support column by column, and solves on it exactly.
 
-    A step is a column that enters or leaves.
+    A step is a column that enters or leaves. The kernel factors AᵀA, so it gives up on a support
+    with a condition number beyond about 10⁶, and on ties. The homotopy settles those.
     """
 
     def obstacle(self, problem: Lasso, options: ResolvedOptions) -> str | None:
-        like = dtype_like(problem)
-        dtype = widened(torch.empty(0) if like is None else like).dtype
-        if problem.regulariser.groups is not None:
-            return "the active-set kernel takes neither groups nor complex data"
-        if problem.noise is not None and problem.data.l2 is not None:
-            return "the active-set kernel does not take noise with l2"
-        if options.relative(dtype) < torch.finfo(dtype).eps:
-            return "rtol is below the rounding of the answer"
-        if not problem.data.can_write_out(_ENTRIES):
-            return "A cannot be written out as a dense matrix"
-        return None
+        return obstacle_to_pivoting(problem, options)
 
     def cost(self, problem: Lasso) -> Cost:
         m, n = problem.data.A.shape
-        support = min(m, n) / 4
-        return Cost(batch_shape(problem).numel() * n * (m + support**2), 10_000)
+        support = min(m, n) / 3
+        launches = _LAUNCHES_A_COLUMN * support + _LAUNCHES
+        return Cost(batch_shape(problem).numel() * n * (m + support**2 / 2), launches)
 
     def solve(
         self, problem: Lasso, start: Iterate | None, like: Tensor, options: ResolvedOptions
@@ -50,58 +54,204 @@ class ActiveSet(Kernel[Lasso]):
         batch = batch_shape(problem) if start is None else start.x.shape[:-1]
         inputs = Inputs.of(problem, like)
         with torch.no_grad():
-            work = CompiledBatch(problem, inputs, batch)
-            x, dual, _, residual, status, steps = work.solve(start, options)
-            unsolved = (status != 0) & (status != Status.NOT_FINITE.value)
-            if problem.form == "radius":  # At 0 the gradient points to a column that is not in use.
-                unsolved |= (inputs.level[..., 0] == 0) & (status == 0)
-            scale = torch.where(unsolved, -torch.inf, torch.inf).unsqueeze(-1)
+            work = CompiledBatch(problem, inputs, batch, options)
+            x, dual, penalty, residual, scale, error, steps = work.solve(start)
 
         def pullback(grad: Iterate, needed: Sequence[bool]) -> Gradients:
-            return Gradients(_gradients(problem, inputs, work, grad, Inputs(*needed)))  # type: ignore[arg-type]
+            wanted, lost = Inputs(*needed), ~residual.isfinite()  # type: ignore[arg-type]
+            known = x.masked_fill(lost, 0.0) if lost.any() else x
+            unheld = unheld_zeros(problem, inputs, known, penalty.masked_fill(lost, 1.0))
+            adjoint = work.adjoint(grad.x, unheld, wanted)
+            if len(doubtful := (adjoint.error > MOST_ERROR).flatten().nonzero()[:, 0]):
+                data = Scaled.of(problem, inputs, batch, work.rtol)
+                flat = (
+                    t if t is None else t.reshape(work.count, -1)
+                    for t in (known.sign(), unheld, penalty, grad.x)
+                )
+                for old, new in zip(adjoint, solve_adjoint(data, doubtful, *flat), strict=True):  # type: ignore[arg-type]
+                    if old is not None:
+                        old.view(work.count, -1)[doubtful] = new
+            answer = known, dual, penalty.to(x.dtype)
+            values = gradients(problem.form, inputs, answer, adjoint, wanted)
+            return Gradients(
+                values, adjoint.error[..., 0].masked_fill(grad.multiplier.any(-1), torch.inf)
+            )
 
+        adjoint = Pullback(inputs, pullback)
         return Proposal(
             Iterate(x, dual),
-            steps,
-            Residual(residual.unsqueeze(-1), scale),
-            torch.zeros_like(residual),
-            adjoint=Pullback(inputs, pullback),
+            steps[..., 0],
+            Residual(residual, scale),
+            error[..., 0],
+            adjoint=adjoint,
         )
 
 
-def _gradients(
-    problem: Lasso, inputs: Inputs, work: CompiledBatch, grad: Iterate, needed: Inputs
-) -> list[Tensor | None]:
-    """Differentiate Aᵀω(y − Ax) − l2 · x = λ · weights · signs, with the level's own equation."""
-    x, dual, penalty, _, status, _ = work.results
-    on_x = needed.A or needed.weights or needed.l2
-    v, image, r, mu, by_level = work.adjoints(
-        grad.x, bool(on_x), bool(needed.A or needed.row_weights)
-    )
-    mu, penalty, rows = mu.unsqueeze(-1), penalty.unsqueeze(-1).to(x.dtype), inputs.row_weights
-    if (lost := has_no_answer(status).unsqueeze(-1)).any():
-        x, dual, rows = (torch.where(lost, 0.0, t) for t in (x, dual, rows))
-    by_y = rows * image
-    if problem.form == "noise":
-        by_y = torch.addcmul(by_y, mu, dual)
-    grads: dict[str, Tensor] = {"y": by_y, "level": by_level.unsqueeze(-1)}
-    if needed.A:
-        grads["A"] = _outer(rows * r, v, inputs.A) - _outer(by_y, x, inputs.A)
-    if needed.weights:
-        grads["weights"] = -penalty * v * x.sign()
-        if problem.form == "radius":
-            grads["weights"] -= mu * x.abs()
-    if needed.l2:
-        grads["l2"] = -dot(v, x)
-    if needed.row_weights:
-        grads["row_weights"] = image * r
-        if problem.form == "noise":
-            grads["row_weights"] += divide(mu, 2 * penalty) * r * r
-    return [grads[name] if need else None for name, need in needed._asdict().items()]
+class CompiledBatch:
+    """The arrays of one solve, which its backward pass uses again."""
+
+    def __init__(
+        self, problem: Lasso, inputs: Inputs, batch: torch.Size, options: ResolvedOptions
+    ) -> None:
+        from torchvi._kernels.lasso import batch as kernel
+        from torchvi._kernels.lasso.workspace import Dictionary
+
+        self.batch, self.count, self.dtype = batch, batch.numel(), inputs.y.dtype
+        self.m, self.n = m, n = inputs.A.shape[-2:]
+        _, y, level, weights, l2, rows = inputs
+        # A looser tolerance would save next to nothing, and might leave the wrong support.
+        self.rtol = min(float(options.relative(self.dtype)), CHECKED_UP_TO)
+        self.max_steps, self.exact_fit = options.max_steps, None
+        if problem.form != "penalty":
+            self.exact_fit = _wide(self._array(fit_tolerance(problem, y, self.rtol), m))
+        # Dividing the objective by the largest row weight keeps every column's length below 1.
+        self.heaviest = None
+        if problem.data.row_weights is not None:
+            self.heaviest = heaviest = positive_or(rows.amax(-1, keepdim=True), 1.0)
+            self.power = {"penalty": 1, "radius": 0, "noise": 0.5}[problem.form]
+            level, l2, rows = level / heaviest**self.power, l2 / heaviest, rows / heaviest
+        shared = inputs.A.shape[:-2].numel() == 1
+        matrices = self._array(inputs.A.flatten(-2), m * n).reshape(-1, m, n)
+        self.y = self._array(y, m)
+        self.samples = kernel.Samples(
+            _wide(self.y),
+            _wide(self._array(level, 1)[:, 0]),
+            _wide(self._array(weights, n)),
+            _wide(self._array(l2, 1)[:, 0]),
+            _wide(self._array(rows, m)),
+            ("penalty", "radius", "noise").index(problem.form),
+            problem.regulariser.positive,
+        )
+        self.matrices, self.dictionary, self.finite = matrices[: 0 if shared else None], None, True
+        if shared:
+            self.dictionary = Dictionary.empty(m, n)
+            self.finite = kernel.normalise(_wide(matrices[0]), self.dictionary)
+        self.widest = n if problem.data.l2 is not None else min(m, n)
+        work = _FIRST_ORDER_WORK * m * n + _FIRST_ORDER_START / max(self.count, 1)
+        affordable = min(max(int(work ** (1 / 3)), _SMALLEST_CAPACITY), _LARGEST_CAPACITY)
+        self.capacity = min(self.widest, affordable)
+
+    def solve(self, start: Iterate | None) -> list[Tensor]:
+        """x and the rest of the kernel's `Results`, as tensors with the whole batch."""
+        from torchvi._kernels.lasso.batch import Results, solve_samples
+
+        count, m, n, numbers = self.count, self.m, self.n, self.y.dtype
+        dictionary, first = self._with_gram()
+        single = numbers == np.float32
+        x = self.x = first if single and len(first) else np.zeros((count, n), numbers)
+        out = self.out = Results(
+            x if single else np.empty((0, n), np.float32),
+            np.empty((0, n)) if single else x,
+            np.zeros((count, m if self.samples.form == 2 else 0)),
+            np.zeros(count),
+            np.full(count, np.inf if self.finite else np.nan),
+            np.zeros(count),
+            np.zeros(count),
+            np.zeros(count, np.int64),
+        )
+        init = np.empty((0, n)) if start is None else _wide(self._array(start.x, n, whole=True))
+
+        def solve(begin: int, end: int, matrices: Any, A: Any, workspace: Any) -> None:
+            workspace.state["max_steps"] = self.max_steps
+            solve_samples(
+                begin,
+                end,
+                matrices,
+                A,
+                workspace,
+                self.samples,
+                out,
+                first,
+                init,
+                self.rtol,
+                self.exact_fit,
+            )
+
+        tried = _TRIAL if self.capacity < self.widest and count > 2 * _TRIAL else 0
+        if self.finite:
+            self._run(solve, dictionary, 0, tried)
+            if 2 * np.count_nonzero(out.residual[:tried] == np.inf) <= tried:
+                self._run(solve, dictionary, tried, count)
+            else:
+                x[tried:] = 0 if start is None else init[tried:]
+        doubtful = ~(out.error <= MOST_ERROR)
+        if (
+            self.samples.form == 1
+        ):  # At a radius of 0, the gradient needs a column that is not in use.
+            doubtful |= (self.samples.level == 0) & (out.residual < np.inf)
+        out.residual[doubtful] = np.inf
+        results = [self._tensor(array) for array in (x, out.dual.astype(numbers), *out[3:])]
+        if (heaviest := self.heaviest) is not None:
+            unit = heaviest.sqrt() if self.samples.form == 2 else heaviest
+            results[2:5] = results[2] * heaviest, results[3] * unit, results[4] * unit
+        return results
+
+    def adjoint(self, grad: Tensor, unheld: Tensor | None, needed: Inputs) -> Adjoint:
+        """The adjoint for a gradient in x. Its parts that are not `needed` are None."""
+        from torchvi._kernels.lasso.adjoint import Adjoints, solve_adjoints
+
+        with_v = bool(needed.A or needed.weights or needed.l2)
+        with_residual = bool(needed.A or needed.row_weights)
+        count, m, n, numbers = self.count, self.m, self.n, self.y.dtype
+        shapes = (count * with_v, n), (count, m), (count * with_residual, m), count, count, count
+        out = Adjoints(*(np.zeros(shape, numbers) for shape in shapes))
+        given = self._array(grad, n, whole=True)
+        free = np.empty((0, n), bool) if unheld is None else self._array(unheld, n, whole=True)
+
+        def solve(begin: int, end: int, matrices: Any, A: Any, workspace: Any) -> None:
+            solve_adjoints(
+                begin, end, matrices, A, workspace, self.samples, self.out, self.x, free, given, out
+            )
+
+        self._run(solve, self.dictionary, 0, count)
+        found: list[Any] = [self._tensor(array) if len(array) == count else None for array in out]
+        if (heaviest := self.heaviest) is not None:
+            found[:2] = (None if t is None else t / heaviest for t in found[:2])
+            found[4] = found[4] / heaviest**self.power
+        return Adjoint(*found)
+
+    def _with_gram(self) -> tuple[Any, Any]:
+        """The dictionary with its Gram matrix and each sample's Aᵀy, if computing those pays."""
+        samples, n = self.samples, self.n
+        pays = n <= _COLUMNS_A_SAMPLE * self.count and n * n <= _GRAM_ENTRIES
+        if self.dictionary is None or len(samples.row_weights) > 1 or not pays:
+            return self.dictionary, np.empty((0, n), np.float32)
+        A = weighted = torch.from_numpy(self.dictionary.rows)
+        y = torch.from_numpy(self.y).float()
+        if self.heaviest is not None:
+            rows = torch.from_numpy(samples.row_weights[0]).float()
+            weighted, y = rows.unsqueeze(-1) * A, torch.where(rows == 0, 0.0, y)
+        gram, first = times(weighted.mT, A.mT), times(weighted.mT, y).expand(self.count, n)
+        return self.dictionary._replace(gram=gram.numpy()), first.contiguous().numpy()
+
+    def _run(self, solve: Callable[..., None], dictionary: Any, begin: int, end: int) -> None:
+        from torchvi._kernels.lasso.workspace import Dictionary, Workspace
+
+        flag = _kernels.stop_flag()
+
+        def chunk(first: int, last: int) -> None:
+            A = Dictionary.empty(self.m, self.n) if dictionary is None else dictionary
+            workspace = Workspace.empty(self.m, self.n, self.capacity, flag)
+            # Matrices are widened a few at a time, to save memory.
+            size = max(_WIDENED_ENTRIES // (self.m * self.n), 1) if len(self.matrices) else last + 1
+            # An empty range is run too, since that is how the pool has the kernel compiled.
+            for low in range(begin + first, begin + max(last, first + 1), size):
+                high = min(low + size, begin + last)
+                solve(low, high, _wide(self.matrices[low:high]), A, workspace)
+
+        if end > begin:
+            cost = self.m * self.n * max(self.capacity // 16, 2)
+            _kernels.run(chunk, end - begin, cost, flag=flag)
+
+    def _array(self, tensor: Tensor, size: int, whole: bool = False) -> Any:
+        """A row for each sample, or just one if they share it."""
+        shared = not whole and tensor.shape[:-1].numel() == 1
+        batch = tensor.shape[:-1] if shared else self.batch
+        return tensor.detach().expand(*batch, size).contiguous().view(batch.numel(), size).numpy()
+
+    def _tensor(self, array: Any) -> Tensor:
+        return torch.from_numpy(array).view(*self.batch, array.shape[1] if array.ndim > 1 else 1)
 
 
-def _outer(left: Tensor, right: Tensor, A: Tensor) -> Tensor:
-    """left · rightᵀ for each sample, summed if they all share A."""
-    if A.ndim > 2:
-        return left.unsqueeze(-1) * right.unsqueeze(-2)
-    return times(right.reshape(-1, A.shape[1]).mT, left.reshape(-1, A.shape[0]).mT)
+def _wide(array: Any) -> Any:
+    return np.ascontiguousarray(array, np.float64)

@@ -6,9 +6,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchvi._core.vectors import divide, dot, norm, times
+from torchvi._core.vectors import divide, dot, times
+from torchvi.problems.lasso.problem import Lasso
 from torchvi.solvers.lasso.inputs import Inputs, Scaled, at
 from torchvi.solvers.lasso.support import Support
+
+# A radius does not bind if the norm is below it by this fraction.
+_ROOM = 1e-5
+# Independent columns of a wide A are looked for if that takes at most so many multiplications.
+_LEVERAGE_WORK = 2**24
 
 
 class Adjoint(NamedTuple):
@@ -30,17 +36,52 @@ class Adjoint(NamedTuple):
     """An estimate of the relative error in v."""
 
 
+def unheld_zeros(problem: Lasso, inputs: Inputs, x: Tensor, penalty: Tensor) -> Tensor | None:
+    """The zeros of x that nothing holds there, and that are no kinks. None if there are none.
+
+    Either their weight is 0, or the penalty is. An exact fit that needs the norm to choose among
+    the columns does have a kink at each zero, unless that column is independent of all others.
+    """
+    regulariser, weights, unpenalised = problem.regulariser, inputs.weights, penalty == 0
+    if problem.form == "noise":
+        unpenalised = unpenalised | (inputs.level == 0)
+    if regulariser.positive or not (unpenalised.any() or (weights == 0).any()):
+        return None
+    allowed = (weights < torch.inf).expand_as(x)
+    if problem.form != "penalty":
+        size = regulariser.norm(x)
+        spare = (size < (1 - _ROOM) * inputs.level) & (problem.form == "radius")
+        if problem.form == "noise":  # If x = 0 meets the level, the norm holds it there.
+            unpenalised = unpenalised & ((size > 0) | (inputs.level == 0))
+        if (unpenalised & ~spare).any():
+            unpenalised = unpenalised & (spare | _is_independent(inputs, allowed))
+    unheld = (x == 0) & allowed & (unpenalised | (weights == 0))
+    return unheld if unheld.any() else None
+
+
+def _is_independent(inputs: Inputs, allowed: Tensor) -> Tensor:
+    """Which columns are outside the span of the others. All count as such if they are few."""
+    A, (m, n) = inputs.A, inputs.A.shape[-2:]
+    rows = (inputs.row_weights > 0).expand(*inputs.row_weights.shape[:-1], m)
+    few = allowed.sum(-1, keepdim=True) <= rows.sum(-1, keepdim=True)
+    if few.all() or A.numel() * min(m, n) > _LEVERAGE_WORK:
+        return few
+    # Such a column has a leverage of 1: its unit vector lies in the row space.
+    A = A.detach().cpu().double().nan_to_num(0.0, 0.0, 0.0)
+    A = F.normalize(F.normalize(A, dim=-2, eps=1e-300), dim=-1, eps=1e-300)
+    leverage = (torch.linalg.pinv(A) * A.mT).sum(-1)
+    return few | (leverage > 1 - 1e-12).to(few.device)
+
+
 def gradients(
-    form: str,
-    inputs: Inputs,
-    x: Tensor,
-    dual: Tensor,
-    penalty: Tensor,
-    adjoint: Adjoint,
-    needed: Inputs,
+    form: str, inputs: Inputs, answer: tuple[Tensor, ...], adjoint: Adjoint, needed: Inputs
 ) -> list[Tensor | None]:
-    """Differentiate Aᵀω(y − Ax) − l2 · x = λ · weights · signs, with the level's own equation."""
-    (v, image, r, mu, by_level, _), rows = adjoint, inputs.row_weights
+    """Differentiate Aᵀω(y − Ax) − l2 · x = λ · weights · signs, with the level's own equation.
+
+    The `answer` is x, the multiplier of the noise level, and λ.
+    """
+    x, dual, penalty = answer
+    (v, image, r, mu, by_level, _), rows = adjoint, inputs.row_weights.nan_to_num(0.0, 0.0)
     by_y = rows * image
     if form == "noise":
         by_y = torch.addcmul(by_y, mu, dual)
@@ -67,43 +108,40 @@ def _outer(left: Tensor, right: Tensor, A: Tensor) -> Tensor:
     return times(right.reshape(-1, A.shape[1]).mT, left.reshape(-1, A.shape[0]).mT)
 
 
-def solve_adjoint(data: Scaled, signs: Tensor, penalty: Tensor, grad: Tensor) -> Adjoint:
-    """The adjoint of a flat batch, whose answers have these `signs` at this `penalty`."""
-    signs, grad = F.pad(signs, (0, 1)), F.pad(grad, (0, 1)) * data.scale
-    penalty = penalty / data.unit * data.lightest
-    members, everyone = signs != 0, torch.arange(len(signs), device=signs.device)
-    found = _on_members(
-        data, everyone, signs, members | _unheld(data, signs, penalty), penalty, grad
-    )
-    # If the columns of those zeros are dependent, x is not unique, and they stay where they are.
-    if len(dependent := (~(found.error[:, 0] < 1)).nonzero()[:, 0]):
-        again = _on_members(data, dependent, signs, members, penalty, grad)
-        found = Adjoint(*(a.index_copy(0, dependent, b) for a, b in zip(found, again, strict=True)))
-    return found
-
-
-def _unheld(data: Scaled, signs: Tensor, penalty: Tensor) -> Tensor:
-    """The entries that nothing holds at zero, so that x has no kink where they are 0.
-
-    Their weight is 0 or the penalty is. An exact fit by more columns than rows has kinks, though.
-    """
-    if data.positive:
-        return torch.zeros_like(signs, dtype=torch.bool)
-    allowed = data.weights < torch.inf
-    tall = allowed.sum(-1, keepdim=True) <= data.y.shape[-1]
-    # A noise level that is met without any weighted entry has no penalty either, and holds them.
-    unused = (data.level > 0) if data.form == "noise" else torch.zeros_like(tall)
-    return (data.weights == 0) | (allowed & tall & (penalty == 0) & ~unused)
-
-
-def _on_members(
-    data: Scaled, index: Tensor, signs: Tensor, members: Tensor, penalty: Tensor, grad: Tensor
+def solve_adjoint(
+    data: Scaled, index: Tensor, signs: Tensor, unheld: Tensor | None, penalty: Tensor, grad: Tensor
 ) -> Adjoint:
-    size, parts = int(members.sum(-1).max()), []
-    for piece, own in data.pieces(index, size + 1):
-        support = Support(own, signs[piece], members[piece], size, 1)
+    """The adjoint of the samples at `index` of a flat batch, whose answers have these `signs`."""
+    signs, grad = F.pad(signs, (0, 1)), F.pad(grad, (0, 1)) * data.scale
+    penalty, m = penalty / data.unit * data.lightest, data.y.shape[-1]
+    members, parts = signs != 0, []
+    size = most = int(members.sum(-1).max())
+    if unheld is not None:
+        unheld = F.pad(unheld, (0, 1)) & (data.weights < torch.inf)
+        most = int((members | unheld).sum(-1).max())
+    rank = max(size, min(most, m)) if data.l2 is None else most
+    for piece, own in data.pieces(index, rank + 1):
+        used, support = members[piece], None
+        if unheld is not None and most == rank:
+            support = Support(own, signs[piece], used | unheld[piece], most, 1)
+        # Dependent columns must be tried one at a time, so that those which add nothing stay out.
+        if support is None or not (support.gain(support.lengths()) * support.eps < 1e-2).all():
+            support = Support(own, signs[piece], used, size, rank + 1 - size)
+            if unheld is not None:
+                _complete(support, unheld[piece], rank)
         parts.append(_on_support(support, penalty[piece], grad[piece]))
     return Adjoint(*(torch.cat(part).to(grad) for part in zip(*parts, strict=True)))
+
+
+def _complete(support: Support, wanted: Tensor, rank: int) -> None:
+    """Add to a support each `wanted` column that is independent of it."""
+    no_sign = support.signs.new_zeros(len(wanted), 1)
+    for j in wanted.any(0).nonzero()[:, 0].tolist():
+        room = (support.index != support.empty).sum(1, keepdim=True) < rank
+        if not room.any():
+            return
+        column = torch.where(wanted[:, j : j + 1] & room, j, support.empty)
+        support.replace(support.index.argmax(1, keepdim=True), column, no_sign)
 
 
 def _on_support(support: Support, penalty: Tensor, grad: Tensor) -> Adjoint:
@@ -129,5 +167,5 @@ def _on_support(support: Support, penalty: Tensor, grad: Tensor) -> Adjoint:
         data.given - data.unit * fit,
         mu / data.lightest,
         level,
-        8 * support.eps * norm((W * support.lengths.unsqueeze(1)).flatten(1)),
+        8 * support.eps * support.gain(support.lengths()),
     )

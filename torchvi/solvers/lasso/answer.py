@@ -32,8 +32,13 @@ class Answer(NamedTuple):
     """The multiplier of the noise level."""
     unreached: Tensor
     """The weighted residual at a penalty of 0, which may prove a noise level infeasible."""
+    residual: Tensor
+    """The duality gap beyond rounding, or the excess over a noise level. It is infinite if the
+    support is wrong."""
+    scale: Tensor
+    """½‖y‖², or for a noise level ‖y‖."""
     error: Tensor
-    """The relative error in x. It is infinite if the support is wrong."""
+    """The relative error in x."""
 
 
 def answers(data: Scaled, index: Tensor, signs: Tensor) -> Answer:
@@ -46,7 +51,7 @@ def answers(data: Scaled, index: Tensor, signs: Tensor) -> Answer:
 
 
 def _answer(support: Support) -> Answer:
-    data, index, lengths, W = support.data, support.index, support.lengths, support.W
+    data, index, lengths, W = support.data, support.index, support.lengths(), support.W
     images, entries, penalty, length = support.segment()
     unreached, rate = images.unbind(1)
     weights, scale = at(support.weights, index), at(data.scale, index).to(W)
@@ -68,7 +73,7 @@ def _answer(support: Support) -> Answer:
     residual = torch.addcmul(unreached, penalty, rate)
     dual, bound = torch.where(fits, rate, residual), torch.where(fits, 1.0, penalty)
     vacuous = (fits & (penalty == 0) & (data.form != "noise")) | (unbound & (length <= data.level))
-    condition, gain = (norm((W * factor.unsqueeze(1)).flatten(1)) for factor in (lengths, scale))
+    condition, gain = support.gain(lengths), support.gain(scale)
     in_correlations = 2 * support.eps * norm(residual)
     error = gain * (in_y + condition * in_correlations)
 
@@ -87,6 +92,12 @@ def _answer(support: Support) -> Answer:
     size = norm(scale * x).maximum(_NEGLIGIBLE * scale.amax(-1, keepdim=True))
     error = torch.where(error == 0, 0.0, error / size).masked_fill(violated, torch.inf)
 
+    inexact = moved + fits * length
+    if data.form == "noise":
+        gap, reference = (length - data.level).relu() + moved, data.unit
+    else:
+        gap, reference = inexact * (2 * norm(residual) + inexact), data.unit.square() / 2
+    gap = (gap * reference).masked_fill(violated, torch.inf).nan_to_num(torch.inf, torch.inf)
     root = 1.0 if data.root is None else data.root
     multiplier = torch.where(fits | (penalty == 0), rate, residual / penalty)
     return Answer(
@@ -95,6 +106,8 @@ def _answer(support: Support) -> Answer:
         penalty * data.unit / data.lightest,
         (root * multiplier * data.lightest).to(data.columns).nan_to_num(0.0, 0.0, 0.0),
         root * unreached,
+        gap,
+        reference.expand_as(gap),
         error.nan_to_num(torch.inf, torch.inf),
     )
 
@@ -173,7 +186,7 @@ def _by_svd(
     kept = values > 16 * support.eps * values[:, :1]
     inverse = torch.where(kept, 1 / values, 0.0)
     gain = norm((U * (scale * inverse_lengths).unsqueeze(-1) * inverse.unsqueeze(1)).flatten(1))
-    over = torch.where(used, excess - rounding, 0.0).relu()
+    over = torch.where(used, excess, 0.0).relu()
     error = gain * (
         in_y
         + norm(inverse) * factor * (2 * support.eps * norm(dual) + norm(over * inverse_lengths))
@@ -181,4 +194,6 @@ def _by_svd(
     # Among dependent columns only the weights decide, so they must tie and be seen to.
     unseen = used & (bound * weights > 0) & (bound * weights < 1e3 * rounding)
     dependent = kept.sum(-1, keepdim=True) < used.sum(-1, keepdim=True)
-    return error.masked_fill(dependent & ((over > 0) | unseen).any(-1, keepdim=True), torch.inf)
+    return error.masked_fill(
+        dependent & ((over > rounding) | unseen).any(-1, keepdim=True), torch.inf
+    )

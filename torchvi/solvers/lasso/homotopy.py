@@ -5,35 +5,159 @@ next breakpoint, where a column enters its support or leaves it, until it meets 
 steps number about the size of the support, however coherent A is.
 """
 
+from collections.abc import Sequence
+from typing import ClassVar
+
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from torchvi._core.vectors import norm
-from torchvi.solvers.lasso.inputs import Scaled
+from torchvi._core.batching import batch_shape
+from torchvi._core.vectors import divide, norm
+from torchvi.engine.method import DirectMethod, Proposal, UnsuitableError
+from torchvi.engine.options import ResolvedOptions
+from torchvi.engine.pullback import Gradients, Pullback
+from torchvi.engine.stopping import MOST_ERROR
+from torchvi.problems.base import Iterate, Residual
+from torchvi.problems.lasso.problem import Lasso
+from torchvi.solvers.lasso.adjoint import Adjoint, gradients, solve_adjoint, unheld_zeros
+from torchvi.solvers.lasso.answer import Answer, answers
+from torchvi.solvers.lasso.inputs import Inputs, Scaled, obstacle_to_pivoting
 from torchvi.solvers.lasso.support import FREE, Segment, Support
 
+# A step costs the square of the support's size, so a first-order method takes over beyond this.
+_WIDEST = 512
+# A path seldom has more breakpoints than twice the rank of A. One with so many times is cycling.
+_STEPS_A_COLUMN = 10
+# The support of a warm start gets so many steps to come right, before the path is taken from 0.
+_WARM_STEPS = 8
+# A relative error or residual beyond this shows that a support is not the right one.
+_NEAR = 1e-6
 # The host waits for the device once in so many steps.
 _STEPS_BETWEEN_READS = 4
 # A bound that is crossed already, and is not being approached, counts as approached at this rate.
 _SLOWEST = 1e-35
 
 
-def follow(
+class Homotopy(DirectMethod[Lasso]):
+    """The homotopy in the data's own dtype. It hands on the samples that need more digits."""
+
+    def obstacle(self, problem: Lasso, options: ResolvedOptions) -> str | None:
+        return obstacle_to_pivoting(problem, options)
+
+    def solve(
+        self, problem: Lasso, start: Iterate | None, like: Tensor, options: ResolvedOptions
+    ) -> Proposal:
+        batch = batch_shape(problem) if start is None else start.x.shape[:-1]
+        if not batch.numel():
+            raise UnsuitableError("the batch is empty")
+        inputs, rtol = Inputs.of(problem, like), options.relative(like.dtype)
+        with torch.no_grad():
+            data = Scaled.of(problem, inputs, batch, rtol)
+            first = None if start is None else problem.project(start.x).reshape(-1, problem.size)
+            flat, steps = _solve(data, first, rtol, options.max_steps)
+            found = Answer(*(t.reshape(*batch, -1) for t in flat))
+            point = Iterate(found.x, found.dual[..., : problem.multipliers])
+            residual = self._residual(problem, point, found)
+            if start is not None:  # What is handed on should be no worse than what was given.
+                lost = found.residual.isinf() & (residual.value > rtol * residual.scale)
+                point = Iterate(
+                    *(torch.where(lost, *pair) for pair in zip(start, point, strict=True))
+                )
+
+        def pullback(grad: Iterate, needed: Sequence[bool]) -> Gradients:
+            wanted, index = (
+                grad.x.any(-1, keepdim=True),
+                torch.arange(len(steps), device=like.device),
+            )
+            x, penalty = (t.to(like).masked_fill(~wanted, 0.0) for t in (found.x, found.penalty))
+            unheld = unheld_zeros(problem, inputs, x, penalty.masked_fill(~wanted, 1.0))
+            unheld = None if unheld is None else unheld.view_as(flat.x)
+            parts = solve_adjoint(
+                data, index, flat.signs, unheld, flat.penalty, grad.x.reshape_as(flat.x)
+            )
+            adjoint = Adjoint(*(t.reshape(*batch, -1).masked_fill(~wanted, 0.0) for t in parts))
+            values = gradients(
+                problem.form, inputs, (x, found.dual, penalty), adjoint, Inputs(*needed)
+            )  # type: ignore[arg-type]
+            return Gradients(
+                values, adjoint.error[..., 0].masked_fill(grad.multiplier.any(-1), torch.inf)
+            )
+
+        certificate = None
+        if problem.form == "noise" and self.in_float64:
+            certificate = Iterate(torch.zeros_like(found.x), found.unreached)
+        adjoint = Pullback(inputs, pullback)
+        return Proposal(
+            point, steps.view(batch), residual, found.error[..., 0], certificate, adjoint
+        )
+
+    def _residual(self, problem: Lasso, point: Iterate, found: Answer) -> Residual:
+        return Residual(
+            found.residual.masked_fill(found.error > MOST_ERROR, torch.inf), found.scale
+        )
+
+
+class PreciseHomotopy(Homotopy):
+    """The homotopy in float64. Its orthogonal factors reach condition numbers of about 10¹²."""
+
+    in_float64: ClassVar[bool] = True
+
+    def _residual(self, problem: Lasso, point: Iterate, found: Answer) -> Residual:
+        """A support that is not optimal may still be within the tolerance, though not accurate."""
+        if not (wrong := found.residual.isinf()).any():
+            return Residual(found.residual, found.scale)
+        value, scale = problem.measure(point, torch.zeros_like(point.x))
+        relative = divide(value, scale, value).amax(-1, keepdim=True)
+        relative = relative.masked_fill(
+            ~(value + scale).isfinite().all(-1, keepdim=True), torch.nan
+        )
+        return Residual(torch.where(wrong, relative * found.scale, found.residual), found.scale)
+
+
+def _solve(
+    data: Scaled, start: Tensor | None, rtol: float, max_steps: int
+) -> tuple[Answer, Tensor]:
+    """The answers of a flat batch, and the steps that each sample took."""
+    (count, m), n = data.y.shape, data.weights.shape[-1] - 1
+    widest = min(_WIDEST, n, m if data.l2 is None else n)
+    limit = min(max_steps, _STEPS_A_COLUMN * (widest + 10))
+    index = torch.arange(count, device=data.y.device)
+    signs, steps = data.columns.new_zeros(count, n + 1), torch.zeros_like(index)
+    if start is None:
+        _follow(data, index, signs, steps, limit, widest)
+        return answers(data, index, signs), steps
+
+    signs = F.pad(start.sign().nan_to_num(), (0, 1)) * (data.weights < torch.inf)
+    signs *= signs.abs().sum(-1, keepdim=True) <= widest
+    _follow(data, index, signs, steps, min(limit, _WARM_STEPS), widest)
+    found = answers(data, index, signs)
+    if (
+        len(cold := (~(found.error[:, 0] <= min(rtol, _NEAR))).nonzero()[:, 0])
+        and limit > _WARM_STEPS
+    ):
+        _follow(data, cold, signs.index_fill_(0, cold, 0.0), steps, limit - _WARM_STEPS, widest)
+        pairs = zip(found, answers(data, cold, signs), strict=True)
+        found = Answer(*(old.index_copy(0, cold, new) for old, new in pairs))
+    return found, steps
+
+
+def _follow(
     data: Scaled, index: Tensor, signs: Tensor, steps: Tensor, limit: int, widest: int
 ) -> None:
-    """Follow the samples at `index` from x = 0, and write their `signs` and `steps`.
+    """Take up to `limit` steps with the samples at `index`, and update `signs` and `steps`.
 
-    It ends after `limit` steps, or when a support has more than `widest` columns. Between rounds of
-    a few steps, only the signs are kept. That drops the finished samples, bounds the memory, and
-    clears the rounding that updates leave in the factors.
+    Between rounds of a few steps, only the signs are kept. That drops the finished samples, bounds
+    the memory, and clears the rounding that updates leave in the factors.
     """
     data = data._replace(weights=data.weights.masked_fill(data.weights == 0, FREE))
-    dependent, size, taken = torch.zeros_like(signs, dtype=torch.bool), 0, 0
     may_fit = data.form == "radius" or bool((data.level < 1e3 * data.tolerance).any())
-    while len(index) and taken < limit and size <= widest:
+    dependent, taken = torch.zeros_like(signs, dtype=torch.bool), 0
+    size = int((signs[index] != 0).sum(-1).max())
+    while len(index) and taken < limit:
         length = min(_STEPS_BETWEEN_READS * (1 + size // 12), limit - taken)
         running = []
-        for piece, own in data.pieces(index, size + length):
+        for piece, own in data.pieces(index, size + length + 1):
             start = signs.index_select(0, piece)
             support = Support(own, start, start != 0, size, length)
             path = _Path(support, dependent.index_select(0, piece), may_fit)
@@ -47,7 +171,8 @@ def follow(
             steps.index_add_(0, piece, path.steps.squeeze(1))
             running.append(torch.cat([moved, (support.signs != 0).sum(1, keepdim=True)], 1))
         moved, sizes = torch.cat(running).unbind(1)
-        index, size, taken = index[moved != 0], int((moved * sizes).max()), taken + length
+        going = (moved != 0) & (sizes <= widest)
+        index, size, taken = index[going], int((going * sizes).max()), taken + length
 
 
 class _Path:

@@ -7,10 +7,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchvi._core.tensors import has_float64
+from torchvi._core.batching import dtype_like
+from torchvi._core.tensors import has_float64, widened
 from torchvi._core.vectors import norm, positive_or, power_of_two, times
+from torchvi.engine.options import ResolvedOptions
 from torchvi.problems.lasso.problem import Lasso
 
+# An operator is written out as a matrix if that has at most so many entries.
+_WRITTEN_ENTRIES = 2**22
 # A float64 residual below this fraction of ‖y‖ is the rounding of its own computation.
 _ROUNDING = 4e-15
 # A matrix that is wide, or has more columns than this, could go on to fit the rounding in y.
@@ -42,6 +46,21 @@ class Inputs(NamedTuple):
         )
 
 
+def obstacle_to_pivoting(problem: Lasso, options: ResolvedOptions) -> str | None:
+    """Why the methods that add and remove columns cannot take a problem, if they cannot."""
+    like = dtype_like(problem)
+    dtype = widened(torch.empty(0) if like is None else like).dtype
+    if problem.regulariser.groups is not None:
+        return "the active-set kernel takes neither groups nor complex data"
+    if problem.noise is not None and problem.data.l2 is not None:
+        return "the active-set kernel does not take noise with l2"
+    if options.relative(dtype) < torch.finfo(dtype).eps:
+        return "rtol is below the rounding of the answer"
+    if not problem.data.can_write_out(_WRITTEN_ENTRIES):
+        return "A cannot be written out as a dense matrix"
+    return None
+
+
 def fit_tolerance(problem: Lasso, like: Tensor, rtol: float) -> Tensor:
     """The t for which ‖r / t‖ ≤ ‖y‖ counts as an exact fit, `(*batch, m)`.
 
@@ -52,7 +71,7 @@ def fit_tolerance(problem: Lasso, like: Tensor, rtol: float) -> Tensor:
     if problem.form == "penalty":
         return like.new_full((m,), _ROUNDING)
     dtype = like.dtype if n > min(m, _FEW_COLUMNS) else torch.float64
-    rounding = min(rtol, 16 * torch.finfo(dtype).eps + 4 * _ROUNDING)
+    rounding = min(rtol, 1e-5, 16 * torch.finfo(dtype).eps + 4 * _ROUNDING)
     return (rounding * problem.data.row_units(like)).clamp(min=_ROUNDING)
 
 

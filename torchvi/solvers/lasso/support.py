@@ -50,13 +50,13 @@ class Support:
         self.index = F.pad(index.masked_fill(taken == 0, self.empty), (0, spare), value=self.empty)
         self.signs = signs.gather(1, self.index).to(data.y)
         self.ridge = None if data.l2 is None else data.ridge(self.index)
-        self.factor, self.lengths = self._factored()
+        self.factor = self._factored()
         self.weights, self.squared_level = data.weights.nan_to_num(posinf=0.0), data.level.square()
         self.sides = self.factor.new_zeros(len(signs), 2, self.factor.shape[-1])
         self.sides[:, 0, : self.m] = -data.y
         self.sides[:, 1, self.m :] = self.signs * at(self.weights, self.index)
 
-    def _factored(self) -> tuple[Tensor, Tensor]:
+    def _factored(self) -> Tensor:
         """Shifted Cholesky QR (Fukaya and others, 2020), since a batched QR is a loop on CUDA."""
         C, slots = self.columns(self.index), self.index.shape[-1]
         ridge = (self.index == self.empty).to(C) + (0 if self.ridge is None else self.ridge)
@@ -69,7 +69,7 @@ class Support:
             lower, failed = torch.linalg.cholesky_ex(gram)
             lower.masked_fill_(failed.view(-1, 1, 1) != 0, torch.nan)
             factor = torch.linalg.solve_triangular(lower, factor, upper=False)
-        return factor.contiguous(), lengths
+        return factor.contiguous()
 
     def columns(self, index: Tensor) -> Tensor:
         """The columns at `index`, weighted by row and in the factors' dtype."""
@@ -79,6 +79,15 @@ class Support:
     def W(self) -> Tensor:
         """W, with zeros at the empty slots."""
         return self.factor[..., self.m :] * (self.index != self.empty).unsqueeze(1)
+
+    def lengths(self) -> Tensor:
+        """The length of each slot's column, with its ridge."""
+        squares = self.columns(self.index).square().sum(-1)
+        return (squares if self.ridge is None else squares + self.ridge).sqrt()
+
+    def gain(self, units: Tensor) -> Tensor:
+        """A bound on how far units · x moves when Ax moves by 1."""
+        return norm((self.W * units.unsqueeze(1)).flatten(1))
 
     def segment(self) -> Segment:
         m, data = self.m, self.data
