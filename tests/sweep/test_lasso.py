@@ -88,7 +88,7 @@ def changed(change, form, given):
         index = torch.tensor([*range(m), 0])
         new.update(A=A[index], y=y[index], row_weights=rows[index] / (1 + (index == 0)))
     if change in ("slack column", "tied column"):
-        # A copy of a column in use is slack at four times its weight, and at the same weight shares it.
+        # A copy of a column in use is slack at four times its weight, and ties at the same.
         extra = weights[1:2] * (4 if change == "slack column" else 1)
         new.update(A=torch.cat([A, A[:, 1:2]], 1), weights=torch.cat([weights, extra]))
         return new, lambda x: x[:n].index_add(0, torch.tensor([1]), x[n:])

@@ -5,6 +5,7 @@ from typing import Any, Unpack
 
 import torch
 
+from torchvi import _kernels
 from torchvi._core.tensors import Array, Value, uncompiled
 from torchvi.auto.joint import solve_jointly
 from torchvi.auto.total_variation import generalised_lasso
@@ -125,9 +126,8 @@ def lasso_methods(problem: Lasso, start: Start, options: ResolvedOptions) -> Ite
     if factored and _suits_splitting(problem, start.like):
         yield LeastSquaresSplitting().limited(_SPLITTING_STEPS)
     # On the host, what a kernel has left is there because it needs float64.
-    if start.like.dtype != torch.float64 and not (
-        start.like.is_cpu and options.compiled is not False
-    ):
+    after_kernel = options.compiled is not False and _kernels.serves(start.like)
+    if start.like.dtype != torch.float64 and not after_kernel:
         yield Homotopy()
     yield PreciseHomotopy()
     if factored:

@@ -46,7 +46,7 @@ class Support:
         # Factors that have twice the digits of the data can spare a second orthogonalisation.
         self.twice = data.y.dtype == data.columns.dtype
         self.eps = torch.finfo(data.y.dtype).eps
-        taken, index = members.to(signs.dtype).topk(size)
+        taken, index = members.float().topk(size)
         self.index = F.pad(index.masked_fill(taken == 0, self.empty), (0, spare), value=self.empty)
         self.signs = signs.gather(1, self.index).to(data.y)
         self.ridge = None if data.l2 is None else data.ridge(self.index)
