@@ -96,10 +96,7 @@ class ErrorEstimate:
                 0
             ]
         else:
-            # G has slopes near 1, so smaller entries than this are the rounding of those.
-            noise = 64 * torch.finfo(u.dtype).eps
-            J = jacobian.matrix().nan_to_num(0.0, 0.0, 0.0)
-            J = J * (J.abs() > noise)
+            eps, J = torch.finfo(u.dtype).eps, jacobian.matrix().nan_to_num(0.0, 0.0, 0.0)
             rows = columns = torch.ones_like(u)
             for _ in range(_RUIZ_STEPS):
                 by_row, by_column = (
@@ -107,8 +104,10 @@ class ErrorEstimate:
                 )
                 J = by_row.unsqueeze(-1) * J * by_column.unsqueeze(-2)
                 rows, columns = rows * by_row, columns * by_column
-            inverse = decompose(torch.linalg.pinv, J, rtol=noise)
-            step = columns * times(inverse, rows * right * (right.abs() > noise * u.abs()))
+            inverse = decompose(torch.linalg.pinv, J, rtol=1000 * eps)
+            # The residual is known only to its rounding, which may hide a long step.
+            hidden = times(inverse.abs(), rows * eps * u.abs())
+            step = columns * (times(inverse, rows * right).abs() + hidden)
         return divide(norm(step * in_x), length)
 
     def _system(self, right: Tensor, wanted: Tensor) -> tuple[Linear, Tensor]:
