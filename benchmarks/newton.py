@@ -50,9 +50,12 @@ def autograd_jacobian(f, x):
     return torch.autograd.grad(f(x), x, basis, is_grads_batched=True)[0].transpose(0, 1)
 
 
-def cournot(count):
+def market_costs(count):
+    return torch.tensor([10.0, 8.0, 6.0, 4.0, 2.0]) * (0.5 + torch.rand(count, 5))
+
+
+def cournot(costs):
     """Five firms, whose costs differ from market to market."""
-    costs = torch.tensor([10.0, 8.0, 6.0, 4.0, 2.0]) * (0.5 + torch.rand(count, 5))
     exponents = 1 / torch.tensor([1.2, 1.1, 1.0, 0.9, 0.8])
 
     def f(q):
@@ -60,7 +63,7 @@ def cournot(count):
         price = (5000 / total) ** (1 / 1.1)
         return costs + (q / 5) ** exponents - price + q * price / (1.1 * total)
 
-    start = torch.ones(count, 5)
+    start = torch.ones_like(costs)
     return (lambda: problems.VI(f, sets.NonNegative())), start, f, lambda x: autograd_jacobian(f, x)
 
 
@@ -97,8 +100,8 @@ def obstacle(n=10_000):
 
 
 CASES = {
-    "1,024 Cournot markets": lambda: cournot(1024),
-    "One Cournot market": lambda: cournot(1),
+    "1,024 Cournot markets": lambda: cournot(market_costs(1024)),
+    "One Cournot market": lambda: cournot(market_costs(1)),
     "128 complementarity problems, n = 100, condition 1e4": lambda: stiff(128, 1e4),
     "128 of them with condition 1e6": lambda: stiff(128, 1e6),
     "One with condition 1e4": lambda: stiff(1, 1e4),
@@ -120,10 +123,35 @@ def row(name, pose, start, f, jacobian):
     return [*cells, f"{1e3 * plain:.1f}", f"{plain / ours:.2f} ×"]
 
 
+def row_with_gradient(count=1024):
+    """The baseline differentiates f = 0 on the firms that produce, by one more linear solve."""
+    costs, weights = market_costs(count).requires_grad_(), torch.randn(count, 5)
+    pose, start, f, _ = cournot(costs)
+    _, _, constant_f, jacobian = cournot(costs.detach())
+
+    def by_torchvi():
+        solution = tv.solve(pose(), start, on_failure="raise")
+        return solution.steps, torch.autograd.grad(solution.x, costs, weights)[0]
+
+    def by_hand():
+        x = fischer_burmeister(constant_f, jacobian, start)[0]
+        value = f(x)
+        free = x > value.detach()
+        matrix = torch.where(free.unsqueeze(-1), jacobian(x), torch.eye(5))
+        return torch.autograd.grad(value, costs, -torch.linalg.solve(matrix.mT, weights) * free)[0]
+
+    ours, (steps, found) = harness.timed(by_torchvi, 15, 3.0)
+    plain, expected = harness.timed(by_hand, 15, 3.0)
+    assert ((found - expected).norm(dim=-1) <= 0.01 * expected.norm(dim=-1)).all()
+    cells = [f"{1e3 * ours:.1f}", int(steps.max()), f"{1e3 * plain:.1f}", f"{plain / ours:.2f} ×"]
+    return [f"{count:,} Cournot markets, with gradients", *cells]
+
+
 def main():
     flags = harness.parser(__doc__).parse_args()
     torch.set_default_dtype(torch.float64)
-    rows = []
+    torch.manual_seed(0)
+    rows = [row_with_gradient()]
     for name, build in CASES.items():
         torch.manual_seed(0)
         rows.append(row(name, *build()))

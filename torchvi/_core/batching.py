@@ -34,8 +34,9 @@ def _held_at(place: Place) -> dict[str, Held]:
     part, prefix, taken = place
     found = {}
     if isinstance(part, Part) and taken is not None:
+        buffers, parameters = part._buffers, part._parameters  # Reading attributes is slow.
         for name, dims in part._dims.items():
-            if isinstance(tensor := getattr(part, name), Tensor):
+            if (tensor := buffers[name] if name in buffers else parameters.get(name)) is not None:
                 known_as = prefix[:-1] if prefix and name in part._unnamed else prefix + name
                 found[name] = Held(known_as, tensor, dims + taken, name in part._adaptable)
     return found

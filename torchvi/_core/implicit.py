@@ -19,11 +19,14 @@ from torchvi._core.compat import is_vectorised, recording_graph
 from torchvi._core.errors import name_samples, warn
 from torchvi._core.jacobian import Jacobian
 from torchvi._core.linalg.krylov import Linear, gmres, gmres_cycle
+from torchvi._core.linalg.lu import lu_inverse
 from torchvi._core.precision import exact_backward
 from torchvi._core.tensors import concrete, full_precision
 from torchvi._core.vectors import divide, norm
 
 _MAX_STEPS, _ESTIMATE_STEPS = 5_000, 100
+# Between these sizes, to write out J and factor it costs less than the steps of GMRES.
+_FEWEST_FACTORED, _MOST_FACTORED = 3, 32
 # A residual of so many times its tolerance is rounding, unless it is shown to hide a large error.
 _SLACK = 100
 MOST_ERROR = 5e-3
@@ -97,16 +100,31 @@ class _System:
             if not b.any():
                 return None
         with full_precision(b.device):
-            v = self._on_range(matrix, b) if self.singular else self._checked(matrix, b)
+            if self.singular:
+                v = self._on_range(matrix, b)
+            else:
+                v = self._checked(matrix, b, self._guess(transposed))
             if earlier:
                 sizes = self.rtol * b.abs() + 16 * torch.finfo(b.dtype).eps * v.abs()
                 self.leftover = b - matrix(v), sizes.amax(-1, keepdim=True)
         # A sample whose incoming gradient is not finite passes that on, as any layer would.
         return torch.where(b.isfinite().all(-1, keepdim=True), v, torch.nan)
 
-    def _checked(self, matrix: Linear, b: Tensor, rtol: float | None = None) -> Tensor:
+    def _guess(self, transposed: bool) -> Linear | None:
+        """The caller's approximate inverse, or for a small system its LU factors."""
+        size = self.jacobian.value.shape[-1]
+        if self.guess is not None or not _FEWEST_FACTORED <= size <= _MOST_FACTORED:
+            return self.guess
+        J = self.jacobian.matrix()
+        inverse, most = lu_inverse(J.mT if transposed else J), torch.finfo(J.dtype).eps ** -0.5
+        # Where J is singular, LU would add a long vector of its null space.
+        return lambda r: (v := inverse(r)).where(norm(v) <= most * norm(r), 0.0)
+
+    def _checked(
+        self, matrix: Linear, b: Tensor, guess: Linear | None, rtol: float | None = None
+    ) -> Tensor:
         rtol = rtol or self.rtol
-        v, error = gmres(matrix, b, rtol=rtol, max_steps=_MAX_STEPS, guess=self.guess)
+        v, error = gmres(matrix, b, rtol=rtol, max_steps=_MAX_STEPS, guess=guess)
         if not (missed := error > 2 * rtol).any():
             return v
         # In an ill-conditioned system a residual says little. The correction that it calls for
@@ -130,7 +148,7 @@ class _System:
         shift = torch.finfo(b.dtype).eps ** 0.5
 
         def inverse(v: Tensor) -> Tensor:
-            return self._checked(lambda z: matrix(z) + shift * z, v, shift)
+            return self._checked(lambda z: matrix(z) + shift * z, v, None, shift)
 
         return inverse(matrix(inverse(b)))
 

@@ -104,10 +104,8 @@ def general_methods(
         yield from affine_methods(problem, start.like)
     if implicit and isinstance(problem, StructuredVI) and problem.multipliers > FEW_MULTIPLIERS:
         yield AlternatingMinimisation().limited(options.max_steps // 2)
-    if implicit and (form := Newton.form_of(problem)):
-        x = form.lift(start.point_or_zeros(problem)).x
-        if (steps := first_order_steps(form.problem, x)) < math.inf:
-            if steps:
-                yield PrimalDual().limited(10 * math.ceil(steps / 10))
-            yield Newton().limited(_NEWTON_STEPS)
+    if implicit and (steps := first_order_steps(problem, start)) < math.inf:
+        if steps:
+            yield PrimalDual().limited(10 * math.ceil(steps / 10))
+        yield Newton().limited(_NEWTON_STEPS)
     yield next((kind for kind in _GENERAL if kind.form_of(problem)), PrimalDual)()

@@ -113,7 +113,7 @@ def initialise(
     reference_scale = reference_scale.detach()
 
     with torch.no_grad():
-        if not cold:
+        if unrolled and not cold:  # The loop does this when it sees x vanish.
             candidates = problem.total(square(reference_scale)) == 0
             zeros = torch.zeros_like(point.multiplier)
             reference_scale = update_reference_scale(

@@ -124,7 +124,7 @@ def iterate(method: IterativeMethod[Any, Any], problem: Problem, initial: Initia
                 run.neutralise(broken)
 
             before = run.state
-            _advance(run, memory, record, places, running)
+            memory = _advance(run, memory, record, places, running)
             if left < running.numel():  # Finished samples that are still in the batch do not move.
                 run.state = where_state(~running, before, run.state)
             point = run.answer()
@@ -143,12 +143,14 @@ def _first_point(run: Run, initial: InitialState) -> Iterate:
 
 def _advance(
     run: Run, memory: TerminationState, record: Record, places: Tensor, running: Tensor
-) -> None:
+) -> TerminationState:
     """Step on to the next stopping test."""
     method, options = run.method, run.method.options
-    first = run.steps == 0  # Its x is the scale for a solution at zero, so it must be seen.
     while True:
-        count = min(method.steps_between_tests(run.state), options.max_steps - run.steps)
+        first, count = (
+            run.steps == 0,
+            min(method.steps_between_tests(run.state), options.max_steps - run.steps),
+        )
         for _ in range(count - 1 if options.history else 0):
             run.advance(1)
             with torch.no_grad():
@@ -156,9 +158,16 @@ def _advance(
             record.trace(residual, places, running)
         run.advance(1 if options.history else count)
         run.adapt()
-        due = first or options.history or run.steps == options.max_steps
+        due = options.history or run.steps == options.max_steps
         if due or method.worth_testing(run.form.problem, run.state, run.steps):
-            return
+            return memory
+        if first:  # Its x is the scale for a solution at zero, so it must be seen.
+            memory = memory._replace(peak=_longer(run.problem, run.answer().x, memory.peak))
+
+
+def _longer(problem: Problem, x: Tensor, peak: Tensor) -> Tensor:
+    x = x.detach()
+    return torch.where(problem.total(square(x)) > problem.total(square(peak)), x, peak)
 
 
 @torch.no_grad()

@@ -2,13 +2,14 @@
 
 import math
 
-from torch import Tensor
-
 from torchvi._core.batching import batch_shape
+from torchvi.engine.initial_state import Start
 from torchvi.operators.maps import Affine
+from torchvi.problems.base import Problem
 from torchvi.problems.sparse_jacobian import SparseJacobian
-from torchvi.problems.structured import StructuredVI
 from torchvi.problems.term import is_affine, is_separable
+from torchvi.problems.vi import VI
+from torchvi.solvers.newton.method import Newton
 from torchvi.solvers.newton.system import storage_for
 
 # Newton's method goes first up to so many unknowns. The second limit is for an affine f on a box,
@@ -21,8 +22,13 @@ _FEWEST, _MOST = 100, 2000
 _ENTRIES, _MULTIPLICATIONS = 2**27, 2**33
 
 
-def first_order_steps(problem: StructuredVI, x: Tensor) -> float:
+def first_order_steps(given: Problem, start: Start) -> float:
     """About how many first-order steps cost as much as a solve by Newton's method."""
+    if isinstance(given, VI) and (given.size or 0) <= _SMALL and given.domain.convex:
+        return 0  # Posing it would be a twentieth of the solve.
+    if (form := Newton.form_of(given)) is None:
+        return math.inf
+    problem, x = form.problem, form.lift(start.point_or_zeros(given)).x
     size, blocks = problem.size + problem.multipliers, problem.blocks
     storage, samples = storage_for(problem), x.shape[:-1].numel()
     if storage == "matrix-free" or not all(block.domain.convex for block in blocks):
