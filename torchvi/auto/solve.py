@@ -28,6 +28,7 @@ from torchvi.solvers.affine_splitting import affine_methods
 from torchvi.solvers.alternating_minimisation import AlternatingMinimisation
 from torchvi.solvers.logit_newton import LogitNewton, WideLogitNewton
 from torchvi.solvers.newton.cost import first_order_steps
+from torchvi.solvers.newton.projected import ProjectedNewton
 from torchvi.solvers.primal_dual import PrimalDual
 from torchvi.solvers.quantal_response import QuantalResponse
 
@@ -104,6 +105,7 @@ def general_methods(
         yield from affine_methods(problem, start.like)
     if implicit and isinstance(problem, StructuredVI) and problem.multipliers > FEW_MULTIPLIERS:
         yield AlternatingMinimisation().limited(options.max_steps // 2)
+    yield ProjectedNewton()
     if implicit and (steps := first_order_steps(problem, start)) < math.inf:
         if steps:
             yield PrimalDual().limited(10 * math.ceil(steps / 10))

@@ -14,7 +14,7 @@ from torchvi.solvers.newton.system import storage_for
 
 # Newton's method goes first up to so many unknowns. The second limit is for an affine f on a box,
 # unless more than a few samples share the matrix, which makes first-order steps very cheap.
-_SMALL, _SMALL_AFFINE, _FEW = 16, 256, 4
+SMALL, _SMALL_AFFINE, _FEW = 16, 256, 4
 # The limits on the first-order steps before Newton's method.
 _FEWEST, _MOST = 100, 2000
 # It is not tried if the batch's dense Jacobians have more entries than the first of these, or a
@@ -24,7 +24,7 @@ _ENTRIES, _MULTIPLICATIONS = 2**27, 2**33
 
 def first_order_steps(given: Problem, start: Start) -> float:
     """About how many first-order steps cost as much as a solve by Newton's method."""
-    if isinstance(given, VI) and (given.size or 0) <= _SMALL and given.domain.convex:
+    if isinstance(given, VI) and (given.size or 0) <= SMALL and given.domain.convex:
         return 0  # Posing it would be a twentieth of the solve.
     if (form := Newton.form_of(given)) is None:
         return math.inf
@@ -41,7 +41,7 @@ def first_order_steps(given: Problem, start: Start) -> float:
         return min(max(multiplications / entries, 10 * samples, _FEWEST), _MOST)
     if samples * size**2 > _ENTRIES:
         return math.inf
-    if size <= _SMALL:
+    if size <= SMALL:
         return 0
     if size <= _SMALL_AFFINE and all(is_affine(block) and is_separable(block) for block in blocks):
         matrices = [block.f.M for block in blocks if isinstance(block.f, Affine)]
