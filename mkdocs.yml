@@ -45,6 +45,7 @@ nav:
       - reference/io.md
       - reference/cvxpy.md
   - Background:
+      - inside.md
       - papers.md
       - experiments.md
       - performance.md
