@@ -5,6 +5,8 @@ import sys
 from types import ModuleType
 
 _MOVED = {
+    "torchvi.layers.imaging.methods.ImagingCQ": "torchvi.layers.imaging.legacy.ImagingCQ",
+    "torchvi.layers.imaging.methods.ImagingProjSM": "torchvi.layers.imaging.legacy.ImagingProjSM",
     "torchvi.engine.options.Controls": "torchvi.engine.options.ResolvedOptions",
     "torchvi.auto.qp.driver.QPSolution": "torchvi.solvers.qp.solution.QPSolution",
     "torchvi.auto.qp.matrices.Matrices": "torchvi.problems.qp.matrices.Matrices",

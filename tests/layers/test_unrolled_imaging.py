@@ -2,15 +2,21 @@
 
 import copy
 import pickle
+from pathlib import Path
 
 import pytest
+import skimage
 import torch
 from torch import nn
+from torch.nn.functional import avg_pool2d
 from torch.testing import assert_close
 
 from examples.demo import mri
 from torchvi import operators as ops
+from torchvi._core.complex import from_pairs, to_pairs
+from torchvi._core.linalg.krylov import conjugate_gradient
 from torchvi.layers import UnrolledImaging
+from torchvi.training.acquisitions import even_angles, fine_sinogram
 
 GRID = (13, 10)
 methods = pytest.mark.parametrize("method", ["cq", "projsm"])
@@ -44,6 +50,51 @@ def test_untrained_it_improves_a_real_slice_and_undoes_a_blur(method):
             image = UnrolledImaging(method=method)(y, A)
         plain = (y if A is blur else A.T(y)).view_as(truth)
         assert mri.psnr(image.abs(), truth) > mri.psnr(plain.abs(), truth) + 3
+
+
+@torch.no_grad()
+def test_a_regular_mask_with_little_noise_is_unfolded_whatever_the_class_of_its_operator():
+    truth, place = mri.mri_slice()[::4, ::4], torch.arange(64)
+    A = ops.MRI((place % 3 == 0)[None] | (place == 32), mri.ring_of_coils()[:, ::4, ::4])
+    y = A(truth.flatten())
+    y = y + 0.001 * torch.randn_like(y) * (y != 0)
+    least_squares = conjugate_gradient(
+        lambda x: to_pairs(A.T(A(from_pairs(x)))), to_pairs(A.T(y)), rtol=1e-6, max_steps=200
+    )
+    goal = mri.psnr(from_pairs(least_squares).abs().view(64, 64), truth)
+    for operator in (A, 1.0 * A):
+        assert mri.psnr(UnrolledImaging()(y, operator).abs(), truth) > goal - 0.5
+
+
+@methods
+@torch.no_grad()
+def test_untrained_it_is_far_above_back_projection(method):
+    fine = torch.tensor(skimage.transform.resize(skimage.data.shepp_logan_phantom(), (256, 256)))
+    R, truth = ops.Radon((128, 128), even_angles(30)), avg_pool2d(fine.float()[None], 2)[0]
+    y = fine_sinogram(fine.float(), R) + 0.05 * torch.randn(R.shape[0])
+    image = UnrolledImaging(method=method)(y, R)
+    assert mri.psnr(image, truth) > mri.psnr(R.filtered_backprojection(y), truth) + 8
+
+
+@torch.no_grad()
+def test_the_last_solve_does_not_put_noise_back():
+    truth = mri.mri_slice()[::2, ::2]
+    noisy = truth + 0.1 * torch.randn(128, 128)
+    image = UnrolledImaging()(noisy.flatten(), ops.Identity(128 * 128), (128, 128))
+    assert mri.psnr(image, truth) > mri.psnr(noisy, truth) + 4
+
+
+@methods
+def test_a_state_dict_brings_its_revision_and_keeps_the_parameters(method):
+    stored = torch.load(Path(__file__).parents[1] / "stored/7235353/states.pt")
+    layer, A = UnrolledImaging(3, method), camera()
+    y, held, new = measured(A), list(layer.parameters()), copy.deepcopy(layer)
+    layer.load_state_dict(stored[f"UnrolledImaging.{method}"])
+    assert all(a is b for a, b in zip(held, layer.parameters(), strict=True))
+    twin = UnrolledImaging(3, method)
+    for source in (layer, new):
+        twin.load_state_dict(source.state_dict())
+        assert_close(twin(y, A), source(y, A))
 
 
 @methods

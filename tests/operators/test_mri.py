@@ -55,6 +55,27 @@ def test_from_kspace_finds_the_mask_and_the_coils():
     assert ops.MRI.from_kspace(kspace[0]).shape == (48 * 48, 48 * 48)
 
 
+@pytest.mark.parametrize("shift", [(0, 12), (-12, 0), (7, -20)])
+def test_an_echo_off_centre_gives_the_same_image(shift):
+    image, _, kspace = scan(96)
+    lines = (torch.arange(96) % 2 == 0) | ((torch.arange(96) - 48).abs() <= 12)
+    pair = torch.stack([kspace * lines, (kspace * lines).roll(shift, (1, 2))])
+    A = ops.MRI.from_kspace(pair)
+    centred, shifted = A.T(pair.flatten(1))
+    assert A.coils[1].norm(dim=0)[image > 0].min() > 0.999
+    assert_close(shifted.abs(), centred.abs(), rtol=0, atol=1e-3)
+    assert_close(shifted * (shifted.conj() @ centred).sgn(), centred, rtol=0, atol=1e-3)
+
+
+def test_an_echo_must_lie_within_the_fully_sampled_lines():
+    image, coils, kspace = scan(96)
+    lines = (torch.arange(96) % 2 == 0) | ((torch.arange(96) - 48).abs() <= 12)
+    found = ops.MRI.from_kspace(kspace.roll(9, 2) * lines).coils
+    assert (found * coils.conj()).sum(0).abs()[image > 0].min() > 0.99
+    with pytest.raises(ValueError, match="around its peak"):
+        ops.MRI.from_kspace(kspace.roll(17, 2) * lines)
+
+
 def test_the_coils_of_a_real_scan_explain_its_centre(data):
     kspace = torch.tensor(np.load(data / "mri" / "brain_8_coils.npz")["kspace"])
     A = ops.MRI.from_kspace(kspace)

@@ -1,5 +1,7 @@
 """ImageRecovery, its data and `task: imaging`."""
 
+import re
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +13,8 @@ from PIL import Image
 from torch import nn
 from torch.testing import assert_close
 
-from torchvi.operators import MRI
+from tests.stored.catalogue import task_output
+from torchvi.operators import MRI, Radon
 from torchvi.training import ImageRecovery, Images
 from torchvi.training.imaging import _split
 
@@ -55,7 +58,7 @@ def test_training_lowers_the_error_against_the_true_images(supervised, share):
     assert (model(y, A) - x).norm() < share * before
 
 
-@pytest.mark.parametrize("modality", ["mri", "blur"])
+@pytest.mark.parametrize("modality", ["mri", "ct", "blur"])
 def test_the_measurements_left_out_are_hidden_from_the_layer(modality):
     y, A, _ = Images(modality, size=32).draw(2, torch.Generator().manual_seed(0))
     shown, left_out = _split(A, y, torch.Generator().manual_seed(0))
@@ -70,6 +73,38 @@ def test_images_are_split_between_the_stages(folder):
     rows = {name: {int(x.argmax()) for x in images} for name, images in stages.items()}
     assert [len(rows[name]) for name in ("train", "validate", "test")] == [8, 1, 1]
     assert len(set.union(*rows.values())) == 10
+
+
+def test_ct_is_measured_on_a_finer_grid():
+    y, A, x = Images("ct", size=32, noise=(0, 0)).draw(3, torch.Generator().manual_seed(0))
+    assert 0.001 < (A(x.flatten(-2)) - y).norm() / y.norm() < 0.05
+
+
+def test_fit_ct_and_predict_from_a_sinogram(torchvi):
+    path = torchvi(f"fit {SHORT} --data.modality ct --data.size 16")
+    place, angles = torch.arange(24) - 11.5, 3 * torch.rand(40)
+    disc = ((place[:, None] - 2) ** 2 + (place + 3) ** 2 < 36).float()
+    np.save("sinogram", Radon((24, 24), angles, 24)(disc.flatten()).view(40, 24))
+    np.save("angles", angles)
+    data = "--data.measurements sinogram.npy --data.angles angles.npy"
+    torchvi(f"predict --ckpt_path {path} {data} --output x.npy")
+    assert (torch.tensor(np.load("x.npy")) - disc).norm() < 0.2 * disc.norm()
+
+
+def test_a_checkpoint_of_format_1_resumes_with_its_own_method(torchvi):
+    old = shutil.copy(Path(__file__).parents[1] / "stored/7235353/imaging.ckpt", "old.ckpt")
+    steps = torch.load(old, weights_only=True)["global_step"] + 1
+    options = "--model.learning_rate 1e-9 --trainer.default_root_dir resumed"
+    torchvi(f"fit --ckpt_path {old} --trainer.max_steps {steps} {options}")
+    (new,) = Path().glob("**/last.ckpt")
+    assert torch.load(new, weights_only=True)["torchvi"]["format"] == 2
+    assert_close(task_output("imaging", new), task_output("imaging", old), rtol=0, atol=1e-4)
+
+
+def test_three_dimensions_of_kspace_are_said_to_be_coils(folder, capsys):
+    np.save("kspace", save_scans("kspace", 1).view(3, 48, 48))
+    Images(measurements="kspace.npy").setup("predict")
+    assert re.search(r"one slice from 3 coils.*\(3, 1, 48, 48\)", capsys.readouterr().out)
 
 
 def test_fit_on_scans_alone_and_predict_from_kspace(torchvi):
@@ -120,7 +155,9 @@ def test_a_prior_of_ones_own_is_saved_and_must_be_passed_again(torchvi):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"modality": "ct"}, "modality"),
+        ({"modality": "pet"}, "modality"),
+        ({"angles": "x.npy"}, "angles needs modality: ct"),
+        ({"modality": "ct", "scans": "x.npy", "angles": "x.npy"}, "transpose it"),
         ({"coils": (8, 2)}, r"coils must be a pair \[least, most\]"),
         ({"images": "x.npy", "scans": "y.npy"}, "not both"),
         ({"images": "x.npy"}, "Lower size"),

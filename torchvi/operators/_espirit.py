@@ -7,12 +7,15 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import avg_pool2d, pad
 
+from torchvi._core.devices import decompose
 from torchvi._core.vectors import divide, norm, times
 
 _WIDEST_BLOCK, _NARROWEST_BLOCK, _WINDOW = 24, 4, 6
-# Singular values of the calibration matrix below this share of the largest belong to noise.
+# An echo within so many samples of the centre counts as centred.
+_NEARLY_CENTRED = 2
+# Singular values of the calibration matrix below this fraction of the largest belong to noise.
 _NOISE = 0.02
 # A pixel whose largest eigenvalue is below this lies outside the body.
 _INSIDE = 0.8
@@ -24,7 +27,8 @@ _CHUNK = 2**22
 def estimate_coils(kspace: Tensor, mask: Tensor) -> Tensor:
     """Sensitivities `(C, H, W)` for one centred scan. Their squares sum to 1, or to 0 outside."""
     count, height, width = kspace.shape
-    block = _calibration_block(kspace, mask)
+    echo = _echo(kspace)
+    block = _calibration_block(kspace, mask, echo)
     block = block / block.abs().max()
     kernel = _projection_kernel(block)
     # A blurred image from each coil is nearly the answer already.
@@ -42,14 +46,30 @@ def estimate_coils(kspace: Tensor, mask: Tensor) -> Tensor:
         for waves, start in zip(down.split(rows), starts.split(rows), strict=True)
     ]
     # Each pixel's phase is free. That of the strongest combination of coils is set to zero.
-    strongest = torch.linalg.svd(block.flatten(1), full_matrices=False).U[:, :1]
+    strongest = decompose(torch.linalg.svd, block.flatten(1), full_matrices=False)[0][:, :1]
     vectors = torch.cat(maps)
-    return (vectors * (vectors @ strongest.conj()).sgn().conj()).permute(2, 0, 1).contiguous()
+    coils = (vectors * (vectors @ strongest.conj()).sgn().conj()).permute(2, 0, 1)
+    # An echo off centre is a steep ramp of phase. The coils take it, so that the image is smooth.
+    ramps = (_waves(n, n, block)[:, n // 2 + k] for n, k in zip((height, width), echo, strict=True))
+    return (coils * torch.outer(*ramps)).contiguous()
 
 
-def _calibration_block(kspace: Tensor, mask: Tensor) -> Tensor:
-    """The largest block around the centre in which every point is sampled."""
-    mask = mask.cpu()
+def _echo(kspace: Tensor) -> tuple[int, int]:
+    """How far the peak of k-space lies from the centre, in rows and columns, if that matters."""
+    # Smoothed, so that one faulty sample is not taken for it.
+    size = avg_pool2d(kspace.abs().sum(0, keepdim=True), 5, stride=1, padding=2)[0]
+    row, column = divmod(int(size.argmax()), size.shape[1])
+    offsets = row - size.shape[0] // 2, column - size.shape[1] // 2
+    return offsets if max(map(abs, offsets)) > _NEARLY_CENTRED else (0, 0)
+
+
+def _calibration_block(kspace: Tensor, mask: Tensor, echo: tuple[int, int]) -> Tensor:
+    """The largest block around the echo in which every point is sampled.
+
+    A block that misses the echo holds only the body's edges, and its coils would erase the rest.
+    """
+    shifts = -echo[0], -echo[1]
+    kspace, mask = kspace.roll(shifts, (1, 2)), mask.cpu().roll(shifts, (0, 1))
 
     def span(dim: int, size: int) -> slice:
         first = mask.shape[dim] // 2 - size // 2
@@ -58,9 +78,10 @@ def _calibration_block(kspace: Tensor, mask: Tensor) -> Tensor:
     heights, widths = (range(_NARROWEST_BLOCK, min(n, _WIDEST_BLOCK) + 1) for n in mask.shape)
     full = [(h * w, h, w) for h in heights for w in widths if mask[span(0, h), span(1, w)].all()]
     if not full:
+        place = "at its centre" if echo == (0, 0) else f"around its peak, {echo} from the centre"
         raise ValueError(
-            f"kspace has no fully sampled block of {_NARROWEST_BLOCK} × {_NARROWEST_BLOCK} at its "
-            "centre, from which to estimate the coils. Check that it is centred and of shape "
+            f"kspace has no fully sampled block of {_NARROWEST_BLOCK} × {_NARROWEST_BLOCK} "
+            f"{place}, from which to estimate the coils. Check that it is centred and of shape "
             "(coils, H, W), or pass your own sensitivities as MRI(mask, coils)."
         )
     _, height, width = max(full)
@@ -74,7 +95,7 @@ def _projection_kernel(block: Tensor) -> Tensor:
     windows = (
         block.unfold(1, h, 1).unfold(2, w, 1).permute(0, 3, 4, 1, 2).reshape(count * h * w, -1)
     )
-    vectors, values, _ = torch.linalg.svd(windows, full_matrices=False)
+    vectors, values, _ = decompose(torch.linalg.svd, windows, full_matrices=False)
     span = vectors[:, values > _NOISE * values[0]]
     projection = (span @ span.mH).view(count, h, w, count, h, w).permute(4, 5, 0, 3, 1, 2)
     shifted = [

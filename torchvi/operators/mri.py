@@ -67,7 +67,8 @@ class MRI(LinearOperator):
         """The operator of a scan.
 
         The coils are estimated from the fully sampled centre by ESPIRiT (Uecker and others, 2014).
-        They carry no gradient.
+        That needs 4 × 4 points around the echo, and uses up to 24 × 24. The coils take up the phase
+        of an echo that is off centre, and carry no gradient.
 
         Args:
             kspace: `(*batch, C, H, W)`, centred, and zero where it is not sampled.

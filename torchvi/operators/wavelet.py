@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchvi import _kernels
+from torchvi._core.devices import constant
 from torchvi._core.tensors import require_count
 from torchvi.operators._grid import Grid, as_grid
 from torchvi.operators.base import LinearOperator
@@ -156,5 +157,4 @@ class _Compiled(torch.autograd.Function):
 def _transformed(image: Tensor, bank: Bank, levels: int, inverse: bool) -> Tensor:
     if _kernels.serves(image):
         return _Compiled.apply(image, bank, levels, inverse)
-    filters = torch.tensor(bank, dtype=image.dtype).to(image.device)
-    return (_synthesise if inverse else _analyse)(image, filters, levels)
+    return (_synthesise if inverse else _analyse)(image, constant(bank, image), levels)

@@ -1,4 +1,4 @@
-"""Random instruments: the masks and coils of MRI scanners, and the blurs of cameras."""
+"""Random instruments: the masks and coils of MRI, the views of CT, and the blurs of cameras."""
 
 import math
 from collections.abc import Sequence
@@ -7,10 +7,10 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
-from torchvi.operators import Convolution, LinearOperator, Mask
+from torchvi.operators import Convolution, LinearOperator, Mask, Radon
 from torchvi.training.phantoms import dead_leaves, log_uniform, random_field, uniform
 
-# The share of each side of k-space that is always sampled, around its centre.
+# The fraction of each side of k-space that is always sampled, around its centre.
 _CALIBRATION = 0.09
 _SHAKE_POINTS = 64
 
@@ -20,6 +20,15 @@ def column_mask(grid: tuple[int, int], acceleration: float, generator: Generator
     place = _centred(grid[1]).abs()
     central = place <= min(_CALIBRATION, 0.6 / acceleration)
     return _sampled(place, central, acceleration, generator).expand(grid)
+
+
+def regular_mask(grid: tuple[int, int], acceleration: float, generator: Generator) -> Tensor:
+    """One column in `acceleration`, centred: all those near the centre, and others evenly apart."""
+    mask = _centred(grid[1]).abs() <= min(_CALIBRATION, 0.6 / acceleration)
+    others = (~mask).nonzero().squeeze(-1)
+    count = max(round(grid[1] / acceleration) - int(mask.sum()), 1)
+    places = (torch.arange(count) + uniform(0, 0.99, (), generator)) * len(others) / count
+    return mask.index_fill(0, others[places.long()], True).expand(grid)
 
 
 def point_mask(grid: tuple[int, int], acceleration: float, generator: Generator) -> Tensor:
@@ -58,6 +67,21 @@ def image_phase(count: int, size: int, generator: Generator) -> Tensor:
     detail = dead_leaves(1, size, generator) + 0.3 * random_field(count, grid, 1.5, generator)
     angle = smooth + log_uniform(0.01, 1, each, generator) * detail
     return torch.polar(torch.ones_like(angle), angle)
+
+
+def even_angles(views: int) -> Tensor:
+    """Views that are spread evenly over half a turn, from 0."""
+    return torch.arange(views) * (math.pi / views)
+
+
+def fine_sinogram(image: Tensor, A: Radon) -> Tensor:
+    """What A measures of an image `(count, 2H, 2W)` that has twice its resolution.
+
+    Measurements by A itself would be free of the error that pixels make, unlike any real ones.
+    """
+    fine = Radon((2 * A.grid[0], 2 * A.grid[1]), A.angles, 2 * A.detectors)
+    # Two narrow detectors make one, and the lengths are in pixels of half the size.
+    return fine(image.flatten(-2)).unflatten(-1, (-1, 2)).mean(-1) / 2
 
 
 def camera(kernel: Tensor, grid: Sequence[int]) -> LinearOperator:

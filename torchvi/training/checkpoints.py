@@ -10,7 +10,9 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 
 from torchvi._core.atomic import whole_file
 
-FORMAT = 1
+FORMAT = 2
+"""Format 2 adds the revision of an imaging layer's method. The layer reads weights that have none
+as revision 1, so format 1 needs no other migration."""
 
 
 def stamp(checkpoint: dict[str, Any], trainer: Trainer) -> None:

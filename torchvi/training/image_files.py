@@ -1,15 +1,17 @@
-"""Users' files of images, of k-space and of blurs, read and checked for training."""
+"""Users' files of images, k-space, sinograms and blurs, read and checked for training."""
 
 import os
 from pathlib import Path
 
 import torch
+from lightning.pytorch.utilities import rank_zero_only
 from torch import Tensor
 
 from torchvi._core.tensors import cast_like, require
 from torchvi.io import read_array
 from torchvi.io._images import IMAGE_SUFFIXES, image_files
-from torchvi.operators import MRI
+from torchvi.operators import MRI, Radon
+from torchvi.training.acquisitions import even_angles
 
 
 def absolute(path: str | Path | None) -> str | None:
@@ -57,11 +59,44 @@ def read_scans(path: str | Path, name: str) -> list[tuple[Tensor, MRI]]:
         "complex, and (coils, H, W) or (N, coils, H, W). Join real and imaginary parts as "
         "re + 1j * im.",
     )
+    if kspace.ndim == 3 and len(kspace) > 1:
+        count, height, width = kspace.shape
+        rank_zero_only(print)(
+            f"{name}: {path} is read as one slice from {count} coils. If it is {count} slices "
+            f"from one coil, save it with the shape ({count}, 1, {height}, {width})."
+        )
     scans = kspace[(None,) * (4 - kspace.ndim)].split(1)
     try:
         return [(scan.flatten(-3), MRI.from_kspace(scan)) for scan in scans]
     except ValueError as error:
         raise ValueError(f"{name}: cannot use {path}: {error}") from None
+
+
+def read_sinograms(path: str | Path, name: str, angles: str | None) -> list[tuple[Tensor, Radon]]:
+    """Each sinogram's y and operator, from `(N, views, detectors)` or `(views, detectors)`.
+
+    The image is as wide as the detector, so that it holds all that was measured.
+    """
+    array = _read(path, name, key="sinogram")
+    require(
+        array.ndim in (2, 3) and not array.is_complex(),
+        f"{name}: {path} holds {array.dtype} of shape {tuple(array.shape)}, but sinograms must be "
+        "real, and (views, detectors) or (N, views, detectors).",
+    )
+    views, detectors = array.shape[-2:]
+    radians = even_angles(views) if angles is None else _read(angles, "angles", "angles").flatten()
+    require(
+        len(radians) == views and not radians.is_complex(),
+        f"angles: {angles} holds {len(radians)} numbers, but {path} has {views} rows, and each "
+        "needs one real angle. If its views are columns, as in scikit-image, transpose it.",
+    )
+    if angles is None:
+        rank_zero_only(print)(
+            f"{name}: {path} is read as {views} even views over half a turn, with {detectors} "
+            "detectors. For other views, pass --data.angles FILE, in radians."
+        )
+    A = Radon((detectors, detectors), radians, detectors)
+    return [(y, A) for y in array.reshape(-1, views * detectors).split(1)]
 
 
 def read_kernel(path: str) -> Tensor:

@@ -7,9 +7,10 @@ from typing import TypeVar
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import avg_pool2d
 
 from torchvi._core.tensors import require, require_choice, require_count
-from torchvi.operators import MRI
+from torchvi.operators import MRI, Radon
 from torchvi.training import acquisitions, phantoms
 from torchvi.training.family import Batches, Family
 from torchvi.training.image_files import (
@@ -18,33 +19,39 @@ from torchvi.training.image_files import (
     read_images,
     read_kernel,
     read_scans,
+    read_sinograms,
 )
 from torchvi.training.imaging import Acquisition
 
 T = TypeVar("T")
 
-_HELD_OUT_SHARE = 10
+_HELD_OUT_ONE_IN = 10
 _HELD_OUT_BATCHES, _HELD_OUT_BATCH = 8, 4
 _KERNEL, _SMALLEST = 15, 16
 
 
 class Images(Family):
-    """Images, each measured by a random MRI scanner or blurred by a random kernel.
+    """Images, each measured by a random MRI or CT scanner, or blurred by a random kernel.
 
     Args:
-        modality: "mri" or "blur".
+        modality: "mri", "ct" or "blur".
         images: a folder of images, or a file with a stack of them, to take random patches from. A
             tenth is kept for validation and a tenth for testing. By default the images are drawn.
         scans: measurements whose true images are unknown, to train on in place of `images`. They
-            are k-space `(N, coils, H, W)`, or blurred images with their `kernel`.
+            are k-space `(N, coils, H, W)`, sinograms `(N, views, detectors)`, or blurred images
+            with their `kernel`.
         kernel: a file with the blur. By default each image has a random one.
-        size: the side of the patches, in pixels. The trained layer serves any size.
+        size: the side of the patches, in pixels. The trained layer serves any size. For CT they
+            are measured at twice this size, and recovered at this one.
         coils: the least and the most coils.
         acceleration: the least and the most undersampling.
         noise: the least and the most deviation of the noise, for images whose largest value is 1.
         measurements: a file for `predict`, like `scans`.
         batch_size: the images in each update, on each process. Scans come one at a time.
         seed: fixes the images, the instruments and the noise.
+        views: the fewest and the most views of CT, which are spread evenly over half a turn.
+        angles: a file with the angles of `scans` or `measurements`, in radians. By default they
+            are spread evenly over half a turn, from 0.
 
     Examples:
         >>> y, A, x = Images().draw(2, torch.Generator().manual_seed(0))
@@ -65,19 +72,24 @@ class Images(Family):
         measurements: str | Path | None = None,
         batch_size: int = 3,
         seed: int = 0,
+        views: tuple[int, int] = (10, 45),
+        angles: str | Path | None = None,
     ) -> None:
         super().__init__(batch_size, seed)
-        require_choice(modality, "modality", ("mri", "blur"))
+        require_choice(modality, "modality", ("mri", "ct", "blur"))
         require_count(size, "size", least=_SMALLEST)
         _require_interval(coils, "coils", 1)
         _require_interval(acceleration, "acceleration", 1)
+        _require_interval(views, "views", 1)
         _require_interval(noise, "noise", 0)
         require(images is None or scans is None, "Give either images or scans, but not both.")
         require(kernel is None or modality == "blur", "kernel needs modality: blur.")
+        require(angles is None or modality == "ct", "angles needs modality: ct.")
         self.save_hyperparameters(ignore="measurements", logger=False)
         # A checkpoint holds these, and may be used from another folder.
         self.hparams.update(images=absolute(images), scans=absolute(scans), kernel=absolute(kernel))
         self.hparams.update(coils=list(coils), acceleration=list(acceleration), noise=list(noise))
+        self.hparams.update(views=list(views), angles=absolute(angles))
         self.measurements = measurements
 
     def setup(self, stage: str) -> None:
@@ -114,8 +126,8 @@ class Images(Family):
         )
 
     def _simulated(self, stage: str, count: int, generator: Generator) -> Acquisition:
-        simulate = self._scanned if self.hparams["modality"] == "mri" else self._blurred
-        clean, A, x = simulate(stage, count, generator)
+        simulate = {"mri": self._scanned, "ct": self._projected, "blur": self._blurred}
+        clean, A, x = simulate[self.hparams["modality"]](stage, count, generator)
         low, high = self.hparams["noise"]
         level = phantoms.log_uniform(
             max(low, high / 1e3, 1e-12), max(high, 1e-12), (count, 1), generator
@@ -132,12 +144,23 @@ class Images(Family):
             x = x * acquisitions.image_phase(count, size, generator)
         slowest, fastest = self.hparams["acceleration"]
         rates = phantoms.uniform(slowest, fastest, (count,), generator).tolist()
-        kinds = acquisitions.column_mask, acquisitions.point_mask
-        masks = torch.stack([kinds[_index(2, generator)](grid, rate, generator) for rate in rates])
+        kinds = acquisitions.column_mask, acquisitions.regular_mask, acquisitions.point_mask
+        masks = torch.stack([kinds[_index(3, generator)](grid, rate, generator) for rate in rates])
         coils = fewest + _index(most - fewest + 1, generator)
         maps = acquisitions.coil_maps(count, coils, grid, generator)
         A = MRI(masks.mT if _index(2, generator) else masks, maps)
         return Acquisition(A(x.flatten(-2)), A, x)
+
+    def _projected(self, stage: str, count: int, generator: Generator) -> Acquisition:
+        size, (fewest, most) = self.hparams["size"], self.hparams["views"]
+        if self._images is None:
+            fine = phantoms.cross_sections(count, 2 * size, generator)
+        else:
+            fine = self._patches(stage, count, 2 * size, generator)
+        views = round(float(phantoms.log_uniform(fewest, most, (), generator)))
+        first = phantoms.uniform(0, math.pi / views, (), generator)
+        A = Radon((size, size), first + acquisitions.even_angles(views))
+        return Acquisition(acquisitions.fine_sinogram(fine, A), A, avg_pool2d(fine, 2))
 
     def _blurred(self, stage: str, count: int, generator: Generator) -> Acquisition:
         kernel, size = self._kernel, self.hparams["size"]
@@ -163,10 +186,12 @@ class Images(Family):
     def _images(self) -> dict[str, list[Tensor]] | None:
         if (path := self.hparams["images"]) is None:
             return None
-        side, is_mri = self.hparams["size"], self.hparams["modality"] == "mri"
-        if not is_mri:
+        side, modality = self.hparams["size"], self.hparams["modality"]
+        if modality == "ct":
+            side *= 2
+        elif modality == "blur":
             side += (_KERNEL if self._kernel is None else max(self._kernel.shape)) // 2 * 2
-        return _parts(read_images(path, side, allow_complex=is_mri))
+        return _parts(read_images(path, side, allow_complex=modality == "mri"))
 
     @cached_property
     def _scans(self) -> dict[str, list[Acquisition]] | None:
@@ -188,6 +213,10 @@ class Images(Family):
         """A blurred image stands as its own x, which tells `predict` the size of its frame."""
         if self.hparams["modality"] == "mri":
             return [Acquisition(y, A) for y, A in read_scans(path, name)]
+        if self.hparams["modality"] == "ct":
+            return [
+                Acquisition(y, A) for y, A in read_sinograms(path, name, self.hparams["angles"])
+            ]
         if self._kernel is None:
             raise ValueError(
                 f"{name} are blurred, so their blur is needed. Pass --data.kernel FILE."
@@ -208,7 +237,7 @@ def _parts(items: list[T]) -> dict[str, list[T]]:
         return dict.fromkeys(("validate", "test", "train"), items)
     # The split ignores the seed, so that no other seed can test on what was trained on.
     order = torch.randperm(len(items), generator=torch.Generator().manual_seed(0)).tolist()
-    items, held = [items[k] for k in order], max(1, len(items) // _HELD_OUT_SHARE)
+    items, held = [items[k] for k in order], max(1, len(items) // _HELD_OUT_ONE_IN)
     return {"validate": items[:held], "test": items[held : 2 * held], "train": items[2 * held :]}
 
 

@@ -12,9 +12,9 @@ from torchvi.operators import MRI, Diagonal, LinearOperator
 from torchvi.training.acquisitions import central_block
 from torchvi.training.learner import Learner
 
-# The share of the measurements that is left out where there is no true image.
+# The fraction of the measurements that is left out where there is no true image.
 _LEFT_OUT = 0.2
-# An image's squared error counts as at least this share of the batch's mean.
+# An image's squared error counts as at least this fraction of the batch's mean.
 _LEAST_ERROR = 1e-3
 
 

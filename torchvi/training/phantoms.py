@@ -35,8 +35,13 @@ def random_field(
     return field / field.std((-2, -1), keepdim=True)
 
 
-def dead_leaves(count: int, size: int, generator: Generator) -> Tensor:
-    """Images `(count, size, size)` in [0, 1], of bent, shaded and textured ellipses and rings."""
+def dead_leaves(
+    count: int, size: int, generator: Generator, texture: Tensor | float = 1.0
+) -> Tensor:
+    """Images `(count, size, size)` in [0, 1], of bent, shaded and textured ellipses and rings.
+
+    `texture`, a number or `(count, 1, 1, 1)`, scales the shading and the roughness.
+    """
     grid, each, leaves = (size, size), (count, 1, 1), (count, _LEAVES, 1, 1)
     distance, across = _ellipses(
         _bent_plane(count, size, generator),
@@ -55,10 +60,12 @@ def dead_leaves(count: int, size: int, generator: Generator) -> Tensor:
     visible = torch.cat([opacity[:, :1], opacity[:, 1:] * clear], 1)
 
     contrast = log_uniform(0.1, 0.8, leaves, generator)
-    shade = uniform(-1, 1, leaves, generator) + uniform(-0.2, 0.2, leaves, generator) * across
-    roughness = (visible * log_uniform(0.005, 0.1, leaves, generator)).sum(1)
-    texture = random_field(count, grid, uniform(1, 2.2, each, generator), generator)
-    image = 0.5 + (visible * contrast * shade).sum(1) + roughness * texture
+    shade = (
+        uniform(-1, 1, leaves, generator) + uniform(-0.2, 0.2, leaves, generator) * across * texture
+    )
+    roughness = (visible * log_uniform(0.005, 0.1, leaves, generator) * texture).sum(1)
+    field = random_field(count, grid, uniform(1, 2.2, each, generator), generator)
+    image = 0.5 + (visible * contrast * shade).sum(1) + roughness * field
     return image.clamp(0, 1) ** log_uniform(0.8, 2, each, generator)
 
 
@@ -73,6 +80,25 @@ def body(count: int, size: int, generator: Generator) -> Tensor:
         generator=generator,
     )
     return (0.5 - distance / log_uniform(1, 3, one, generator)).clamp(0, 1).squeeze(1)
+
+
+def cross_sections(count: int, size: int, generator: Generator) -> Tensor:
+    """Bodies `(count, size, size)` as CT sees them: in air, with tissues that are flat or textured,
+    and often inside a dense shell. The largest value is at most 1."""
+    one, each = (count, 1, 1, 1), (count, 1, 1)
+    distance, _ = _ellipses(
+        _bent_plane(count, size, generator),
+        center=uniform(0.46 * size, 0.54 * size, (2, *one), generator),
+        radius=uniform(0.35 * size, 0.5 * size, one, generator),
+        aspect=uniform(0.65, 1, one, generator),
+        generator=generator,
+    )
+    tissue = dead_leaves(count, size, generator, uniform(-1, 2, one, generator).clamp(0, 1))
+    has_shell = torch.rand(each, generator=generator) < 0.6
+    thickness = log_uniform(2, 8, each, generator) * has_shell
+    tissue = tissue * torch.where(has_shell, uniform(0.25, 1, each, generator), 1.0)
+    outer, inner = ((0.5 - distance.squeeze(1) - depth).clamp(0, 1) for depth in (0, thickness))
+    return inner * tissue + (outer - inner)
 
 
 def _bent_plane(count: int, size: int, generator: Generator) -> Tensor:

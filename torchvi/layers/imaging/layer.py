@@ -1,6 +1,8 @@
 """Image recovery as a layer, from measurements and their operator to images."""
 
+from collections import deque
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -18,7 +20,8 @@ from torchvi._core.tensors import (
     widened,
 )
 from torchvi.engine.parameters import Parameters
-from torchvi.layers.imaging.methods import ImagingCQ, ImagingMethod, ImagingProjSM
+from torchvi.layers.imaging.legacy import ImagingCQ, ImagingProjSM
+from torchvi.layers.imaging.methods import CQWithPrior, ImagingMethod, ProjSMWithPrior
 from torchvi.layers.imaging.normalised import Normalised, normalised
 from torchvi.layers.imaging.prior import Shrinkage
 from torchvi.layers.schedule import by_step
@@ -26,16 +29,18 @@ from torchvi.operators._grid import as_grid
 from torchvi.operators.base import LinearOperator
 from torchvi.operators.convert import Matrix, as_operator
 
-METHODS: dict[str, type[ImagingMethod]] = {"cq": ImagingCQ, "projsm": ImagingProjSM}
+METHODS: dict[str, type[ImagingMethod]] = {"cq": CQWithPrior, "projsm": ProjSMWithPrior}
+_LEGACY: dict[str, type[ImagingMethod]] = {"cq": ImagingCQ, "projsm": ImagingProjSM}
 
 
 class UnrolledImaging(nn.Module):
     """(y, A) ↦ an image x with Ax ≈ y, by `steps` steps of a method with a learned prior.
 
-    A step of CQ is x ← prior(z + step · Aᵀ(y − Az)), where z is x carried on by its momentum, so
-    the prior takes the place of the projection. A comes with each call, so one trained layer serves
-    any mask, coils, blur, image size and units. A sample whose data hold NaN or infinity gives NaN,
-    and spoils no other.
+    A step of CQ is x ← prior(z + step · (AᵀA + ρI)⁻¹Aᵀ(y − Az)), where z is x carried on by its
+    momentum. The ridge ρ, and the work spent on that solve, follow the spectrum of A and the noise,
+    which the layer estimates. A comes with each call, so one layer serves any mask, coils, blur,
+    views, image size and units. A sample whose data hold NaN or infinity gives NaN, and spoils no
+    other.
 
     Args:
         steps: the depth.
@@ -75,15 +80,14 @@ class UnrolledImaging(nn.Module):
         Args:
             y: the measurements, `(*batch, m)`. For MRI that is `kspace.flatten(-3)`.
             A: the operator, or one for each sample, from flat images to y.
-            grid: (H, W), if A does not know it as `MRI` and `Convolution` do.
+            grid: (H, W), if A does not know it as `MRI`, `Radon` and `Convolution` do.
 
         Returns:
             The images, `(*batch, H, W)`. They are complex if y or A is.
         """
         y, problem = self._posed(y, A, grid)
         with full_precision(y.device):
-            for u in self._iterates(problem):  # noqa: B007
-                pass
+            problem, u = deque(self._iterates(problem), maxlen=1).pop()
             return cast_like(problem.image(u), y)
 
     def iterates(
@@ -103,7 +107,8 @@ class UnrolledImaging(nn.Module):
         steps = self._iterates(problem)
         for _ in range(self.steps):
             with full_precision(y.device):
-                image = problem.image(next(steps))
+                problem, u = next(steps)
+                image = problem.image(u)
             yield cast_like(image, y)
 
     @torch.no_grad()
@@ -116,7 +121,7 @@ class UnrolledImaging(nn.Module):
         values = self._schedule(widened(self._like()))[1]
         return {name: values[name].squeeze(-1) for name in self.solver.ranges}
 
-    def _iterates(self, problem: Normalised) -> Iterator[Tensor]:
+    def _iterates(self, problem: Normalised) -> Iterator[tuple[Normalised, Tensor]]:
         steps = by_step(*self._schedule(problem.y.new_empty(0)))
         yield from self.solver.iterates(problem, self.prior, steps)
 
@@ -152,6 +157,17 @@ class UnrolledImaging(nn.Module):
         wide = complexified(y) if operator.is_complex else widened(y)
         with full_precision(y.device):
             return y, normalised(operator, wide, _grid_of(operator, grid))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        """Take up the revision of the method that the weights were trained for."""
+        kind = (METHODS if f"{prefix}solver.stored_revision" in state else _LEGACY)[self.method]
+        fits = all(f"{prefix}offsets.{name}" in state for name in kind.ranges)
+        if fits and not isinstance(self.solver, kind):
+            self.solver = kind().to(self._like().device)
+            # The same parameters in the same order, since an optimiser may already hold them.
+            pairs = zip(sorted(kind.ranges), self.offsets.values(), strict=True)
+            self.offsets = nn.ParameterDict(dict(pairs))
+        super()._load_from_state_dict(state, prefix, *args)
 
     def extra_repr(self) -> str:
         return f"steps={self.steps}, method={self.method!r}"

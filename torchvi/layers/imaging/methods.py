@@ -1,40 +1,39 @@
-"""The library's CQ and ProjSM steps, with a prior in place of the projection onto the images."""
+"""CQ and ProjSM on images, with a prior in place of the projection.
+
+`DataStep` stands for Bᵀ. That measures residuals in the inner product of (BBᵀ + ρI)⁻¹, in which the
+norm of B is still at most 1.
+"""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from torchvi._core.linalg.krylov import conjugate_gradient
-from torchvi._core.vectors import norm
+from torchvi._core.vectors import dot, norm, square
 from torchvi.engine.parameters import Parameters, Range, Settings
+from torchvi.layers.imaging.data_step import DataStep
 from torchvi.layers.imaging.normalised import Normalised
 from torchvi.layers.imaging.prior import Shrinkage
-from torchvi.layers.schedule import Scheduled, replaced
-from torchvi.operators.base import LinearOperator
-from torchvi.problems.base import Iterate
-from torchvi.problems.block import Block
-from torchvi.problems.split_feasibility import SplitFeasibility
-from torchvi.problems.structured import StructuredVI
-from torchvi.sets.base import Reals, Set
-from torchvi.sets.simple import Point
-from torchvi.solvers import cq, projsm
+from torchvi.layers.schedule import Scheduled
 
-_INNER_STEPS, _LEAST_RIDGE = 6, 1e-5
-# The ridge of `Data`, and the three weights in the noise level of `Prior`.
-_SHARED_RANGES = dict.fromkeys(("ridge", "move", "misfit", "grain"), Range())
+# The ridge of the data step, and the weights in the noise level of `denoised`.
+SHARED_RANGES = dict.fromkeys(("ridge", "move", "misfit", "grain"), Range())
+PROJSM_RANGES = {"beta": Range(), "gamma": Range(0, 2), "r": Range(), **SHARED_RANGES}
 
 
 class ImagingMethod(nn.Module):
     """A method of fixed depth on a `Normalised` problem. All its `ranges` are learned."""
 
     ranges: ClassVar[dict[str, Range]]
+    revision: ClassVar[int] = 2
+    """It rises when the same weights would give other images. A state dict holds it."""
 
     def __init__(self) -> None:
         super().__init__()
         self.settings = Settings(dict.fromkeys(self.ranges), self.ranges)
+        if self.revision > 1:
+            self.register_buffer("stored_revision", torch.tensor(self.revision))
 
     def schedule(self, p: Parameters, progress: Tensor) -> dict[str, Tensor]:
         """Each parameter at each step, `(steps, 1)`. `progress` rises from 0 to 1 over them."""
@@ -42,159 +41,122 @@ class ImagingMethod(nn.Module):
 
     def iterates(
         self, problem: Normalised, prior: nn.Module, steps: Sequence[Scheduled]
-    ) -> Iterator[Tensor]:
-        """Yield u after each step."""
+    ) -> Iterator[tuple[Normalised, Tensor]]:
+        """Yield u after each step, with the problem that turns it into an image."""
         raise NotImplementedError
 
 
-class ImagingCQ(ImagingMethod):
-    """CQ with momentum, for an image u that the prior leaves as it is, with Bu = y.
-
-    Where `Data` does not invert B, each step begins with a plain step that has no prior. It costs
-    less than the prior does, and untangles the coils of a scan that has little noise.
-    """
+class CQWithPrior(ImagingMethod):
+    """CQ with momentum, for an image u that the prior leaves as it is, with Bu = y."""
 
     ranges: ClassVar[dict[str, Range]] = {
         "step": Range(0, 2),
         "momentum": Range(0, 1),
-        "plain_step": Range(0, 2),
-        "plain_momentum": Range(0, 1),
-        **_SHARED_RANGES,
+        "floor": Range(),
+        "closing_ridge": Range(),
+        **SHARED_RANGES,
     }
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.cq = cq.CQ()
 
     def schedule(self, p: Parameters, progress: Tensor) -> dict[str, Tensor]:
         return {
-            "step": p("step", 1.2),
-            "momentum": p("momentum", 0.6 + 0.25 * progress),
-            "plain_step": p("plain_step", 1.2),
-            "plain_momentum": p("plain_momentum", 0.8 + 0.15 * progress),
-            "ridge": p("ridge", 7.0),
-            "move": p("move", 3.0 * 0.4**progress),
-            "misfit": p("misfit", 1.0),
-            "grain": p("grain", 1.0),
+            "step": p("step", 1.25 + 0.15 * progress),
+            "momentum": p("momentum", 0.73 + 0.14 * progress),
+            "ridge": p("ridge", 6 * 90**progress),
+            "tolerance": _tolerance(progress),
+            "move": p("move", 1.2 + 0.4 * progress),
+            "misfit": p("misfit", 0.5 + 0.5 * progress),
+            "grain": p("grain", 1.3),
+            "floor": p("floor", 0.06 * 0.015**progress),
+            "closing_ridge": p("closing_ridge", 2.5),
         }
 
     def iterates(
         self, problem: Normalised, prior: nn.Module, steps: Sequence[Scheduled]
-    ) -> Iterator[Tensor]:
-        posed = SplitFeasibility(problem.B, Reals(), Point(problem.y))
+    ) -> Iterator[tuple[Normalised, Tensor]]:
+        data = DataStep.of(problem)
+        problem = data.problem
         x = previous = problem.start
-        one = x.new_ones(1)
         for p in steps:
-            name = "plain_momentum" if problem.well_conditioned else "momentum"
-            ahead = origin = torch.lerp(x, previous, -p(name))
-            if problem.well_conditioned:
-                plain = replace(p, values={"step": p("plain_step")})
-                previous, x = x, self.cq.step(posed, cq.State(ahead, one), plain).x
-                ahead = torch.lerp(x, previous, -p("momentum"))
-            A = Data(problem, p("ridge"))
-            step = replaced(posed, A=A, C=Prior(prior, A, origin, p))
-            previous, x = x, self.cq.step(step, cq.State(ahead, one), p).x
-            yield x
+            z = torch.lerp(x, previous, -p("momentum"))
+            residual = problem.y - problem.B.matvec(z)
+            move, data = data(residual, p("ridge"), p("tolerance"))
+            # A mask's data can be fitted exactly, so their noise shows only before the solve.
+            misfit = data.noise + data.eigenvalue**2 * problem.misfit(residual)
+            z = torch.addcmul(z, p("step"), move)
+            previous, x = x, denoised(problem, prior, z, move, misfit, p)
+            yield problem, data.closed(x, p("closing_ridge")) if p is steps[-1] else x
 
 
-class ImagingProjSM(ImagingMethod):
+class ProjSMWithPrior(ImagingMethod):
     """ProjSM on Bu = y, as one block whose domain is the images that the prior leaves alone."""
 
-    ranges: ClassVar[dict[str, Range]] = {
-        **{name: projsm.ProjSM.ranges[name] for name in ("beta", "gamma", "r")},
-        **_SHARED_RANGES,
-    }
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.projsm = projsm.ProjSM()
+    ranges = PROJSM_RANGES
 
     def schedule(self, p: Parameters, progress: Tensor) -> dict[str, Tensor]:
-        beta = p("beta", 1.0)
+        beta = p("beta", 2**progress)
         return {
             "beta": beta,
-            "gamma": p("gamma", 1.0),
-            "nu": torch.full_like(beta, projsm.NU),
-            "r": p("r", 0.75 / projsm.NU * beta),  # Remark 3.2, for one block with ‖B‖ ≤ 1.
-            "ridge": p("ridge", 7.0),
-            "move": p("move", 2.0),
+            "gamma": p("gamma", 1.0 + 0.2 * progress),
+            "r": p("r", 0.5 * 3**progress * beta),
+            "ridge": p("ridge", 20 * 20**progress),
+            "tolerance": _tolerance(progress),
+            "move": p("move", 1.6 + 1.2 * progress),
             "misfit": p("misfit", 1.0),
-            "grain": p("grain", 1.2),
+            "grain": p("grain", 1.0 + progress),
+            "floor": 0.06 * 0.015**progress,
+            "closing_ridge": torch.full_like(beta, 2.5),
         }
 
     def iterates(
         self, problem: Normalised, prior: nn.Module, steps: Sequence[Scheduled]
-    ) -> Iterator[Tensor]:
-        posed = StructuredVI([Block(problem.B)], problem.y)
-        state = projsm.State.of_unit_block(Iterate(problem.start, torch.zeros_like(problem.y)))
+    ) -> Iterator[tuple[Normalised, Tensor]]:
+        data = DataStep.of(problem)
+        problem = data.problem
+        x, lam = problem.start, torch.zeros_like(problem.y)
         for p in steps:
-            A = Data(problem, p("ridge"))
-            block = replaced(posed.blocks[0], A=A, domain=Prior(prior, A, state.corrected.x, p))
-            state = self.projsm.step(replaced(posed, blocks=[block]), state, p)
-            yield state.x
+            violation = problem.B.matvec(x) - problem.y
+            move, data = data(lam - p("beta") * violation, p("ridge"), p("tolerance"))  # (3.2a)
+            move = move / p("r")
+            predictor = denoised(problem, prior, x + move, move, data.noise, p)  # (3.2b)
+            x, lam = corrected(problem, x, lam, predictor, violation, p)
+            last = p is steps[-1]
+            yield problem, data.closed(predictor, p("closing_ridge")) if last else predictor
 
 
-class Data(LinearOperator):
-    """B for one step, which notes the root mean square of the residual that its adjoint is given.
+def corrected(
+    problem: Normalised, x: Tensor, lam: Tensor, predictor: Tensor, violation: Tensor, p: Scheduled
+) -> tuple[Tensor, Tensor]:
+    """Correction (3.4) of `solvers.ProjSM`, for one block with no f."""
+    beta, dx = p("beta"), x - predictor
+    remaining, size = problem.B.matvec(predictor) - problem.y, p("r") * square(dx)
+    total = (size + beta * square(remaining)).clamp(min=torch.finfo(x.dtype).tiny)
+    step = p("gamma") * (size + beta * dot(remaining, violation)) / total
+    return x - step * dx, lam - step * beta * remaining
 
-    Gradient steps would take thousands of iterations to undo a blur. So unless B is well
-    conditioned, residuals are measured in the inner product of (BBᵀ + ρI)⁻¹. There the adjoint is
-    (BᵀB + ρI)⁻¹Bᵀ, and the norm is still at most 1. ρ is `ridge` times that root mean square.
+
+def denoised(
+    problem: Normalised, prior: nn.Module, u: Tensor, move: Tensor, misfit: Tensor, p: Scheduled
+) -> Tensor:
+    """The prior's image of u, which the data step has reached by `move`.
+
+    The default prior is told a noise level. It is a floor plus three signs of error: the length of
+    that move, the misfit, and the grain of the image. The last shows the noise where the misfit
+    cannot, because the data can be fitted exactly.
     """
-
-    misfit: Tensor
-
-    def __init__(self, problem: Normalised, ridge: Tensor) -> None:
-        super().__init__(problem.B.shape)
-        self.problem, self.ridge = problem, ridge
-
-    def matvec(self, x: Tensor) -> Tensor:
-        return self.problem.B.matvec(x)
-
-    def rmatvec(self, y: Tensor) -> Tensor:
-        B, self.misfit = self.problem.B, norm(y) / self.problem.measured.sqrt()
-        if self.problem.well_conditioned:
-            return B.rmatvec(y)
-        ridge = self.ridge * self.misfit + _LEAST_RIDGE
-        return conjugate_gradient(
-            lambda x: torch.addcmul(B.rmatvec(B.matvec(x)), ridge, x),
-            B.rmatvec(y),
-            rtol=1e-3,
-            max_steps=_INNER_STEPS,
-        )
+    image = problem.planes(u)
+    if isinstance(prior, Shrinkage):
+        level = p("move") * norm(move) / u.shape[-1] ** 0.5 + p("misfit") * misfit
+        level = level + p("grain") * problem.grain(u) + p("floor") + torch.finfo(u.dtype).eps
+        result = prior(image, level.reshape(len(image), 1, 1, 1), p.index)
+    else:
+        result = prior(image.contiguous())
+        _require_image(result, image)
+    return result.movedim(1, -1).reshape(u.shape).to(u.dtype)
 
 
-class Prior(Set):
-    """A prior as the projection of one step, which has moved from `origin` to the point given.
-
-    The default prior is told a noise level. It is a weighted sum of three signs of error: the
-    length of that move, the residual, and the grain of the image. The last shows the noise where
-    the residual cannot, because the data can be fitted exactly.
-    """
-
-    def __init__(self, prior: nn.Module, data: Data, origin: Tensor, p: Scheduled) -> None:
-        super().__init__()
-        self.prior, self.data, self.origin, self.p = prior, data, origin, p
-
-    def project(self, x: Tensor) -> Tensor:
-        problem, p = self.data.problem, self.p
-        image = x.reshape(x.shape[:-1].numel(), *problem.grid, problem.channels).movedim(-1, 1)
-        if isinstance(self.prior, Shrinkage):
-            move = norm(x - self.origin) / x.shape[-1] ** 0.5
-            level = p("move") * move + p("misfit") * self.data.misfit + torch.finfo(x.dtype).eps
-            level = level + p("grain") * _grain(image).view_as(move)
-            result = self.prior(image, level.reshape(len(image), 1, 1, 1), p.index)
-        else:
-            result = self.prior(image.contiguous())
-            _require_image(result, image)
-        return result.movedim(1, -1).reshape(x.shape).to(x.dtype)
-
-
-def _grain(image: Tensor) -> Tensor:
-    """The mean size of the finest diagonal Haar coefficients, where images have least and noise
-    has as much as anywhere."""
-    details = image.diff(dim=-2).diff(dim=-1)
-    return details.abs().sum((1, 2, 3)) / (2 * max(details.shape[1:].numel(), 1))
+def _tolerance(progress: Tensor) -> Tensor:
+    """Early solves can be rough. This only counts iterations, so no gradient could train it."""
+    return 360 * 0.35**progress
 
 
 def _require_image(result: object, image: Tensor) -> None:

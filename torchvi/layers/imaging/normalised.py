@@ -9,14 +9,14 @@ from torch import Tensor
 from torchvi._core.batching import batch_shape, mask_samples
 from torchvi._core.complex import from_pairs, to_pairs
 from torchvi._core.tensors import on_host
-from torchvi._core.vectors import positive_or
+from torchvi._core.vectors import norm, positive_or
 from torchvi.operators._grid import transformed
 from torchvi.operators.algebra import RealForm
 from torchvi.operators.base import LinearOperator
 from torchvi.operators.diagonal import Diagonal
 from torchvi.operators.mri import MRI
 
-# A pixel's sensitivity counts as at least this share of the greatest.
+# A pixel's sensitivity counts as at least this fraction of the greatest.
 _FAINTEST = 0.1
 # A pixel that has less weight than this in the measurements starts at the image's mean.
 _UNSEEN = 1e-3
@@ -38,16 +38,30 @@ class Normalised(NamedTuple):
     measured: Tensor
     """How many entries of y were measured, `(*batch, 1)`."""
     grid: tuple[int, ...]
-    well_conditioned: bool
-    """Whether plain gradient steps converge quickly, as they do for MRI."""
+    is_mri: bool
+    """Only the methods in `legacy` ask."""
     factor: Tensor
     """The image is factor · u. It is complex if the image is."""
     bad: Tensor
     """Which samples, `(*batch, 1)`, have data that is not finite."""
 
-    @property
-    def channels(self) -> int:
-        return 2 if self.factor.is_complex() else 1
+    def misfit(self, residual: Tensor) -> Tensor:
+        """The root mean square of a residual's measured entries, `(*batch, 1)`."""
+        return norm(residual) / self.measured.sqrt()
+
+    def planes(self, u: Tensor) -> Tensor:
+        """u as a prior takes it: `(samples, 1 or 2, H, W)`."""
+        channels = 2 if self.factor.is_complex() else 1
+        return u.reshape(u.shape[:-1].numel(), *self.grid, channels).movedim(-1, 1)
+
+    def grain(self, u: Tensor) -> Tensor:
+        """The mean size of the finest diagonal Haar coefficients, `(*batch, 1)`.
+
+        Images have least there, and noise has as much as anywhere.
+        """
+        details = self.planes(u).diff(dim=-2).diff(dim=-1)
+        total = details.abs().sum((1, 2, 3)).view(*u.shape[:-1], 1)
+        return total / (2 * max(details.shape[1:].numel(), 1))
 
     def image(self, u: Tensor) -> Tensor:
         """The image `(*batch, H, W)` in the user's units."""
@@ -58,16 +72,16 @@ class Normalised(NamedTuple):
 def normalised(A: LinearOperator, y: Tensor, grid: tuple[int, ...]) -> Normalised:
     """Pose Ax ≈ y. y is complex if A is."""
     is_mri = isinstance(A, MRI)
-    norm = A.norm(y).unsqueeze(-1)
-    bad = ~norm.isfinite()
+    size = A.norm(y).unsqueeze(-1)
+    bad = ~size.isfinite()
     if batch_shape(A) and (not on_host(bad) or bad.any()):
         A = mask_samples(A, bad.squeeze(-1))
-        norm = A.norm(y).unsqueeze(-1)
-    columns, seen = (1 / positive_or(norm, 1.0)).expand(*norm.shape[:-1], A.shape[1]), None
+        size = A.norm(y).unsqueeze(-1)
+    columns, seen = (1 / positive_or(size, 1.0)).expand(*size.shape[:-1], A.shape[1]), None
     if isinstance(A, MRI):  # Coils that are not normalised would slow the faint pixels down.
         sensitivity = A._sensitivity(y)
-        share = sensitivity / positive_or(sensitivity.amax(-1, keepdim=True), 1.0)
-        columns, seen = columns / share.clamp(min=_FAINTEST), share > 0
+        fraction = sensitivity / positive_or(sensitivity.amax(-1, keepdim=True), 1.0)
+        columns, seen = columns / fraction.clamp(min=_FAINTEST), fraction > 0
 
     A, y = A._reduced(y)
     bad = bad | ~y.isfinite().all(-1, keepdim=True)
