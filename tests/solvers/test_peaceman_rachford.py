@@ -109,3 +109,20 @@ def test_float32_is_finished_in_float64_where_its_rounding_stalls_the_steps():
     solution = tv.solve(problems.VI(operators.Affine(M, q)), max_steps=600)
     expected = torch.linalg.solve(M.double(), -q.double().T).T
     assert (solution.x - expected).norm() <= 1e-3 * expected.norm()
+
+
+@pytest.mark.parametrize(
+    "dtype", [torch.float32, pytest.param(torch.float64, marks=pytest.mark.slow)]
+)
+def test_the_kernel_takes_the_same_steps(dtype):
+    found = []
+    for compiled in (True, False):
+        M, q = layer(dtype, samples=37)
+        upper = torch.rand(37, N, dtype=dtype).requires_grad_()
+        costs = q.index_fill(0, torch.tensor(0), torch.nan)
+        problem = problems.VI(operators.Affine(M, costs), sets.Box(0, upper))
+        solution = tv.solve(problem, compiled=compiled, on_failure="ignore")
+        assert solution.converged.tolist() == [False] + [True] * 36
+        grads = torch.autograd.grad(solution.x[1:].sin().sum(), (M, q, upper))
+        found.append([solution.x[1:], solution.steps[1:].float().median(), *grads])
+    torch.testing.assert_close(*found, atol=1e-3, rtol=0)

@@ -15,15 +15,15 @@ from torchvi.operators.dense import Dense
 from torchvi.operators.maps import Affine
 from torchvi.problems.base import Iterate, Problem
 from torchvi.problems.vi import VI
-from torchvi.solvers.affine_splitting import (
+from torchvi.solvers._reflections import (
     LARGEST,
     RELAXATION,
     Splitting,
-    SplittingAdjoint,
     balanced_step,
     matrix_of,
     reflection,
 )
+from torchvi.solvers.affine_splitting import SplittingAdjoint
 
 
 class State(NamedTuple):
