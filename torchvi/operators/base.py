@@ -89,7 +89,8 @@ class LinearOperator(Part):
         """The largest singular value.
 
         It is exact where that is cheap, and otherwise a known bound or an estimate from above.
-        It is reused until the operator changes.
+        It is reused until the operator changes. It is computed anew where gradients must pass
+        through it, and on an accelerator for functions and for trained tensors.
 
         Args:
             like: a tensor with the dtype and device to use. By default, the operator's own.

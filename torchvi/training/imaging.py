@@ -10,7 +10,7 @@ from torchvi._core.tensors import cast_like, require, widened
 from torchvi.layers import UnrolledImaging
 from torchvi.operators import MRI, Diagonal, LinearOperator
 from torchvi.training.acquisitions import central_block
-from torchvi.training.learner import Learner
+from torchvi.training.learner import Learner, compare
 
 # The fraction of the measurements that is left out where there is no true image.
 _LEFT_OUT = 0.2
@@ -90,13 +90,13 @@ class ImageRecovery(Learner):
     def _scores(self, batch: Sequence[Any]) -> dict[str, Tensor]:
         y, A, x = self._checked(batch)
         if x is not None:
-            return _compared(_middle(self(y, A), x.shape[-2:]).flatten(-2), x.flatten(-2))
+            return compare(_middle(self(y, A), x.shape[-2:]).flatten(-2), x.flatten(-2))
         seed = 1 + self.global_step if self.training else 0
         shown, left_out = _split(A, y, torch.Generator().manual_seed(seed))
         predicted = A(self(torch.where(left_out, 0, y), shown).flatten(-2))
         # In units of the largest entry, since the squares of a scanner's numbers may underflow.
         unit = y.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(y.dtype).tiny)
-        return _compared(left_out * predicted / unit, left_out * y / unit)
+        return compare(left_out * predicted / unit, left_out * y / unit)
 
     def _checked(self, batch: object) -> Acquisition:
         parts = list(batch) if isinstance(batch, Sequence) else [batch]
@@ -112,11 +112,6 @@ class ImageRecovery(Learner):
         return Acquisition(
             cast_like(y, like), A.to(like), None if x is None else cast_like(x, like)
         )
-
-
-def _compared(estimate: Tensor, x: Tensor) -> dict[str, Tensor]:
-    error, energy = (torch.linalg.vector_norm(t, dim=-1) ** 2 for t in (estimate - x, x))
-    return {"error": error, "energy": energy}
 
 
 def _middle(image: Tensor, size: Sequence[int]) -> Tensor:
