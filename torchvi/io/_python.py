@@ -113,7 +113,7 @@ def _as_array(value: object) -> NDArray[Any]:
     require_shape(value.shape)
     value = value.detach().to_dense()
     if value.dtype == torch.complex32:
-        value = value.cfloat()
+        value = value.to(torch.complex64)
     elif value.is_floating_point() and value.itemsize < 4:  # NumPy lacks bfloat16 and float8.
         value = value.float()
     return value.numpy(force=True)
