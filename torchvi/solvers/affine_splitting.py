@@ -11,6 +11,7 @@ from torch import Tensor
 from torchvi._core.batching import batch_shape, mask_samples
 from torchvi._core.jacobian import Jacobian
 from torchvi._core.linalg.krylov import Linear
+from torchvi._core.precision import exact_backward
 from torchvi.engine.adjoints import Adjoint, needs_gradient
 from torchvi.engine.method import Cost, DirectMethod, Kernel, Proposal, UnsuitableError
 from torchvi.engine.options import ResolvedOptions
@@ -125,7 +126,9 @@ class SplittingAdjoint(Adjoint):
         x, step, vi = outcome.point.x, self.splitting.step, cast(VI, problem)
         if skipped.any():  # One that failed must not spoil the gradient of a shared tensor.
             x, vi = x.masked_fill(skipped.unsqueeze(-1), 0.0), mask_samples(vi, skipped)
-        u = torch.addcmul(x, step, vi.f(x), value=-1)
+        with exact_backward():
+            u = torch.addcmul(x, step, vi.f(x), value=-1)
+            mapped = vi.prox(u, step)
 
         def backward(grad: Iterate, needed: Sequence[bool]) -> Gradients:
             J: Linear = Jacobian(lambda v: vi.prox(v, step), u).transposed
@@ -144,4 +147,4 @@ class SplittingAdjoint(Adjoint):
             found, _, error = turned.solve(J, box, -g, step * g, rtol, _MOST_STEPS)
             return Gradients([found / step + held], error)
 
-        return Pullback([vi.prox(u, step)], backward).attach(problem, outcome, skipped, options)
+        return Pullback([mapped], backward).attach(problem, outcome, skipped, options)
