@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, Unpack
 
 import torch
 
 from torchvi._core.tensors import Array, uncompiled
+from torchvi.auto.intersections import solve_without_projections
 from torchvi.auto.lasso import lasso_methods
 from torchvi.auto.qp import solve_qp
 from torchvi.engine.driver import drive
@@ -79,7 +81,8 @@ def solve(
         return solve_qp(problem, init, resolved)
     if problem.size is None:  # Its other forms need a size.
         problem = problem.sized(given_point(problem, init).x.shape[-1])
-    return drive(general_methods, problem, init, resolved)
+    general = partial(drive, general_methods, options=resolved)
+    return solve_without_projections(problem, init, resolved, general) or general(problem, init)
 
 
 def general_methods(
