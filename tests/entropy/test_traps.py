@@ -57,7 +57,10 @@ MAPS = {
 }
 
 
-@pytest.mark.parametrize("name", MAPS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name in ("skew", "kinked"))) for name in MAPS],
+)
 def test_a_vi_on_an_intersection_of_linear_sets_is_solved_with_its_gradients(name, float64):
     def solve(M, q, *constraints):
         problem = problems.VI(MAPS[name](M, q), polytope(*constraints))
@@ -95,17 +98,30 @@ def test_an_empty_intersection_is_infeasible():
 
 
 def portfolios(S):
-    return sets.Intersection([sets.LevelSet(lambda x: ((x @ S) * x).sum(-1) - 0.4), sets.Simplex()])
+    risk = sets.LevelSet(lambda x: ((x @ S) * x).sum(-1) - 0.4)
+    return sets.Intersection([risk, sets.Simplex()])
 
 
 def test_a_linear_cost_under_a_level_set_and_a_simplex_agrees_with_cvxpy(float64):
+    def solve(L, returns):
+        problem = problems.VI(lambda x: -returns, portfolios(L @ L.T))
+        return tv.solve(problem, torch.zeros(5), rtol=1e-11).x
+
     L, returns = torch.eye(5) + 0.1 * torch.randn(5, 5), torch.randn(5)
-    found = tv.solve(problems.VI(lambda x: -returns, portfolios(L @ L.T)), torch.zeros(5)).x
     x = cp.Variable(5, nonneg=True)
-    cp.Problem(
-        cp.Maximize(returns.numpy() @ x), [cp.sum_squares(L.T.numpy() @ x) <= 0.4, cp.sum(x) == 1]
-    ).solve()
-    assert_close(found, torch.from_numpy(x.value), rtol=0, atol=1e-4)
+    constraints = [cp.sum_squares(L.T.numpy() @ x) <= 0.4, cp.sum(x) == 1]
+    cp.Problem(cp.Maximize(returns.numpy() @ x), constraints).solve()
+    assert_close(solve(L, returns), torch.from_numpy(x.value), rtol=0, atol=1e-4)
+    assert_slopes(solve, [L, returns])
+
+
+@pytest.mark.slow
+def test_a_level_set_with_kinks_is_split_off(float64):
+    domain = sets.Intersection([sets.LevelSet(lambda x: x.amax(-1) - 0.4), sets.Simplex()])
+    solution = tv.solve(
+        problems.VI(lambda x: torch.arange(4.0), domain), torch.zeros(4), max_steps=300
+    )
+    assert_close(solution.x, torch.tensor([0.4, 0.4, 0.2, 0.0]))
 
 
 @pytest.mark.filterwarnings("error:Every step")

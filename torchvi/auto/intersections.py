@@ -2,7 +2,8 @@
 
 Each such projection is itself an iteration, and is slowest from the distant points that a linear
 cost leads to. An affine f is defined everywhere, so its constraints can go to a method that keeps
-multipliers for them: that of a quadratic program if there is one, and otherwise a splitting method.
+multipliers for them: that of a quadratic program if there is one, Newton's for smooth level sets,
+and otherwise a splitting method.
 """
 
 import warnings
@@ -12,6 +13,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchvi._core.jacobian import Jacobian
 from torchvi._core.tensors import Array, full_precision, widened
@@ -21,12 +23,13 @@ from torchvi.engine.failure import ConvergenceError
 from torchvi.engine.functional import transforms_at_work
 from torchvi.engine.initial_state import given_point
 from torchvi.engine.options import ResolvedOptions
-from torchvi.engine.solution import Solution, has_no_answer
+from torchvi.engine.solution import Solution, Status, has_no_answer
 from torchvi.operators.algebra import vstack
 from torchvi.operators.diagonal import Identity
 from torchvi.operators.maps import Affine
 from torchvi.problems.base import Problem
 from torchvi.problems.block import Block
+from torchvi.problems.lagrangian import Lagrangian
 from torchvi.problems.qp.problem import QP
 from torchvi.problems.structured import StructuredVI
 from torchvi.problems.vi import VI
@@ -39,6 +42,7 @@ from torchvi.sets.simple import Box, Point
 
 # A quadratic program gets dense matrices: for up to so many unknowns, and so many entries of P.
 _LARGEST, _ENTRIES = 1024, 2**24
+_TRIAL_STEPS = 1000
 _NESTED = (
     "Every step of this solve projects onto an Intersection with a LevelSet, which is an iteration "
     "inside an iteration and can take minutes. If f is defined on all of the other set, give each "
@@ -46,7 +50,7 @@ _NESTED = (
     "with I = operators.Identity(n)."
 )
 
-Solve = Callable[[Problem, Tensor | None], Solution]
+Solve = Callable[[Problem, Tensor | None, ResolvedOptions], Solution]
 
 
 def solve_without_projections(
@@ -92,8 +96,10 @@ def _by_another_form(
     if model.matrix is not None and is_linear(problem.domain) and _is_convex(model.matrix):
         solution = _as_program(problem, model, x if warm else None, options)
     elif len(members) > 1:
-        structured, lift = _structured(problem, own, [it for it in members if it is not own], x)
-        solution = solve(structured, lift(x))
+        solution = _with_multipliers(problem, members, own, x, options, solve)
+        if solution is None:
+            structured, lift = _structured(problem, own, [it for it in members if it is not own], x)
+            solution = solve(structured, lift(x), options)
     else:
         return None
     return solution and _as_vi(solution, x.shape[-1])
@@ -184,6 +190,26 @@ def _as_program(
     # tensors that f reads, as a step of the chord method does.
     second = solve(finite(first), first, quiet)
     return replace(solve(finite(second), first, options), steps=first.steps)
+
+
+def _with_multipliers(
+    problem: VI, members: list[Set], own: Set, x: Tensor, options: ResolvedOptions, solve: Solve
+) -> Solution | None:
+    """Give each level set a multiplier. It is None if that fails, as it does at a kink."""
+    levels = [it for it in members if isinstance(it, LevelSet)]
+    if not levels or transforms_at_work():
+        return None
+    rest = [it for it in members if not isinstance(it, LevelSet)]
+    inside = own.project(x + probe_vector(x.shape[-1], x)).detach()
+    lagrangian = Lagrangian(
+        problem.f, Intersection(rest) if rest[1:] else (rest or [own])[0], levels, inside
+    )
+    trial = replace(options, on_failure="ignore", max_steps=min(options.max_steps, _TRIAL_STEPS))
+    with torch.no_grad():
+        first = solve(lagrangian, pad(x, (0, len(levels))), trial)
+    if not (first.converged | (first.status == Status.NOT_FINITE)).all():
+        return None
+    return replace(solve(lagrangian, first.x.nan_to_num(0), options), steps=first.steps)
 
 
 def _structured(

@@ -81,8 +81,9 @@ def solve(
         return solve_qp(problem, init, resolved)
     if problem.size is None:  # Its other forms need a size.
         problem = problem.sized(given_point(problem, init).x.shape[-1])
-    general = partial(drive, general_methods, options=resolved)
-    return solve_without_projections(problem, init, resolved, general) or general(problem, init)
+    general = partial(drive, general_methods)
+    solution = solve_without_projections(problem, init, resolved, general)
+    return solution or general(problem, init, resolved)
 
 
 def general_methods(
