@@ -15,7 +15,7 @@ from torchvi.engine.solution import Solution, has_no_answer
 from torchvi.problems.base import Iterate
 from torchvi.problems.entropic_qp import EntropicQP
 from torchvi.problems.qp.problem import QP
-from torchvi.solvers.entropic_qp import EntropicActiveSet
+from torchvi.solvers.entropy.active_set import EntropicActiveSet
 from torchvi.solvers.primal_dual import PrimalDual
 from torchvi.solvers.qp.solution import QPSolution
 

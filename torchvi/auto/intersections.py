@@ -8,8 +8,8 @@ and otherwise a splitting method.
 
 import warnings
 from collections.abc import Callable
-from dataclasses import fields, replace
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -170,11 +170,13 @@ def _as_program(
     """Minimise ½xᵀPx + qᵀx. It is None if f turns out not to be affine where that leads."""
     lower, upper, (A, b), (G, h) = linear_form(problem.domain, model.point)
     P = model.matrix if model.matrix is not None and model.matrix.ndim else None
-    rows = (G, h) if h.shape[-1] else (None, None), (A, b) if b.shape[-1] else (None, None)
+    constraints: dict[str, Any] = {"lb": lower, "ub": upper}
+    constraints |= {"G": G, "h": h} if h.shape[-1] else {}
+    constraints |= {"A": A, "b": b} if b.shape[-1] else {}
 
     def solve(x: Tensor, init: Array | Solution | None, options: ResolvedOptions) -> Solution:
         q = problem.f(x) if P is None else problem.f(x) - times(P, x)
-        return solve_qp(QP(P, q, *rows[0], *rows[1], lower, upper), init, options)
+        return solve_qp(QP(P, q, **constraints), init, options)
 
     def finite(solution: Solution) -> Tensor:
         return torch.where(has_no_answer(solution.status).unsqueeze(-1), model.point, solution.x)
@@ -236,5 +238,12 @@ def _structured(
 def _as_vi(solution: Solution, size: int) -> Solution:
     """The solution of another form, without that form's extra unknowns and multipliers."""
     x = solution.x[..., :size]
-    kept = {field.name: getattr(solution, field.name) for field in fields(Solution)}
-    return Solution(**{**kept, "x": x, "blocks": (x,), "multiplier": None})
+    return Solution(
+        x=x,
+        blocks=(x,),
+        multiplier=None,
+        status=solution.status,
+        steps=solution.steps,
+        residual=solution.residual,
+        history=solution.history,
+    )

@@ -28,11 +28,11 @@ from torchvi.solvers._linearised import FEW_MULTIPLIERS
 from torchvi.solvers.accelerated_gradient import AcceleratedGradient
 from torchvi.solvers.affine_splitting import affine_methods
 from torchvi.solvers.alternating_minimisation import AlternatingMinimisation
-from torchvi.solvers.logit_newton import LogitNewton, WideLogitNewton
+from torchvi.solvers.entropy.logit_newton import LogitNewton, WideLogitNewton
+from torchvi.solvers.entropy.quantal_response import QuantalResponse
 from torchvi.solvers.newton.cost import first_order_steps
 from torchvi.solvers.newton.projected import ProjectedNewton
 from torchvi.solvers.primal_dual import PrimalDual
-from torchvi.solvers.quantal_response import QuantalResponse
 
 # In order of preference.
 _GENERAL: tuple[type[IterativeMethod[Any, Any]], ...] = (

@@ -67,6 +67,7 @@ class Endpoint:
     def _compliance(self) -> Tensor:
         """(P + weight · diag(1 / slope))⁻¹."""
         root, P = self.slope.sqrt(), self.form.objective.matrix
+        assert P is not None
         outer = root.unsqueeze(-1) * root.unsqueeze(-2)
         return outer * _inverse(outer * P + self.stiffness.expand_as(root).diag_embed())
 

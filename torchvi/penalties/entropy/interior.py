@@ -107,7 +107,8 @@ class _Program:
         )
         corner = torch.full_like(rows[..., 0], -_REGULARISATION).diag_embed()
         matrix = torch.cat([join([top, (rows * A).mT]), join([rows * A, corner])], -2)
-        return *torch.linalg.lu_factor_ex(matrix)[:2], join([columns, rows.squeeze(-1)])
+        lu, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+        return lu, pivots, join([columns, rows.squeeze(-1)])
 
 
 def interior_point(
