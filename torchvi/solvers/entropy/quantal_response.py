@@ -53,7 +53,7 @@ class QuantalResponse(Kernel[VI]):
         batch = batch_shape(problem) if start is None else start.x.shape[:-1]
         count, ends = batch.numel(), [n, n + int(owner[-1]) + 1]
 
-        M = inputs[0].detach()
+        M = inputs[0].detach().double()  # One dtype, so that the kernel is compiled once.
         matrices = (
             (M if M.ndim == 2 else M.expand(*batch, n, n)).reshape(-1, n, n).contiguous().numpy()
         )
