@@ -79,7 +79,7 @@ def denoise(
             else:
                 whole, objective, radius_sum = _gap(s, 8 * spread / len(s.strides))
                 scale = min(objective, length * length / 4)
-                rounding = radius_sum * spread / math.sqrt(s.y.size)
+                rounding = radius_sum * spread / (2 * math.sqrt(s.y.size))
             value = max(whole - np.finfo(s.y.dtype).eps * rounding, 0.0) if finite else np.nan
             for k, number in enumerate((value, scale, max(whole, 0.0), length, float(steps))):
                 numbers[b, k] = number

@@ -143,6 +143,9 @@ class PlanarDifference(FiniteDifference):
         slopes = y.unflatten(-1, (len(self.grid), self.channels, -1)).unbind(-3)
         return self._from_slopes(slopes).mT.flatten(-2)
 
+    def _norm(self, like: Tensor) -> Tensor:
+        return like.new_full((), 2 * math.sqrt(len(self.grid)))  # The bound that the kernel uses.
+
 
 def _padded(x: Tensor, dim: int, before: int, after: int) -> Tensor:
     """`x` with zeros at the ends of `dim`, which counts from the last."""

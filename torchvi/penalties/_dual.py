@@ -106,7 +106,7 @@ class Balls(Conjugate):
             normals = normals + self.directions(z, self.sizes(z) * free)
         # An inexact z is nowhere exactly 0, but p is exactly on its sphere, or well inside it.
         along = self.sum(normals * z)
-        jumps = (along > 0) & (sizes >= (1 - 4 * torch.finfo(p.dtype).eps) * radii)
+        jumps = (along > 0) & (sizes >= (1 - max(8 * torch.finfo(p.dtype).eps, 1e-11)) * radii)
         compliance = (along * jumps / radii).masked_fill(free, torch.inf)
         return Tangents(compliance, self.times(jumps.to(p.dtype), normals), self.groups)
 

@@ -72,9 +72,11 @@ class Linearised(Fit):
         planes, longest = compliance.unflatten(-1, (-1, *D.grid)), []
         for axis, size in enumerate(D.grid, -len(D.grid)):
             plane = planes.select(-len(D.grid) - 1, axis % groups.per_pixel)
-            lines = plane.movedim(axis, -1).reshape(*compliance.shape[:-1], -1, size)[..., ::7, :]
+            lines = plane.movedim(axis, -1).unsqueeze(-2).flatten(compliance.ndim - 1, -2)
             place = torch.arange(1, size + 1, device=lines.device)
-            longest.append((place - (place * (lines > 0)).cummax(-1).values).amax((-2, -1)))
+            longest.append(
+                (place - (place * (lines[..., ::7, :] > 0)).cummax(-1).values).amax((-2, -1))
+            )
         runs = torch.stack(longest, -1).amax(-1, keepdim=True).clamp(min=8)
         return math.pi / runs.to(compliance.dtype)
 

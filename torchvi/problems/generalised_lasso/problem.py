@@ -174,7 +174,9 @@ class GeneralisedLasso(Fit):
         if self.box is not None:
             gap = gap + lipschitz * norm(x - self.project(x)) * norm(x)
         objective = terms.sum(-1, keepdim=True) + square(misfit) / 2
-        rounding = eps * self.spread(x, p, gain) / self.size**0.5 * radii.sum(-1, keepdim=True)
+        rounding = (
+            eps * self.spread(x, p, gain) / (2 * self.size**0.5) * radii.sum(-1, keepdim=True)
+        )
         if self.denoises:
             y = self.pull(x)
             length, centre = self.length(x, y, lipschitz), y - push

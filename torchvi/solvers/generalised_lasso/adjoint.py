@@ -73,6 +73,7 @@ class Rerun(Adjoint):
             real.is_complex = False
             closer = drive(method, real, _as_solution(point), replace(options, rtol=tight))
             assert closer.multiplier is not None
+            rtol = tight
             point, decided = Iterate(closer.x, closer.multiplier), closer.converged
 
         unit = grad.x.abs().amax(-1, keepdim=True)  # Squares of tiny gradients would underflow.

@@ -22,7 +22,7 @@ from torchvi.solvers.generalised_lasso.adjoint import Rerun
 from torchvi.solvers.generalised_lasso.cones import Cones, Scaling, Vectors
 from torchvi.solvers.generalised_lasso.kkt import KKT, cheapest
 
-_MAX_STEPS, _REFINEMENTS = 80, 30
+_MAX_STEPS, _REFINEMENTS = 80, 10
 # The relative gap to stop at. Much below it, the distance of p from its sphere is rounding.
 _GAP = 1e-12
 # A step that moves x by this fraction of its length counts as none.
@@ -56,7 +56,8 @@ class InteriorPoint(DirectMethod[Fit]):
             problem = mask_samples(problem, bad)
             kind = cheapest(problem, like)[1]
         if isinstance(problem, Linearised):
-            x, p, steps, moved = _refine(problem, kind(problem, zero.x), zero.x)
+            x, p, moved = _refine(problem, kind(problem, zero.x), zero.x)
+            steps = torch.ones_like(x[..., 0], dtype=torch.long)
         else:
             assert isinstance(problem, GeneralisedLasso)
             path = _CentralPath(problem, kind(problem, zero.x), zero.x)
@@ -120,7 +121,7 @@ class _CentralPath:
 
     def follow(self, max_steps: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """x, p, the count of steps, and the relative length of the last."""
-        problem, point, before = self.problem, self.start, self.start
+        problem, point, before, mark = self.problem, self.start, self.start, self.start
         running = torch.ones_like(point.x[..., :1], dtype=torch.bool)
         steps, moved = torch.zeros_like(running).long(), running * torch.inf
         for _ in range(max_steps):
@@ -131,10 +132,14 @@ class _CentralPath:
             )
             running = running & inside.all(-1, keepdim=True) & square(new.x).isfinite()
             length = problem.length(new.x, self.pull, self.kkt.lipschitz)
-            before, point = where_state(running[..., 0], (point, new), (before, point))
+            point = where_state(running[..., 0], new, point)
+            # Keep a point whose gap was far larger: the last step alone may have been too short.
+            far = (30 * self._gap(point) < self._gap(mark))[..., 0]
+            before, mark = where_state(far, (mark, point), (before, mark))
             steps, moved = steps + running, divide(norm(step), length).where(running, moved)
             forces = norm(problem.transform.rmatvec(point.dual.tail)) + 1e-12 * norm(self.pull)
-            closed = self._gap(point) <= _GAP * forces * length
+            scale = length * forces.minimum(self.kkt.lipschitz * length)
+            closed = self._gap(point) <= _GAP * scale
             running = running & ~(closed & (moved <= _STILL)) & (length > 0)
             if not running.any():
                 break
@@ -202,25 +207,33 @@ def _both(values: Tensor, sign: int) -> Tensor:
     return torch.add(*values.chunk(2, -1), alpha=sign)
 
 
-def _refine(problem: Linearised, kkt: KKT, zero: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Solve a linear problem by one factorisation, and iterative refinement to undo its damping."""
+def _refine(problem: Linearised, kkt: KKT, zero: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """v, w and the relative length of the last step, for a linear problem.
+
+    Constraints that depend on each other need a small compliance, which refinement then undoes.
+    Where D is too ill conditioned for that to succeed, a second attempt does without.
+    """
     tangents, D, unit = problem.tangents, problem.transform, kkt.gain**2 / kkt.lipschitz
-    normals, compliance = tangents.normals, tangents.compliance.minimum(1e30 * unit)
+    compliance, pinned = tangents.compliance.minimum(1e30 * unit), problem.project(zero + 1) == 0
     # Along its normal a group is free, which a large compliance stands for.
     free = (1e30 if tangents.groups is None else 1e10) * (compliance + unit)
-    pinned = problem.project(zero + 1) == 0
-    solve = kkt.factor(
-        1e30 * kkt.lipschitz * pinned, compliance, normals * tangents.spread(free.sqrt())
-    )
-    v, w = zero, torch.zeros_like(D.matvec(zero))
-    for _ in range(_REFINEMENTS):
-        net, apart = (
-            (problem.gradient(v) + D.rmatvec(w)) * ~pinned,
-            D.matvec(v) - tangents.spread(compliance) * w,
-        )
-        dv, dw = solve(-join([net, tangents.across(apart)])).split([problem.size, w.shape[-1]], -1)
-        v, w = problem.project(v + dv), tangents.across(w + dw)
-        moved = divide(norm(dv), problem.length(v, problem.grad, kkt.lipschitz))
-        if not (moved > 1e-3 * _STILL).any():
-            break
-    return v, w, torch.ones_like(moved[..., 0]).long(), moved
+    normals = tangents.times(free.sqrt(), tangents.normals)
+
+    def attempt(slack: float) -> tuple[Tensor, Tensor, Tensor]:
+        solve = kkt.factor(1e30 * kkt.lipschitz * pinned, compliance + slack * unit, normals)
+        v, w = zero, torch.zeros_like(D.matvec(zero))
+        for _ in range(_REFINEMENTS):
+            net = (problem.gradient(v) + D.rmatvec(w)) * ~pinned
+            apart = tangents.across(D.matvec(v) - tangents.times(compliance, w))
+            dv, dw = solve(-join([net, apart])).split([problem.size, w.shape[-1]], -1)
+            v, w = problem.project(v + dv), tangents.across(w + dw)
+            moved = divide(norm(dv), problem.length(v, problem.grad, kkt.lipschitz))
+            if not (moved > _STILL / _HIDDEN).any():
+                break
+        return v, w, moved
+
+    first = attempt(1e-12)
+    if not (first[2] > _STILL / _HIDDEN).any():
+        return first
+    second = attempt(0.0)
+    return where_state((second[2] < _HIDDEN * first[2]).squeeze(-1), second, first)
