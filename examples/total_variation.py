@@ -1,70 +1,93 @@
-"""Total-variation image recovery.
+"""Learning total variation with Lightning.
 
-A 256 × 256 image is recovered from an eighth of its Fourier coefficients, with no matrix in memory:
-
-    min ½‖Fx − y‖² + weight · Σ ‖zₚ‖   subject to   Dx − z = 0,  0 ≤ x ≤ 1
-
-F samples the Fourier transform, and zₚ is the pair of differences at pixel p.
+`tv.total_variation` is a layer like any other. First one penalty is learned through it, and then a
+small network that gives each pixel of a noisy photograph its own weight. Both are tried on
+photographs that they have not seen, beside the best single penalty for those very photographs.
 """
 
 from pathlib import Path
 
+import lightning as L
 import matplotlib.pyplot as plt
 import torch
+from skimage import color, data, transform
+from torch import nn
+from torch.utils.data import DataLoader
 
 import torchvi as tv
-from torchvi import operators, penalties, problems, sets
 
-SIDE, WEIGHT = 256, 0.005
+NOISE = 0.1
 
 
-def phantom():
-    """Overlapping ellipses: centre, half-axes and what each adds to the grey level."""
-    v, u = torch.meshgrid(*[torch.linspace(-1, 1, SIDE)] * 2, indexing="ij")
-    ellipses = [
-        (0.0, 0.0, 0.75, 0.9, 0.9),
-        (0.0, 0.0, 0.68, 0.83, -0.55),
-        (-0.25, -0.1, 0.15, 0.38, -0.25),
-        (0.25, -0.1, 0.12, 0.3, -0.25),
-        (0.0, 0.5, 0.25, 0.15, 0.3),
-        *((0.12 * k, -0.6, 0.035, 0.035, 0.4) for k in range(-2, 3)),
-    ]
-    return sum(
-        grey * (((u - x) / a) ** 2 + ((v - y) / b) ** 2 < 1) for x, y, a, b, grey in ellipses
-    )
+class Denoiser(L.LightningModule):
+    def __init__(self, penalty, network=None):
+        super().__init__()
+        self.log_penalty, self.network = nn.Parameter(torch.tensor(penalty).log()), network
+
+    def weights(self, noisy):
+        return None if self.network is None else self.network(noisy[:, None] - 0.5)[:, 0].exp()
+
+    def forward(self, noisy):
+        penalty = self.log_penalty.exp()
+        return tv.total_variation(None, noisy, penalty=penalty, weights=self.weights(noisy)).x
+
+    def training_step(self, clean):
+        return nn.functional.mse_loss(self(clean + NOISE * torch.randn_like(clean)), clean).log()
+
+    def configure_optimizers(self):
+        optimiser = torch.optim.Adam(self.parameters())
+        rate = 0.2 if self.network is None else 0.01
+        schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, rate, self.trainer.max_steps)
+        return [optimiser], [{"scheduler": schedule, "interval": "step"}]
+
+
+def photographs(*names):
+    images = (getattr(data, name)() for name in names)
+    grey = (color.rgb2gray(image) if image.ndim == 3 else image for image in images)
+    return torch.stack([torch.tensor(transform.resize(g, (256, 256))).float() for g in grey])
+
+
+def fit(model, images, steps):
+    patches = images.unfold(1, 48, 16).unfold(2, 48, 16).flatten(0, 2)
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False}
+    trainer = L.Trainer(max_steps=steps, enable_progress_bar=False, **quiet)
+    trainer.fit(model, DataLoader(patches, 6, shuffle=True))
+    return model.requires_grad_(False)
+
+
+def psnr(images, clean):
+    return -10 * (images - clean).square().mean((-2, -1)).log10().mean(-1)
 
 
 def main():
-    torch.manual_seed(0)
-    image, frequency = phantom(), torch.fft.fftfreq(SIDE)
-    mask = (
-        torch.rand(SIDE, SIDE) < 0.05 + (-((frequency[:, None] ** 2 + frequency**2) / 0.025)).exp()
-    )
-    F, D = operators.Fourier(mask), operators.FiniteDifference((SIDE, SIDE))
-    y = F(image.flatten()) + 0.01 * torch.randn(F.shape[0])
+    L.seed_everything(0)
+    seen = photographs("astronaut", "coffee", "rocket", "brick", "clock", "text", "gravel")
+    single = fit(Denoiser(0.02), seen, steps=40)
+    penalty = single.log_penalty.exp().item()
+    layers = [nn.Conv2d(1, 12, 5, padding=2), nn.ReLU(), nn.Conv2d(12, 12, 3, padding=1)]
+    network = nn.Sequential(*layers, nn.ReLU(), nn.Conv2d(12, 1, 3, padding=1))
+    mapped = fit(Denoiser(penalty, network), seen, steps=300)
 
-    pixels = problems.Block(D, operators.Affine(F.T @ F, -F.adjoint(y)), sets.Box(0, 1))
-    variation = penalties.GroupL1([2] * SIDE**2, WEIGHT)
-    edges = problems.Block(operators.Identity(D.shape[0], -1), penalty=variation)
-    solution = tv.solve(problems.StructuredVI([pixels, edges]), rtol=1e-3)
-    print(f"{mask.float().mean():.0%} of the coefficients, {solution.steps} steps")
-
-    figure, axes = plt.subplots(1, 3, figsize=(10, 3.7), layout="constrained")
-    pictures = {
-        "Original": image,
-        "Zero-filled": F.adjoint(y),
-        "Total variation": solution.blocks[0],
+    clean = photographs("camera", "coins", "chelsea")
+    noisy = clean + NOISE * torch.randn_like(clean)
+    sweep = tv.total_variation(None, noisy, penalty=torch.linspace(0.05, 0.12, 8)[:, None]).x
+    results = {
+        "Noisy": noisy,
+        f"Learned penalty {penalty:.3f}": single(noisy),
+        "Best single penalty": sweep[psnr(sweep, clean).argmax()],
+        "Learned weights": mapped(noisy),
     }
-    for axis, (title, picture) in zip(axes, pictures.items(), strict=True):
-        picture = picture.view(SIDE, SIDE)
-        if title != "Original":
-            title += f", {-10 * (picture - image).square().mean().log10():.1f} dB"
-            print(title)
-        axis.imshow(picture, cmap="gray", vmin=0, vmax=1)
-        axis.set_title(title)
-        axis.set_axis_off()
+    figure, axes = plt.subplots(1, 4, figsize=(12, 3.1), layout="constrained")
+    for name, images in results.items():
+        print(f"{name}: {psnr(images, clean):.2f} dB")
+    for axis, name in zip(axes, ("Noisy", "Best single penalty", "Learned weights"), strict=False):
+        axis.imshow(results[name][0], cmap="gray", vmin=0, vmax=1)
+        axis.set(title=f"{name}, {psnr(results[name][:1], clean[:1]):.1f} dB", xticks=[], yticks=[])
+    strength = mapped.log_penalty.exp() * mapped.weights(noisy)[0]
+    figure.colorbar(axes[3].imshow(strength, norm="log", vmin=0.03, vmax=0.2), shrink=0.8)
+    axes[3].set(title="Penalty × weights", xticks=[], yticks=[])
     Path("outputs").mkdir(exist_ok=True)
-    figure.savefig("outputs/total_variation.png", dpi=110)
+    figure.savefig("outputs/total_variation.png", dpi=100)
 
 
 if __name__ == "__main__":

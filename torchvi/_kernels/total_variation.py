@@ -78,7 +78,7 @@ def denoise(
                 whole, scale, rounding = 4 * len(s.strides) * math.sqrt(moved), length, spread
             else:
                 whole, objective, radius_sum = _gap(s, 8 * spread / len(s.strides))
-                scale = min(objective, length * length / 4)
+                scale = min(objective, length * length / 5)
                 rounding = radius_sum * spread / (2 * math.sqrt(s.y.size))
             value = max(whole - np.finfo(s.y.dtype).eps * rounding, 0.0) if finite else np.nan
             for k, number in enumerate((value, scale, max(whole, 0.0), length, float(steps))):

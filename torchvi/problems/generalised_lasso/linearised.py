@@ -31,6 +31,7 @@ class Linearised(Fit):
         accuracy: the relative error that is wanted in v.
     """
 
+    # Half of the error that the driver accepts. `looseness` scales the residuals to `accuracy`.
     rtol = 2.5e-3
     grad: Tensor
 
@@ -102,8 +103,12 @@ class Linearised(Fit):
     def error(
         self, point: Iterate, reference_scale: Tensor, wanted: Tensor, accuracy: Accuracy
     ) -> Tensor:
+        return self.estimate(point) / self.looseness
+
+    def estimate(self, point: Iterate) -> Tensor:
+        """The relative error in v, `(*batch, 1)`."""
         value, _, scale = self._residuals(point)
-        return divide(value, scale).amax(-1, keepdim=True)
+        return self.looseness * divide(value, scale).amax(-1, keepdim=True)
 
     def _residuals(self, point: Iterate) -> tuple[Tensor, ...]:
         """Each residual, its rounding, and its scale."""

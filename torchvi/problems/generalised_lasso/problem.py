@@ -182,7 +182,7 @@ class GeneralisedLasso(Fit):
             length, centre = self.length(x, y, lipschitz), y - push
             nearest = self.project(centre)
             gap = gap + dot(x - nearest, (x + nearest) / 2 - centre).abs()
-            residual = Residual((gap - rounding).relu(), objective.minimum(length**2 / 4))
+            residual = Residual((gap - rounding).relu(), objective.minimum(length**2 / 5))
             return _Optimality(residual, divide((2 * gap.relu()).sqrt(), length), length, None)
 
         root, resistance = lipschitz.sqrt(), norm(push)
@@ -193,7 +193,8 @@ class GeneralisedLasso(Fit):
             objective, resistance = objective + l2 * square(x) / 2, resistance + l2 * norm(x)
         # A small penalty adds little to the objective, yet it alone fixes x where A does not.
         scale = (objective + least**2 / lipschitz).minimum((resistance + least) * length)
-        scale = scale.minimum(lipschitz * length**2 / 80)
+        # At the default tolerances, this cap and the one above keep the error within its limit.
+        scale = scale.minimum(lipschitz * length**2 / 100)
         gap, rounding = gap + square(misfit - q) / 2, rounding + lipschitz * (eps * size) ** 2
         net = norm(self.unbalanced(x, self.force(x, q) + push, lipschitz))
         noise = eps * (lipschitz * size / 8 + gain * norm(p))

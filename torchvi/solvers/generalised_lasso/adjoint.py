@@ -1,7 +1,7 @@
 """Gradients by running a method once more, on the linearised problem."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -17,9 +17,10 @@ from torchvi.engine.options import ResolvedOptions
 from torchvi.engine.outcome import Outcome
 from torchvi.engine.pullback import Gradients, Pullback
 from torchvi.engine.solution import Solution
+from torchvi.engine.stopping import MOST_ERROR
 from torchvi.problems.base import Iterate
 from torchvi.problems.generalised_lasso.linearised import Linearised
-from torchvi.problems.generalised_lasso.problem import GeneralisedLasso
+from torchvi.problems.generalised_lasso.problem import Fit, GeneralisedLasso
 
 
 @dataclass
@@ -65,22 +66,20 @@ class Rerun(Adjoint):
         grad: Iterate,
         needed: Sequence[bool],
     ) -> Gradients:
-        method, rtol = self.method.limited(options.max_steps), options.relative(point.x.dtype)
-        options = ResolvedOptions(max_steps=options.max_steps, on_failure="ignore")
+        rtol, steps = options.relative(point.x.dtype), options.max_steps
         decided = torch.ones_like(point.x[..., 0], dtype=torch.bool)
         if not self.exact and rtol > (tight := _tolerance_for_gradients(problem)):
-            real = shallow_copy(problem)
-            real.is_complex = False
-            closer = drive(method, real, _as_solution(point), replace(options, rtol=tight))
-            assert closer.multiplier is not None
-            rtol = tight
-            point, decided = Iterate(closer.x, closer.multiplier), closer.converged
+            (point, decided), rtol = self._solve(problem, point, tight, steps), tight
 
         unit = grad.x.abs().amax(-1, keepdim=True)  # Squares of tiny gradients would underflow.
-        unit = unit.masked_fill(unit == 0, 1.0)
-        model = Linearised(problem, point, grad.x / unit, min(1.5 * rtol**0.5, 0.05))
-        found = drive(method, model, None, options)
-        assert found.multiplier is not None
+        unit, accuracy = unit.masked_fill(unit == 0, 1.0), 1.5 * rtol**0.5
+        model = Linearised(problem, point, grad.x / unit, accuracy)
+        found, solved = self._solve(model, None, model.rtol, steps)
+        error = torch.where(decided, 0.0, torch.inf)
+        if not solved.all():  # One that missed a tight aim may be near enough.
+            estimate = model.estimate(found).squeeze(-1)
+            error = error + estimate.masked_fill(solved | (estimate <= MOST_ERROR), 0.0)
+
         v, (w, q), D = found.x, model.parts(found.multiplier), model.transform
         values: list[Tensor | None] = [None] * 5
         if needed[0] or needed[1]:
@@ -91,8 +90,22 @@ class Rerun(Adjoint):
             force = D.rmatvec(w) + (model.gradient(v) if model.denoises else model.force(v, q))
             holding = model.read("holding", v)
             values[3:] = -unit * force * (holding > 0), -unit * force * (holding < 0)
-        wanted = [value if need else None for value, need in zip(values, needed, strict=True)]
-        return Gradients(wanted, torch.where(decided & found.converged, 0.0, torch.inf))
+        pairs = zip(values, needed, strict=True)
+        return Gradients([value if need else None for value, need in pairs], error)
+
+    def _solve(
+        self, problem: Fit, start: Iterate | None, rtol: float, max_steps: int
+    ) -> tuple[Iterate, Tensor]:
+        """The method's answer in real numbers, and whether each sample converged."""
+        problem, init = shallow_copy(problem), None
+        problem.is_complex = False
+        if start is not None:
+            none = start.x.new_empty(0)
+            init = Solution(**start._asdict(), blocks=(), status=none, steps=none, residual=none)
+        options = ResolvedOptions(rtol, max_steps=max_steps, on_failure="ignore")
+        found = drive(self.method.limited(max_steps), problem, init, options)
+        assert found.multiplier is not None
+        return Iterate(found.x, found.multiplier), found.converged
 
 
 def _tolerance_for_gradients(problem: GeneralisedLasso) -> float:
@@ -101,10 +114,3 @@ def _tolerance_for_gradients(problem: GeneralisedLasso) -> float:
     Their errors average out over a large image, but in a small one each counts.
     """
     return min(1e-3, 2e-8 * problem.size) if problem.denoises else min(1e-5, 2e-9 * problem.size)
-
-
-def _as_solution(point: Iterate) -> Solution:
-    x, none = point.x, point.x.new_empty(0)
-    return Solution(
-        x=x, blocks=(x,), multiplier=point.multiplier, status=none, steps=none, residual=none
-    )
