@@ -16,7 +16,7 @@ from torchvi._kernels.jit import integer, is_set, kernel, never_inline
 
 Floats = NDArray[Any]
 
-_CHECK_EVERY = 10
+_FEWEST_STEPS = 5
 # These allocate nothing. Counting the references of their many slices would double a step's time.
 _uncounted = functools.partial(kernel, _nrt=False)
 _routine = functools.partial(_uncounted, no_cpython_wrapper=True)
@@ -78,14 +78,17 @@ def denoise(
                 whole, scale, rounding = 4 * len(s.strides) * math.sqrt(moved), length, spread
             else:
                 whole, objective, radius_sum = _gap(s, 8 * spread / len(s.strides))
-                scale = min(objective, length * length / 5)
+                scale = min(objective, length * length / 20)
                 rounding = radius_sum * spread / (2 * math.sqrt(s.y.size))
             value = max(whole - np.finfo(s.y.dtype).eps * rounding, 0.0) if finite else np.nan
             for k, number in enumerate((value, scale, max(whole, 0.0), length, float(steps))):
                 numbers[b, k] = number
-            if steps == max_steps or not value > tolerances[b, 0] * scale + tolerances[b, 1]:
+            goal = tolerances[b, 0] * scale + tolerances[b, 1]
+            if steps == max_steps or not value > goal:
                 break
-            for _ in range(min(_CHECK_EVERY, max_steps - steps)):
+            # A test costs three steps, so wait for as long as a fall like 1 / steps³ would take.
+            growth = min(value / goal, 8.0) ** (1 / 3) - 1 if goal > 0 else 1.0
+            for _ in range(min(int(growth * steps) + _FEWEST_STEPS, max_steps - steps)):
                 moved, against = _step(s, age / (age + 4))
                 steps, age = steps + 1, 0 if against > 0 else age + 1
 

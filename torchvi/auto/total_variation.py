@@ -8,6 +8,7 @@ from typing import Any, Unpack
 
 from torchvi._core.batching import batch_shape
 from torchvi._core.tensors import Array, Value, as_tensor, has_own_dtype, require, uncompiled
+from torchvi.engine.adjoints import needs_gradient
 from torchvi.engine.driver import drive
 from torchvi.engine.initial_state import Start
 from torchvi.engine.method import Method
@@ -30,6 +31,8 @@ from torchvi.solvers.generalised_lasso.interior_point import InteriorPoint
 
 # The multiplications of one factorisation up to which Newton's method runs first, and at all.
 _CHEAP, _AFFORDABLE = 2**30, 2**34
+# The default gap of a denoising that is differentiated. It gets each weight's gradient to about 2%.
+_FOR_GRADIENTS = 5e-5
 
 
 @uncompiled
@@ -50,8 +53,8 @@ def total_variation(
 
     ∇ takes the differences of `operators.FiniteDifference`. If A or y is complex then so is x.
     Gradients reach A, y, the penalty, the weights and the bounds, in constant memory. A converged
-    sample has a duality gap of at most rtol times its objective. By default rtol is 5e-5, or with
-    an A 1e-3, and x is within 1% of the minimiser.
+    sample has a duality gap of at most rtol times its objective. By default rtol is 1e-3 with an
+    A, and otherwise 2e-4, or 5e-5 if a gradient is needed. x is then within 1% of the minimiser.
 
     Args:
         A: a matrix or an operator on the flattened x, or None to denoise y.
@@ -114,6 +117,8 @@ def total_variation(
         init = replace(init, x=_flat(init.x, "init", grid, exact=True))
     else:
         init = _flat(init, "init", grid, exact=True)
+    if A is None and options.get("rtol") is None and needs_gradient(problem):
+        options["rtol"] = _FOR_GRADIENTS
     solution = drive(_methods, problem, init, ResolvedOptions.of(options))
     x = solution.x.unflatten(-1, grid)
     return replace(solution, x=x, blocks=(x,))

@@ -167,21 +167,22 @@ def denoise_compiled(
 
     # The kernel works in a unit near the mean of |x| and |y|, so that its squares stay in range.
     bounds = normals = y[..., :0]
-    sizes = y.abs()
+    size = y.abs().sum(-1, keepdim=True)
     if box is not None:
         ends = torch.broadcast_tensors(box.read("lower", y), box.read("upper", y), y)[:2]
-        bounds, sizes = torch.cat(ends, -1), sizes.maximum(box.project(y).abs())
-    unit = power_of_two(positive_or(sizes.mean(-1, keepdim=True), 1.0))
+        bounds, size = torch.cat(ends, -1), size + box.project(y).abs().sum(-1, keepdim=True)
+    unit = power_of_two(positive_or(size / pixels, 1.0))
     if isinstance(dual, Tangents):
         radii, normals, units = dual.slopes(1 / (4 * len(grid))), dual.normals, unit.double()
     else:
         radii, units = dual.read("radii", y) / unit, unit.double() ** 2
     channels = (y / unit).unflatten(-1, (pixels, D.channels)).mT.flatten(-2)
-    *data, p = (
+    data = [
         tensor.expand(*batch, -1).reshape(count, tensor.shape[-1] // pixels, pixels).contiguous()
-        for tensor in (channels, bounds / unit, radii, normals, p / unit)
-    )
-    p = pad(p, (strides[0], 0))
+        for tensor in (channels, bounds / unit, radii, normals)
+    ]
+    p = pad(p.unflatten(-1, (planes, pixels)), (strides[0], 0)).div_(unit.unsqueeze(-1))
+    p = p.reshape(count, planes, strides[0] + pixels)
     x = y.new_zeros(count, D.channels, pixels + strides[0])
     arrays = *data, x, p, p.clone(), y.new_empty(count, planes + 2, min(_BLOCK, pixels))
     limits = join([units * 0 + rtol, atol / units]).expand(*batch, 2).reshape(count, 2).contiguous()
@@ -198,6 +199,9 @@ def denoise_compiled(
         flag,
         flag=flag,
     )
-    x = unit * x[..., :pixels].mT.reshape(*batch, D.shape[1])
-    p, numbers = unit * p[..., strides[0] :].reshape(*batch, D.shape[0]), numbers.view(*batch, 5)
+    x = x[..., :pixels].mT.reshape(*batch, D.shape[1]).mul_(unit)
+    p, numbers = (
+        torch.cat(p[..., strides[0] :].unbind(1), -1).view(*batch, D.shape[0]).mul_(unit),
+        numbers.view(*batch, 5),
+    )
     return x, p, numbers[..., :4] * join([units, units, units, unit]), numbers[..., 4].long()

@@ -17,10 +17,12 @@ from torchvi.problems.lasso.misfit import Misfit
 from torchvi.sets.groups import Groups
 from torchvi.sets.simple import Box
 
-# With an A, the relative error in x was at most 1 / 3 of the forces' relative imbalance in trials.
+# With an A, the relative error in x is taken to be the forces' relative imbalance over this.
 _SOFTNESS = 3.0
 # A force below this fraction of ‖A‖² ‖x‖ is too small to measure the others against.
 _NEGLIGIBLE = 1e-6
+# Below this fraction, the same imbalance leaves a larger error, so it is weighted more.
+_WEAK = 2e-3
 
 
 class Fit(Problem):
@@ -182,7 +184,7 @@ class GeneralisedLasso(Fit):
             length, centre = self.length(x, y, lipschitz), y - push
             nearest = self.project(centre)
             gap = gap + dot(x - nearest, (x + nearest) / 2 - centre).abs()
-            residual = Residual((gap - rounding).relu(), objective.minimum(length**2 / 5))
+            residual = Residual((gap - rounding).relu(), objective.minimum(length**2 / 20))
             return _Optimality(residual, divide((2 * gap.relu()).sqrt(), length), length, None)
 
         root, resistance = lipschitz.sqrt(), norm(push)
@@ -197,11 +199,13 @@ class GeneralisedLasso(Fit):
         scale = scale.minimum(lipschitz * length**2 / 100)
         gap, rounding = gap + square(misfit - q) / 2, rounding + lipschitz * (eps * size) ** 2
         net = norm(self.unbalanced(x, self.force(x, q) + push, lipschitz))
-        noise = eps * (lipschitz * size / 8 + gain * norm(p))
-        imbalance = _SOFTNESS * divide((net - noise).relu(), resistance + least)
+        noise = eps * (lipschitz * size / 32 + gain * norm(p))
+        weakness = divide(_WEAK * lipschitz * length, resistance + least).clamp(min=1).sqrt()
+        unit = (resistance + least) / weakness
+        imbalance = _SOFTNESS * divide((net - noise).relu(), unit)
         residual = Residual((gap - rounding).relu() + scale * imbalance**2, scale)
         by_gap = divide((2 * gap.relu() / lipschitz).sqrt(), length)
-        error = by_gap.maximum(divide(net, resistance + least) / _SOFTNESS)
+        error = by_gap.maximum(divide(net, unit) / _SOFTNESS)
         return _Optimality(residual, error, root * length, resistance < least)
 
     def error(
@@ -243,5 +247,5 @@ class Reconstruction(GeneralisedLasso):
 class Denoising(GeneralisedLasso):
     """Total variation without one."""
 
-    # At this gap x is within 0.5% of the minimiser for certain, and typically within 0.02%.
-    rtol = 5e-5
+    # At this gap x is within 0.5% of the minimiser for certain, and typically within 0.03%.
+    rtol = 2e-4

@@ -18,11 +18,13 @@ from torchvi.problems.generalised_lasso.problem import Fit
 from torchvi.solvers.generalised_lasso.adjoint import Rerun
 
 # Any factor below 2 converges, and one near 2 takes about half as many steps as 1.
-_RELAXATION = 1.9
+_RELAXATION = 1.8
 # The first dual step for Ax. Where A has a null space, x needs steps far longer than 1 / ‖A‖².
-_FIRST_STEP = 0.03
+_FIRST_STEP = 0.05
 # Retuning waits until the count of steps has grown by this factor, so that it dies away.
 _RETUNING = 1.3
+# The step for q stays this far below its balance, which favours x where the penalty is weak.
+_BIAS = 0.85
 
 
 class Variables(NamedTuple):
@@ -100,7 +102,7 @@ class ChambollePock(IterativeMethod[Fit, State]):
         if state.tuned_at > 0:
             dx, dp, dq = (norm(a - b) for a, b in zip(state.reached, state.tuned, strict=True))
             sigma_p = _toward(sigma_p, dp / (dx * gain))
-            sigma_q = _toward(sigma_q, dq / (dx * lipschitz.sqrt()))
+            sigma_q = _toward(sigma_q, _BIAS * dq / (dx * lipschitz.sqrt()))
         steps = Steps.of(sigma_p, sigma_q, lipschitz, gain)
         return state._replace(steps=steps, tuned=state.reached, tuned_at=p.index)
 

@@ -88,7 +88,9 @@ class CompiledDualGradient(Kernel[Fit]):
         D, rtol = problem.transform, options.relative(like.dtype)
         assert isinstance(D, PlanarDifference)
         dual = (
-            like.new_zeros(*batch_shape(problem), D.shape[0]) if start is None else start.multiplier
+            like.new_zeros(1).expand(*batch_shape(problem), D.shape[0])
+            if start is None
+            else start.multiplier
         )
         factor: Tensor | float = 1.0
         if isinstance(problem, Linearised):
