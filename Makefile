@@ -8,7 +8,7 @@ TORCH :=
 BENCHMARKS := lasso entropy imaging qp_layer cvxpy_layer maros projections scaling traffic learned learned_structured \
               learned_beta layer_overhead compiled \
               relaxed_cq multiple_sets outer_approximation newton equilibrium sparse_designs \
-              files summary
+              total_variation files summary
 
 .PHONY: demo test test-slow lint examples docs wheel peers bench gpu
 
@@ -26,7 +26,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-examples: $(VENV)/.train
+examples: $(VENV)/.dev
 	set -e; for file in examples/[a-z]*.py; do name=$$(basename $$file .py); \
 	  rm -f outputs/$$name.png; $(BIN)/python -m examples.$$name; test -s outputs/$$name.png; done
 	$(BIN)/python -m examples.demo --quick

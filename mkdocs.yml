@@ -10,6 +10,7 @@ nav:
       - Pose a problem:
           - lasso.md
           - sparse.md
+          - total_variation.md
           - qp.md
           - entropy.md
           - cvxpy.md

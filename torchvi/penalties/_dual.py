@@ -190,7 +190,7 @@ def denoise_compiled(
     _kernels.run(
         denoise,
         count,
-        10.0 * D.shape[0] * min(max_steps, 200),
+        D.shape[0] * min(max_steps, 200),
         tuple(tensor.numpy() for tensor in arrays),
         (np.array(strides, np.int64), inside.reshape(len(grid), pixels)),
         limits.numpy(),

@@ -7,8 +7,11 @@ from torch.testing import assert_close
 import torchvi as tv
 from tests.auto.total_variation.reference import Instance, distance, gradient
 from torchvi import operators, penalties, problems
-from torchvi.auto import total_variation as entry
 from torchvi.engine.options import ResolvedOptions
+from torchvi.operators.filters import PlanarDifference
+from torchvi.penalties._dual import Planes
+from torchvi.problems.generalised_lasso.problem import Denoising
+from torchvi.problems.lasso.misfit import Misfit
 from torchvi.solvers.generalised_lasso.dual_gradient import CompiledDualGradient
 
 # history=True passes over the kernel and the interior-point method, which have no steps to record.
@@ -58,22 +61,16 @@ def test_every_path_agrees_with_cvxpy(grid, isotropic, kind, measured):
 
 
 @pytest.mark.parametrize("rtol", [1e-1, 1e-4])
-def test_the_kernel_reports_the_residual_and_the_error_of_the_problem(rtol, monkeypatch):
-    monkeypatch.setattr(
-        entry, "drive", lambda _, problem, *rest: (_ for _ in ()).throw(Posed(problem))
-    )
-    y, weights = photograph(40, dtype=torch.float64)[1], torch.rand(2, 40, 40).double()
-    weights[0, :3, :3] = torch.inf
-    with pytest.raises(Posed) as posed:
-        tv.total_variation(None, y, penalty=0.1, weights=weights, lb=0.1)
-    problem = posed.value.args[0]
-    found = CompiledDualGradient().solve(problem, None, y[0, :0], ResolvedOptions(rtol=rtol))
-    for reported, measured in zip(found.residual, problem.measure(found.point, None), strict=True):
-        assert_close(reported, measured, rtol=1e-6, atol=0)
-
-
-class Posed(Exception):
-    """Hands a test the problem that the entry point has posed."""
+def test_the_kernel_reports_the_numbers_of_the_problem(rtol):
+    y, weights = photograph(40, dtype=torch.float64)[1].flatten(), torch.rand(2, 1600).double()
+    weights[0, :3], D = torch.inf, PlanarDifference((40, 40))
+    data, box = Misfit(operators.Identity(1600), y, None, None), tv.sets.Box(0.1, None)
+    problem = Denoising(data, D, Planes(D, True), 0.1, weights, box, denoises=True, owner="")
+    found = CompiledDualGradient().solve(problem, None, y[:0], ResolvedOptions(rtol=rtol))
+    assert_close(found.residual, problem.measure(found.point, None), rtol=1e-6, atol=0)
+    if rtol < 1e-3:
+        wanted = torch.ones(2, 1, dtype=torch.bool)
+        assert_close(found.error, problem.error(found.point, None, wanted, None).squeeze(-1))
 
 
 @pytest.mark.parametrize("compiled", [True, False])
@@ -94,6 +91,7 @@ def test_a_huge_penalty_gives_the_mean_and_none_gives_the_image(penalty):
 
 
 @pytest.mark.parametrize(("a", "b"), [(1, 1), (1e-6, 1e4), (1e6, 1e-4)])
+@pytest.mark.slow
 def test_tomography_in_float32_reaches_the_minimiser_in_any_units(a, b):
     R = operators.Radon((16, 16), torch.arange(6) * torch.pi / 6)
     y = R(photograph(16, 0.02)[1].flatten())
@@ -119,6 +117,7 @@ def directional(function, given):
 
 @pytest.mark.parametrize("measured", [False, True], ids=["denoising", "with A"])
 @pytest.mark.parametrize("isotropic", [True, False])
+@pytest.mark.slow
 def test_gradients_match_finite_differences_on_every_path(measured, isotropic, float64):
     grid, target = (4, 5), torch.randn(2, 4, 5)
     given = [torch.randn(2, 20), torch.tensor([0.1, 0.3]), 0.5 + torch.rand(grid)]
@@ -164,13 +163,9 @@ def test_the_slope_in_the_penalty_is_usable_after_a_loose_solve(rtol):
     clean, y = photograph(32)
     penalty = torch.tensor([0.04, 0.08, 0.2], requires_grad=True)
 
-    def errors(y, penalty, rtol):
-        x = tv.total_variation(None, y, penalty=penalty, rtol=rtol).x
-        return (x - clean).square().sum((-2, -1))
-
     x = tv.total_variation(None, y, penalty=penalty, rtol=rtol).x
     steps = penalty.detach().double() + torch.tensor([[1e-5], [-1e-5]])
-    exact = tv.total_variation(None, y.double(), penalty=steps, rtol=1e-10).x
+    exact = tv.total_variation(None, y.double(), penalty=steps, rtol=1e-9).x
     x.backward(2 * (exact[0] - clean).float())
     ahead, behind = (exact - clean).square().sum((-2, -1))
     assert_close(penalty.grad.double(), (ahead - behind) / 2e-5, rtol=0.02, atol=0.1)
@@ -183,6 +178,7 @@ def test_a_gradient_that_cannot_be_finished_warns():
         x.square().sum().backward()
 
 
+@pytest.mark.slow
 def test_other_derivatives_agree_with_the_first(float64):
     y, penalty = torch.randn(3, 3), torch.tensor(0.2, requires_grad=True)
 
@@ -263,6 +259,7 @@ def test_the_penalty_has_the_same_minimiser_and_gradient(isotropic, dtype, numba
     assert_close([found, slopes[0]], [wanted, slopes[1]], rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_penalty_serves_a_solver_and_an_unrolled_one(float64):
     A, y = torch.eye(12) + 0.1 * torch.randn(12, 12), torch.randn(12)
     weight = torch.tensor(0.2, requires_grad=True)

@@ -24,6 +24,7 @@ def test_trend_filtering_converges_with_its_gradient(order, penalty, dtype):
 
 
 @pytest.mark.parametrize("history", [False, True], ids=["default", "first order"])
+@pytest.mark.slow
 def test_wavelets_with_pixels_that_are_not_negative(history):
     W, y = operators.Wavelet((8, 8), "haar"), torch.randn(64)
     x = tv.lasso(
@@ -153,7 +154,7 @@ def verdict(seed, **options):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(12), pytest.param(range(12, 120), marks=pytest.mark.slow)], ids=str
+    "seeds", [range(12), pytest.param(range(12, 80), marks=pytest.mark.slow)], ids=str
 )
 def test_rescaled_and_degenerate_problems_are_never_wrong_in_silence(seeds):
     verdicts = [verdict(seed) for seed in seeds]

@@ -33,8 +33,8 @@ class Rerun(Adjoint):
     """
 
     method: Method[Any]
-    exact: bool = False
-    """Whether the method's answers leave no doubt about which groups of Dx are at zero."""
+    restarts: bool = False
+    """Whether the method ignores its start, so that it cannot take a loose answer further."""
 
     def attach(
         self, problem: Any, outcome: Outcome, skipped: Tensor, options: ResolvedOptions
@@ -68,8 +68,13 @@ class Rerun(Adjoint):
     ) -> Gradients:
         rtol, steps = options.relative(point.x.dtype), options.max_steps
         decided = torch.ones_like(point.x[..., 0], dtype=torch.bool)
-        if not self.exact and rtol > (tight := _tolerance_for_gradients(problem)):
-            (point, decided), rtol = self._solve(problem, point, tight, steps), tight
+        if rtol > (tight := _tolerance_for_gradients(problem)):
+            rtol = tight
+            if self.restarts:
+                value, scale = problem.measure(point, point.x)
+                decided = (value <= tight * scale).all(-1)
+            else:
+                point, decided = self._solve(problem, point, tight, steps)
 
         unit = grad.x.abs().amax(-1, keepdim=True)  # Squares of tiny gradients would underflow.
         unit, accuracy = unit.masked_fill(unit == 0, 1.0), 1.5 * rtol**0.5

@@ -67,7 +67,7 @@ class InteriorPoint(DirectMethod[Fit]):
         return Proposal(point, steps, error=None if by_gap else _HIDDEN * moved.squeeze(-1))
 
     def adjoint(self, problem: Fit, point: Iterate) -> Rerun:
-        return Rerun(self, exact=True)
+        return Rerun(self, restarts=True)
 
 
 class _Point(NamedTuple):
