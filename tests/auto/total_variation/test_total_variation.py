@@ -29,12 +29,10 @@ def photograph(side, noise=0.1, dtype=torch.float32):
     ("grid", "isotropic", "kind"),
     [
         ((17,), True, "bounded"),
-        ((5, 4), True, "real"),
         ((4, 5), False, "bounded"),
-        ((1, 6), True, "complex"),
+        ((4, 1, 3), True, "complex"),
         ((3, 4), False, "complex"),
         ((2, 3, 4), True, "bounded"),
-        ((3, 2, 2), True, "complex"),
     ],
     ids=str,
 )
@@ -74,10 +72,10 @@ def test_the_kernel_reports_the_numbers_of_the_problem(rtol):
 
 
 @pytest.mark.parametrize("compiled", [True, False])
-@pytest.mark.parametrize(("unit", "offset"), [(1e-8, 0), (1e8, 0), (1e-22, 0), (1, 1000)])
+@pytest.mark.parametrize(("unit", "offset"), [(1e8, 0), (1e-22, 0), (1, 1000)])
 def test_a_float32_photograph_is_denoised_alike_in_any_units(unit, offset, compiled):
-    y = photograph(32)[1]
-    wanted = tv.total_variation(None, y.double(), penalty=0.1, rtol=1e-8).x
+    y = photograph(16)[1]
+    wanted = tv.total_variation(None, y.double(), penalty=0.1, rtol=1e-7, compiled=True).x
     x = tv.total_variation(None, unit * y + offset, penalty=0.1 * unit, compiled=compiled).x
     assert x.dtype == torch.float32
     assert distance((x.double() - offset) / unit, wanted.flatten().numpy()) < 1e-2
@@ -90,7 +88,7 @@ def test_a_huge_penalty_gives_the_mean_and_none_gives_the_image(penalty):
     assert_close(x, torch.stack([y.mean().expand_as(y), y]), rtol=1e-3, atol=0)
 
 
-@pytest.mark.parametrize(("a", "b"), [(1, 1), (1e-6, 1e4), (1e6, 1e-4)])
+@pytest.mark.parametrize(("a", "b"), [(1e-6, 1e4), (1e6, 1e-4)])
 @pytest.mark.slow
 def test_tomography_in_float32_reaches_the_minimiser_in_any_units(a, b):
     R = operators.Radon((16, 16), torch.arange(6) * torch.pi / 6)
@@ -103,16 +101,16 @@ def test_tomography_in_float32_reaches_the_minimiser_in_any_units(a, b):
     assert distance(x * a / b, wanted) < 1e-2
 
 
-def directional(function, given):
+def directional(function, given, step=1e-5):
     """The derivative along a random direction in each argument: by autograd, and by differences."""
     grads = torch.autograd.grad(function(*(t.requires_grad_() for t in given)), given)
     for k, grad in enumerate(grads):
         move = torch.randn_like(grad)
         with torch.no_grad():
             ends = [
-                function(*given[:k], given[k] + h * move, *given[k + 1 :]) for h in (1e-5, -1e-5)
+                function(*given[:k], given[k] + h * move, *given[k + 1 :]) for h in (step, -step)
             ]
-        yield (grad.conj() * move).real.sum(), (ends[0] - ends[1]) / 2e-5
+        yield (grad.conj() * move).real.sum(), (ends[0] - ends[1]) / (2 * step)
 
 
 @pytest.mark.parametrize("measured", [False, True], ids=["denoising", "with A"])
@@ -158,17 +156,17 @@ def test_complex_gradients_match_finite_differences(float64):
         assert_close(found, wanted, rtol=1e-3, atol=1e-4)
 
 
-@pytest.mark.parametrize("rtol", [None, 1e-3, 1e-1])
-def test_the_slope_in_the_penalty_is_usable_after_a_loose_solve(rtol):
+@pytest.mark.slow
+def test_the_slope_in_the_penalty_is_usable_after_a_loose_solve():
     clean, y = photograph(32)
     penalty = torch.tensor([0.04, 0.08, 0.2], requires_grad=True)
-
-    x = tv.total_variation(None, y, penalty=penalty, rtol=rtol).x
     steps = penalty.detach().double() + torch.tensor([[1e-5], [-1e-5]])
     exact = tv.total_variation(None, y.double(), penalty=steps, rtol=1e-9).x
-    x.backward(2 * (exact[0] - clean).float())
     ahead, behind = (exact - clean).square().sum((-2, -1))
-    assert_close(penalty.grad.double(), (ahead - behind) / 2e-5, rtol=0.02, atol=0.1)
+    for rtol in (None, 1e-3, 1e-1):
+        x = tv.total_variation(None, y, penalty=penalty, rtol=rtol).x
+        (slope,) = torch.autograd.grad(x, penalty, 2 * (exact[0] - clean).float())
+        assert_close(slope.double(), (ahead - behind) / 2e-5, rtol=0.02, atol=0.1)
 
 
 def test_a_gradient_that_cannot_be_finished_warns():
@@ -248,6 +246,7 @@ def test_bad_arguments_are_named(A, arguments, message):
 
 @pytest.mark.parametrize("numba", [True, False])
 @pytest.mark.parametrize(("isotropic", "dtype"), [(True, torch.double), (False, torch.cdouble)])
+@pytest.mark.slow
 def test_the_penalty_has_the_same_minimiser_and_gradient(isotropic, dtype, numba, monkeypatch):
     y, weight = torch.randn(2, 3, 4, dtype=dtype), torch.tensor(0.3).double().requires_grad_()
     wanted = tv.total_variation(

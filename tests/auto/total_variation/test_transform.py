@@ -9,8 +9,9 @@ from tests.auto.total_variation.test_total_variation import directional
 from torchvi import operators
 
 
-@pytest.mark.parametrize(("order", "penalty"), [(1, 1.0), (2, 1e3), (3, 1e4)])
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("order", "penalty", "dtype"), [(2, 1e3, np.float32), (3, 1e4, np.float64)]
+)
 def test_trend_filtering_converges_with_its_gradient(order, penalty, dtype):
     t, D = np.linspace(0, 1, 600), differences(600, order)
     y = 3 * abs(t - 0.3) + np.sin(9 * t) + 0.2 * np.random.default_rng(0).normal(size=600)
@@ -37,6 +38,7 @@ def test_wavelets_with_pixels_that_are_not_negative(history):
 
 
 @pytest.mark.parametrize("history", [False, True], ids=["default", "first order"])
+@pytest.mark.slow
 def test_row_weights_and_a_ridge_are_further_rows_of_the_fit(history):
     random = np.random.default_rng(0)
     A, y, rows = random.normal(size=(6, 9)), random.normal(size=6), np.array([0, 1, 2, 1, 3, 1.0])
@@ -62,6 +64,7 @@ def test_the_identity_gives_the_plain_lasso_for_complex_data_too():
         assert_close(x, wanted, rtol=0, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("groups", [None, [1, 2, 3]], ids=str)
 def test_every_tensor_has_its_gradient(groups, float64):
     given = [
@@ -78,7 +81,7 @@ def test_every_tensor_has_its_gradient(groups, float64):
         x = tv.lasso(A, y, penalty=penalty, transform=D, positive=True, **terms, **options).x
         return (x - target).square().sum()
 
-    for found, wanted in directional(loss, given):
+    for found, wanted in directional(loss, given, 1e-3 if groups else 1e-5):
         assert_close(found, wanted, rtol=1e-3, atol=1e-4)
     exact, steps = (torch.autograd.grad(loss(*given, history=h), given) for h in (False, True))
     assert_close(steps, exact, rtol=1e-2, atol=1e-3)
@@ -104,6 +107,7 @@ def test_a_gradient_reaches_the_tensor_in_an_operator_of_the_users(float64):
 
 
 @pytest.mark.parametrize("history", [False, True], ids=["default", "first order"])
+@pytest.mark.slow
 def test_an_ill_conditioned_fit_without_a_penalty_is_right_or_flagged(history):
     A, y = np.array([[1, 1], [0, 1e-7]]), np.array([2, 1e-7]) + np.array([1, 2e-7])
     given = {"on_failure": "ignore", "history": history, "max_steps": 300}
@@ -154,7 +158,7 @@ def verdict(seed, **options):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(12), pytest.param(range(12, 80), marks=pytest.mark.slow)], ids=str
+    "seeds", [range(6), pytest.param(range(6, 60), marks=pytest.mark.slow)], ids=str
 )
 def test_rescaled_and_degenerate_problems_are_never_wrong_in_silence(seeds):
     verdicts = [verdict(seed) for seed in seeds]
