@@ -12,6 +12,7 @@ import torchvi
 
 REPORT = Path("outputs/gpu.md")
 BENCHMARKS = (
+    "routes",
     "layer_overhead",
     "compiled",
     "learned_structured",

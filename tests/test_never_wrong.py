@@ -164,5 +164,5 @@ def test_lassos(form, dtype):
     }
     given = (A * a[..., None]).to(dtype), (y * b).to(dtype)
     solution = tv.lasso(*given, **{form: level[form].to(dtype)}, **options)
-    found = apply(A, solution.x * a / b)  # Ax is unique, and a gap bounds the square of its error.
-    check(solution, found, apply(A, x), y.norm(dim=-1), 10 * tolerance**0.75, 0.8)
+    found = apply(A, solution.x * a / b)  # Ax is unique, even where x is not.
+    check(solution, found, apply(A, x), y.norm(dim=-1), tolerance, 0.98)

@@ -23,16 +23,17 @@ class Denoising(NamedTuple):
     seconds: float
 
 
-def run(stride: int) -> Denoising:
+def run(stride: int, device: str | torch.device = "cpu") -> Denoising:
     portrait = image.imread(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False))
     truth = torch.tensor(portrait[70:326, 130:386]).float().mean(-1) / 255
     noisy = truth + NOISE * torch.randn(truth.shape, generator=torch.Generator().manual_seed(0))
     patches, D = F.unfold(noisy[None], PATCH, stride=stride).T, cosines()
     means = patches.mean(-1, keepdim=True)
 
-    tv.lasso(D, (patches - means)[:2], penalty=NOISE)  # The first call compiles the solver.
+    atoms, centred = D.to(device), (patches - means).to(device)
+    tv.lasso(atoms, centred[:2], penalty=NOISE)  # The first call ever compiles the kernel.
     start = time.perf_counter()
-    codes = tv.lasso(D, patches - means, penalty=1.7 * NOISE).x
+    codes = tv.lasso(atoms, centred, penalty=1.7 * NOISE).x.cpu()
     seconds = time.perf_counter() - start
 
     def overlaid(rows: Tensor) -> Tensor:

@@ -110,8 +110,8 @@ def test_gradients_are_finite_and_alike_on_both_paths_at_zero_and_infinite_weigh
     A, y, arguments = instance(form, "weights row_weights")
     inputs = [t.requires_grad_() for t in (A, y, arguments[form], arguments["weights"])]
     compiled, tensors = (
-        torch.autograd.grad(tv.lasso(A, y, **arguments, rtol=1e-12, history=on).x.sum(), inputs)
-        for on in (False, True)
+        torch.autograd.grad(tv.lasso(A, y, **arguments, rtol=1e-12, compiled=on).x.sum(), inputs)
+        for on in (True, False)
     )
     assert_close(compiled, tensors, rtol=1e-4, atol=1e-5)
 

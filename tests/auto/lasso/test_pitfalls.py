@@ -63,11 +63,17 @@ def test_non_negative_deblurring_is_right_or_says_that_it_is_not(width, dense):
     assert width > 2 or solution.converged.all()
 
 
-def test_a_noise_level_with_l2_and_a_free_entry():
-    # The free entry takes up all that the ridge lets it: its slope x₀ is below the other's 1 + x₁.
-    y = torch.tensor([1.0, 0.0])
-    x = tv.lasso(torch.eye(2), y, noise=0.5, l2=1.0, weights=[0, 1]).x
-    assert_close(x, torch.tensor([0.5, 0.0]), rtol=0, atol=1e-5)
+@pytest.mark.parametrize("other", [0.0, 0.3])
+def test_a_noise_level_with_l2_and_a_free_entry(other):
+    # The free entry alone meets the level, and the norm holds the other one at zero.
+    x = tv.lasso(torch.eye(2), torch.tensor([1.0, other]), noise=0.5, l2=1.0, weights=[0, 1]).x
+    assert_close(x, torch.tensor([1 - (0.25 - other**2) ** 0.5, 0.0]), rtol=0, atol=1e-5)
+
+
+def test_a_small_row_is_not_left_out_by_a_first_order_method():
+    A, y = torch.tensor([[1, 0, 0.5], [0, 1e-6, 0]]).float(), torch.tensor([1, 1e-6]).float()
+    found = tv.lasso(A, y, noise=0, groups=[1, 1, 1], max_steps=300, on_failure="ignore")
+    assert found.converged == ((found.x - torch.tensor([1, 1, 0])).norm() < 1e-2)
 
 
 def test_only_a_certificate_makes_a_noise_level_infeasible():

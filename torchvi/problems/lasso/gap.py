@@ -14,9 +14,9 @@ from torchvi.problems.base import Residual
 from torchvi.problems.lasso.misfit import Misfit
 from torchvi.problems.lasso.regulariser import Regulariser
 
-# Where rounding is more than this share of ‖Aᵀν‖∞, a certificate that forgave it would say little.
+# Rounding in Aᵀν is not counted against the dual point, up to this fraction of ‖Aᵀν‖∞.
 _MOST_FORGIVEN = 5e-4
-# A free term's correlation is held to this share of the tolerance, as no gap bounds its effect.
+# A free term's correlation is held to this fraction of the tolerance, as no gap bounds its effect.
 _FREE = 0.1
 
 
@@ -65,8 +65,8 @@ def least_squares_gap(data: Misfit, reg: Regulariser, x: Tensor) -> list[Residua
         penalty = reg.read("penalty", x)
         if isinstance(reg.penalty, Tensor) or reg.penalty == 0:
             free = penalty == 0 if free is None else free | (penalty == 0)
-        share = torch.where(penalty == 0, 1.0, divide(penalty, largest, 1.0).clamp(max=1))
-        gap = (1 - share) ** 2 * misfit / 2 + penalty * size - share * alignment
+        fraction = torch.where(penalty == 0, 1.0, divide(penalty, largest, 1.0).clamp(max=1))
+        gap = (1 - fraction) ** 2 * misfit / 2 + penalty * size - fraction * alignment
         # A little under ½‖y‖², so that the gap passes when it is recomputed more precisely too.
         residuals = [Residual(gap.abs(), 0.48 * start)]
     else:
@@ -95,13 +95,20 @@ def pursuit_gap(
     sizes = found.sizes - 4 * (found.error - found.usual).relu()
     forgiven = found.usual < _MOST_FORGIVEN * sizes.amax(-1, keepdim=True)
     largest = _dual_norm(reg, torch.where(forgiven, sizes - 2 * found.usual, found.sizes))
-    share, objective = divide(1.0, largest.relu(), 1.0), reg.norm(x)
-    bound = share * (dot(nu, y) - noise * length)  # No feasible point has a lower objective.
+    fraction, objective = divide(1.0, largest.relu(), 1.0), reg.norm(x)
+    if data.l2 is not None:  # The ridge's part of the bound falls if ν is scaled up.
+        fraction = fraction.clamp(max=1)
+    bound = fraction * (dot(nu, y) - noise * length)  # No feasible point has a lower objective.
     if data.l2 is not None:
         ridge = data.read("l2", x) * square(x) / 2
-        objective, bound = objective + ridge, bound - share**2 * ridge
+        objective, bound = objective + ridge, bound - fraction**2 * ridge
+    # No row may exceed the noise level either, in its own units.
+    weighted = r if data.row_weights is None else data.root(x) * r
+    with torch.no_grad():
+        units = data.row_units(x)
+    excess = (norm(weighted) - noise).maximum(norm((weighted.abs() - noise).relu() / units))
     residuals = [
-        Residual((_root(dot(r, data.weighted(r))) - noise).relu(), _root(dot(y, data.weighted(y)))),
+        Residual(excess, _root(dot(y, data.weighted(y)))),
         Residual((objective - bound.relu()).relu(), objective),
     ]
     if reg.weights is None:

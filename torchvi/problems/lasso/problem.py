@@ -14,17 +14,20 @@ from torchvi.operators.maps import Affine
 from torchvi.problems.base import Form, Forms, Iterate, Problem, Residual
 from torchvi.problems.block import Block
 from torchvi.problems.error_bound import Accuracy, ErrorEstimate
-from torchvi.problems.lasso.curvature import is_well_conditioned
+from torchvi.problems.lasso.conditioning import is_well_conditioned, with_unit_columns
 from torchvi.problems.lasso.gap import least_squares_gap, pursuit_gap
 from torchvi.problems.lasso.misfit import Misfit
 from torchvi.problems.lasso.regulariser import NormBall, Regulariser
-from torchvi.problems.lasso.scaling import with_unit_columns
 from torchvi.problems.split_feasibility import SplitFeasibility
 from torchvi.problems.structured import StructuredVI
 from torchvi.problems.vi import VI
 from torchvi.sets.simple import Ball, NonNegative, Point
 
-_SEARCHED_UP_TO, _SMALL_GAP, _UNEVEN = 4096, 0.1, 10.0
+# Beyond so many unknowns, a search for flat directions is skipped if the gap is at most this
+# fraction of the norm's term.
+_SEARCHED_UP_TO, _SMALL_GAP = 4096, 0.1
+# The error is estimated again with unit columns if one is so many times longer than another.
+_UNEVEN = 10.0
 
 
 class Lasso(Problem):
@@ -130,11 +133,11 @@ class Lasso(Problem):
     ) -> Tensor:
         estimate = ErrorEstimate(self._as_root(point, reference_scale), accuracy)
         if self.noise is None:
-            x, share = point.x, estimate.residual / accuracy.error
+            x, fraction = point.x, estimate.residual / accuracy.error
             support = (estimate.released(x) != x) | (x != 0)
-            wanted = wanted & ~is_well_conditioned(self.data, x, support & wanted, share)
+            wanted = wanted & ~is_well_conditioned(self.data, x, support & wanted, fraction)
             if not wanted.any():
-                return torch.zeros_like(share)
+                return torch.zeros_like(fraction)
         # With many unknowns, the gap is what rules out large errors in flat directions.
         if self.size > _SEARCHED_UP_TO and self._gap_is_small(point, reference_scale, wanted):
             return estimate.by_newton_step(wanted)

@@ -58,6 +58,9 @@ class Homotopy(DirectMethod[Lasso]):
             flat, steps = _solve(data, first, rtol, options.max_steps)
             found = Answer(*(t.reshape(*batch, -1) for t in flat))
             point = Iterate(found.x, found.dual[..., : problem.multipliers])
+            if not self.in_float64:  # A support that is too ill-conditioned is no use as a start.
+                useless = (found.error > MOST_ERROR) & found.residual.isfinite()
+                point = point._replace(x=found.x.masked_fill(useless, 0.0))
             residual = self._residual(problem, point, found)
             if start is not None:  # What is handed on should be no worse than what was given.
                 lost = found.residual.isinf() & (residual.value > rtol * residual.scale)
@@ -124,7 +127,7 @@ def _solve(
     limit = min(max_steps, _STEPS_A_COLUMN * (widest + 10))
     index = torch.arange(count, device=data.y.device)
     signs, steps = data.columns.new_zeros(count, n + 1), torch.zeros_like(index)
-    if start is None:
+    if start is None or not start.any():
         _follow(data, index, signs, steps, limit, widest)
         return answers(data, index, signs), steps
 
@@ -150,17 +153,18 @@ def _follow(
     Between rounds of a few steps, only the signs are kept. That drops the finished samples, bounds
     the memory, and clears the rounding that updates leave in the factors.
     """
-    data = data._replace(weights=data.weights.masked_fill(data.weights == 0, FREE))
+    free = data.weights == 0
+    data, has_free = data._replace(weights=data.weights.masked_fill(free, FREE)), bool(free.any())
     may_fit = data.form == "radius" or bool((data.level < 1e3 * data.tolerance).any())
     dependent, taken = torch.zeros_like(signs, dtype=torch.bool), 0
     size = int((signs[index] != 0).sum(-1).max())
     while len(index) and taken < limit:
-        length = min(_STEPS_BETWEEN_READS * (1 + size // 12), limit - taken)
+        length = min(_STEPS_BETWEEN_READS * (1 + min(taken, 1) + size // 5), limit - taken)
         running = []
         for piece, own in data.pieces(index, size + length + 1):
             start = signs.index_select(0, piece)
             support = Support(own, start, start != 0, size, length)
-            path = _Path(support, dependent.index_select(0, piece), may_fit)
+            path = _Path(support, dependent.index_select(0, piece), may_fit, has_free)
             for step in range(1, length + 1):
                 moved = path.step()
                 if step % _STEPS_BETWEEN_READS == 0 and step < length and not moved.any():
@@ -178,8 +182,8 @@ def _follow(
 class _Path:
     """The supports of a piece of the batch, on their way from one breakpoint to the next."""
 
-    def __init__(self, support: Support, dependent: Tensor, may_fit: bool) -> None:
-        data, self.support, self.may_fit = support.data, support, may_fit
+    def __init__(self, support: Support, dependent: Tensor, may_fit: bool, has_free: bool) -> None:
+        data, self.support, self.may_fit, self.has_free = support.data, support, may_fit, has_free
         self.closed = dependent.scatter(1, support.index, True)
         self.steps = torch.zeros_like(support.index[:, :1])
         self.finest = data.tolerance.amin(-1, keepdim=True)
@@ -196,7 +200,8 @@ class _Path:
         excess, rate = (segment.entries * support.signs.unsqueeze(1)).unbind(1)
         leaving, slot = (excess / rate.neg_().clamp_(min=_SLOWEST)).max(1, keepdim=True)
 
-        moved = torch.maximum(entry, leaving) > segment.penalty.clamp(max=self.highest)
+        goal = segment.penalty.clamp(max=self.highest) if self.has_free else segment.penalty
+        moved = torch.maximum(entry, leaving) > goal
         if self.may_fit:  # Beyond an exact fit, the breakpoints are only rounding.
             misfit = norm(segment.images[:, 0] / support.data.tolerance)
             moved &= ~((misfit <= 1) & (excess.amax(1, keepdim=True) <= self.finest))

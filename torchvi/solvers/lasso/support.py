@@ -94,7 +94,7 @@ class Support:
         both = torch.bmm(torch.bmm(self.sides, self.factor.mT), self.factor)
         both[:, 0, :m] += data.y
         if self.twice:
-            both[:, :1] = self._orthogonal(both[:, :1])
+            self._orthogonalise(both[:, :1])
         images, entries = both[..., :m], both[..., m:]
         length, speed = torch.linalg.vector_norm(images, dim=-1).split(1, -1)
         if data.form == "penalty":
@@ -116,7 +116,9 @@ class Support:
         data, m, slots = self.data, self.m, self.index.shape[-1]
         row = self.factor.new_zeros(len(slot), 1, m + slots)
         row[..., :m] = data.weighted(data.gather(column))
-        row = self._orthogonal(self._orthogonal(row) if self.twice else row).squeeze(1)
+        for _ in range(1 + self.twice):
+            self._orthogonalise(row)
+        row = row.squeeze(1)
         length = norm(row[:, :m])
         if self.ridge is not None:
             own = data.ridge(column)
@@ -141,11 +143,11 @@ class Support:
         dense = self.data.columns.new_zeros(len(values), self.empty + 1)
         return dense.scatter_(1, self.index, values.to(dense))
 
-    def _orthogonal(self, row: Tensor) -> Tensor:
-        """A `row` like the factor's, `(count, 1, m + slots)`, less its part along those."""
+    def _orthogonalise(self, row: Tensor) -> None:
+        """Take from a `row` like the factor's, `(count, 1, m + slots)`, its part along those."""
         if self.ridge is None:
             products = torch.bmm(row[..., : self.m], self.factor[..., : self.m].mT)
         else:
             metric = F.pad(self.ridge, (self.m, 0), value=1.0).unsqueeze(1)
             products = torch.bmm(row * metric, self.factor.mT)
-        return row.baddbmm_(products, self.factor, alpha=-1)
+        row.baddbmm_(products, self.factor, alpha=-1)
