@@ -41,7 +41,7 @@ def test_the_work_follows_the_support_and_needs_neither_qr_nor_float64_over_the_
     steps = int(solution.steps.max())
     assert steps <= 2 * solution.x.count_nonzero(-1).max()
     assert len(watch.names) < 85 * steps + 1500
-    assert not any("qr" in name for name in watch.names)
+    assert not any("_qr" in name or "geqrf" in name for name in watch.names)
     assert not any(shape[-1:] in ((200,), (201,)) for shape in watch.wide)
 
 

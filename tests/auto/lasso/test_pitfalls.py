@@ -76,6 +76,11 @@ def test_a_small_row_is_not_left_out_by_a_first_order_method():
     assert found.converged == ((found.x - torch.tensor([1, 1, 0])).norm() < 1e-2)
 
 
+def test_a_path_may_start_at_the_penalty_that_just_gives_zero():
+    A, y = torch.randn(10, 20), torch.randn(30, 10)
+    assert tv.lasso(A, y, penalty=(y @ A).abs().amax(-1)).x.abs().max() < 1e-12
+
+
 def test_only_a_certificate_makes_a_noise_level_infeasible():
     A, y = torch.tensor([[1.0, 1], [0, 1e-9], [0, 0]]), torch.tensor([[2, 1e-9, 0], [2, 0, 1e-3]])
     status = tv.lasso(A, y, noise=0, on_failure="ignore").status

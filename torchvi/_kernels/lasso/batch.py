@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchvi._kernels.jit import inlined, kernel, routine
+from torchvi._kernels.jit import kernel, routine
 from torchvi._kernels.lasso.descent import descend
 from torchvi._kernels.lasso.levels import meet_level
 from torchvi._kernels.lasso.support import empty_support, include, sensitivities, set_penalty
@@ -147,7 +147,7 @@ def solve_samples(
             _report(A, w, data.form, level, unit, out, i)
 
 
-@inlined
+@routine
 def _warm_start(A: Dictionary, w: Workspace, x: Array, unit: float) -> None:
     """Take the support and the values of x, unless it is not sparse."""
     count = 0
@@ -159,7 +159,7 @@ def _warm_start(A: Dictionary, w: Workspace, x: Array, unit: float) -> None:
             include(A, w, j, x[j] / (unit * A.scale[j]))
 
 
-@inlined
+@routine
 def _write(
     A: Dictionary, w: Workspace, form: int, level: float, unit: float, out: Results, i: int
 ) -> None:
@@ -180,7 +180,7 @@ def _write(
     out.penalty[i], out.steps[i] = w.state.penalty * unit, w.state.steps
 
 
-@inlined
+@routine
 def _report(
     A: Dictionary, w: Workspace, form: int, level: float, unit: float, out: Results, i: int
 ) -> None:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from torchvi._kernels.jit import inlined, is_set, routine
+from torchvi._kernels.lanes import WIDTH, fma, load, splat, total
 from torchvi._kernels.lasso.factor import dot
 from torchvi._kernels.lasso.screening import best, correlate, subtract_bounds
 from torchvi._kernels.lasso.support import (
@@ -111,17 +112,19 @@ def _worst(A: Dictionary, w: Workspace, rounding: float, noise: float) -> int:
     return worst
 
 
-@inlined
+@routine
 def _is_repeated(A: Dictionary, w: Workspace, j: int) -> bool:
     """Whether the support has a copy of column j. A tie with it says nothing about the error."""
-    least = np.inf
+    m, own = len(w.y), A.columns[j]
     for i in range(w.state.size):
-        plus = minus = 0.0
-        for row in range(len(A.rows)):
-            own, other = A.columns[j, row], A.columns[w.support[i], row]
-            plus, minus = plus + abs(own + other), minus + abs(own - other)
-        least = min(least, plus, minus)
-    return least <= ROUNDING * len(A.rows) ** 0.5 and w.state.l2 == 0
+        other, squares = A.columns[w.support[i]], splat(0.0)
+        sign = splat(-1.0 if dot(own, other, m) > 0 else 1.0)
+        for row in range(0, m, WIDTH):
+            difference = fma(sign, load(other, row), load(own, row))
+            squares = fma(difference, difference, squares)
+        if total(squares) <= ROUNDING * ROUNDING:
+            return w.state.l2 == 0
+    return False
 
 
 @inlined

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchvi._kernels.jit import inlined, integer, never_inline, routine
+from torchvi._kernels.jit import integer, never_inline, routine
 from torchvi._kernels.lanes import WIDTH, fma, load, negatives, splat, store
 from torchvi._kernels.lasso.factor import add, clear, delete, dot, extend, solve
 from torchvi._kernels.lasso.workspace import Dictionary, Workspace
@@ -42,6 +42,7 @@ def append(w: Workspace, j: int, value: float, sign: float, pivot: float) -> Non
 @routine
 def include(A: Dictionary, w: Workspace, j: int, value: float) -> None:
     """Add column j at a given value, unless there is no room or it depends on the support."""
+    never_inline()
     diagonal = products(A, w, j)
     pivot = diagonal - solve_hessian(w)
     least = GRAM_CURVATURE if w.state.factor_by_gram else EXACT_CURVATURE
@@ -63,6 +64,7 @@ def empty_support(w: Workspace) -> None:
 @routine
 def refactor(A: Dictionary, w: Workspace) -> None:
     """Factor the support anew from float64 products, and use those from here on."""
+    never_inline()
     size, w.state.factor_by_gram = w.state.size, False
     for i in range(size):
         w.saved[i] = w.x[i]
@@ -146,6 +148,7 @@ def newton_step(w: Workspace) -> float:
 
 @routine
 def update_residual(A: Dictionary, w: Workspace) -> None:
+    never_inline()
     m, r = len(w.y), w.residual
     for row in range(m):
         r[row] = w.y[row]
@@ -161,6 +164,7 @@ def update_residual(A: Dictionary, w: Workspace) -> None:
 @routine
 def update_gradient(A: Dictionary, w: Workspace) -> float:
     """Compute the residual and the objective's negative gradient. Returns its largest entry."""
+    never_inline()
     update_residual(A, w)
     largest = gap = 0.0
     for i in range(w.state.size):
@@ -182,9 +186,10 @@ def magnitude(w: Workspace) -> float:
     return total
 
 
-@inlined
+@routine
 def sensitivities(A: Dictionary, w: Workspace) -> tuple[float, float]:
     """Bounds on how far x moves when Ax moves by 1: with unit columns, and in the user's units."""
+    never_inline()
     k, unit, user = w.state.size, 0.0, 0.0
     for block in range(0, k, WIDTH):
         squares = splat(0.0)
@@ -200,6 +205,7 @@ def sensitivities(A: Dictionary, w: Workspace) -> tuple[float, float]:
 @routine
 def refine(A: Dictionary, w: Workspace) -> float:
     """Minimise over the support to rounding. Returns the error left in the gradient, or inf."""
+    never_inline()
     previous = np.inf
     for _ in range(50):
         error, rounding = update_gradient(A, w), ROUNDING * magnitude(w)

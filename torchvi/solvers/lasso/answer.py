@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchvi._core.vectors import dot, norm
+from torchvi._core.vectors import dot, norm, positive_or
 from torchvi.solvers.lasso.inputs import Scaled, at
 from torchvi.solvers.lasso.support import Support
 
@@ -52,8 +52,8 @@ def answers(data: Scaled, index: Tensor, signs: Tensor) -> Answer:
 
 def _answer(support: Support) -> Answer:
     data, index, lengths, W = support.data, support.index, support.lengths(), support.W
-    images, entries, penalty, length = support.segment()
-    unreached, rate = images.unbind(1)
+    images, entries, penalty = support.segment()
+    (unreached, rate), length = images.unbind(1), norm(images[:, 0])
     weights, scale = at(support.weights, index), at(data.scale, index).to(W)
     # A noise level may be met with no weighted entry in use. Then any such x is a solution.
     unbound = (dot(weights, weights) == 0) & (data.form == "noise")
@@ -89,7 +89,12 @@ def _answer(support: Support) -> Answer:
     if len(doubtful := (tied & ~violated).any(-1).nonzero()[:, 0]):
         ties = _Ties(tied, dual, bound, rounding, torch.where(fits, penalty, 1.0), in_y)
         error[doubtful] = error[doubtful].maximum(_tied_error(support, doubtful, ties).to(error))
-    size = norm(scale * x).maximum(_NEGLIGIBLE * scale.amax(-1, keepdim=True))
+    # The columns in use say what is negligible. If there are none, the longest one does.
+    usual = positive_or(
+        scale.amax(-1, keepdim=True),
+        data.scale.masked_fill(data.scale == 0, torch.inf).amin(-1, keepdim=True),
+    )
+    size = norm(scale * x).maximum(_NEGLIGIBLE * usual)
     error = torch.where(error == 0, 0.0, error / size).masked_fill(violated, torch.inf)
 
     inexact = moved + fits * length
@@ -117,11 +122,11 @@ def _excess(
 ) -> tuple[Tensor, Tensor]:
     """By how much each column outside the support exceeds its bound, and the error in that."""
     data = support.data
-    sizes = data.correlate(dual.unsqueeze(1)).squeeze(1)
+    rows = data.narrowed(dual.unsqueeze(1))
+    sizes = data.correlate(rows).squeeze(1)
     excess = (sizes if data.positive else sizes.abs()) - bound.to(sizes) * support.weights
     excess = excess.masked_fill(data.weights == torch.inf, -torch.inf)
-    length = norm(data.weighted(dual.unsqueeze(1)).squeeze(1))
-    margin = rounding + 4 * torch.finfo(sizes.dtype).eps * length
+    margin = rounding + 4 * torch.finfo(sizes.dtype).eps * norm(rows[:, 0])
     return excess.scatter(1, support.index, -torch.inf), margin.to(sizes)
 
 

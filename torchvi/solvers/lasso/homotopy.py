@@ -159,7 +159,7 @@ def _follow(
     dependent, taken = torch.zeros_like(signs, dtype=torch.bool), 0
     size = int((signs[index] != 0).sum(-1).max())
     while len(index) and taken < limit:
-        length = min(_STEPS_BETWEEN_READS * (1 + min(taken, 1) + size // 5), limit - taken)
+        length = min(_STEPS_BETWEEN_READS * (1 + min(taken, 1) + size // 4), limit - taken)
         running = []
         for piece, own in data.pieces(index, size + length + 1):
             start = signs.index_select(0, piece)
@@ -221,15 +221,14 @@ class _Path:
         its limit. One that is over its bound already gets a huge λ, and enters at once.
         """
         data = self.support.data
-        limit, rate = data.correlate(segment.images).unbind(1)
+        rows = data.narrowed(segment.images)
+        limit, rate = data.correlate(rows).unbind(1)
         if data.positive:
             signs, excess, room = torch.ones_like(limit), limit, data.weights - rate
         else:
             signs = limit.sign()
             excess, room = limit.abs_(), torch.addcmul(data.weights, signs, rate, value=-1)
-        length = segment.length
-        if data.root is not None:
-            length = norm(data.root * segment.images[:, 0])
-        excess.sub_(length.to(excess), alpha=self.rounding).div_(room.clamp_(min=_SLOWEST))
+        # The limit is known only to the rounding of its product.
+        excess.sub_(norm(rows[:, 0]), alpha=self.rounding).div_(room.clamp_(min=_SLOWEST))
         entry, column = excess.masked_fill_(self.closed, 0.0).max(1, keepdim=True)
         return entry, column, signs.gather(1, column)

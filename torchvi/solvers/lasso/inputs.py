@@ -171,9 +171,12 @@ class Scaled(NamedTuple):
         """Each of `rows`, `(count, k, m)`, times the roots of the row weights."""
         return rows if self.root is None else rows * self.root.unsqueeze(1)
 
+    def narrowed(self, residuals: Tensor) -> Tensor:
+        """Residuals `(count, k, m)` as `correlate` takes them: weighted, in the data's dtype."""
+        return self.weighted(residuals).to(self.columns.dtype)
+
     def correlate(self, rows: Tensor) -> Tensor:
-        """The products of residuals `(count, k, m)` with each column, `(count, k, n + 1)`."""
-        rows = self.weighted(rows).to(self.columns.dtype)
+        """The products of `rows`, `(count, k, m)`, with each column: `(count, k, n + 1)`."""
         return times(self.columns[0], rows) if len(self.columns) == 1 else rows @ self.columns.mT
 
     def ridge(self, index: Tensor) -> Tensor:

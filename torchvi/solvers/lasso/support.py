@@ -28,8 +28,6 @@ class Segment(NamedTuple):
     entries: Tensor
     penalty: Tensor
     """The λ at which this support meets the level, or 0 if there is none."""
-    length: Tensor
-    """The length of the residual at λ = 0."""
 
 
 class Support:
@@ -96,7 +94,6 @@ class Support:
         if self.twice:
             self._orthogonalise(both[:, :1])
         images, entries = both[..., :m], both[..., m:]
-        length, speed = torch.linalg.vector_norm(images, dim=-1).split(1, -1)
         if data.form == "penalty":
             penalty = data.level
         elif data.form == "radius":  # The norm of x is −size − λ · slope.
@@ -104,9 +101,10 @@ class Support:
             penalty = (size + data.level).neg_().relu_().div_(slope)
             penalty.masked_fill_(slope < FREE, 0.0)
         else:  # The two parts of the residual are orthogonal.
+            length, speed = torch.linalg.vector_norm(images, dim=-1).split(1, -1)
             room = torch.addcmul(self.squared_level, length, length, value=-1).relu_().sqrt_()
             penalty = room.div_(speed.clamp_(min=FREE))
-        return Segment(images, entries, penalty, length)
+        return Segment(images, entries, penalty)
 
     def replace(self, slot: Tensor, column: Tensor, sign: Tensor) -> None:
         """Put a column into an empty slot, or the empty column into any. Each is `(count, 1)`.
