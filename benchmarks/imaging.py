@@ -37,12 +37,12 @@ BEST = [
     (2, 2, 2),
     (2, 2, 2),
     (-3, 2, -4),
-    (-1, 1, -1),
     (-2, 1, -2),
+    (-4, 2, -4),
     (1, 3, 1),
 ]
 # The same for tv.total_variation on each sinogram.
-BEST_CT = [10, 7, 10, 10]
+BEST_CT = [10, 7, 11, 10]
 PARTS = ("mri", "lasso", "ct", "deblur", "products")
 
 

@@ -1,6 +1,7 @@
 """The Radon transform against the closed form for ellipses, and against scikit-image."""
 
 import math
+import os
 import subprocess
 import sys
 
@@ -101,16 +102,26 @@ def test_derivatives_keep_no_weights():
     assert not saved
 
 
+def test_gradients_reach_the_angles_of_many_views(monkeypatch):
+    monkeypatch.setattr(radon, "_CHUNK", 40)
+    x, angles = torch.randn(20, dtype=torch.float64), (even(5) + 0.1).requires_grad_()
+    assert torch.autograd.gradcheck(lambda a: (R := ops.Radon((4, 5), a)).T(R(x)), angles)
+
+
 @pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="the unit of ru_maxrss differs")
-def test_a_clinical_size_fits_in_memory():
-    code = """
-import resource, torch, torchvi
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_the_kernel_keeps_within_its_arrays_and_a_clinical_size_within_memory(tmp_path):
+    code = r"""
+import re, torch, torchvi
+for grid, detectors in [((1, 1), 1), ((3, 40), 2), ((17, 5), 90)]:
+    R = torchvi.operators.Radon(grid, torch.arange(32) * torch.pi / 16, detectors)
+    R.filtered_backprojection(R(R.T(torch.ones(2, R.shape[0]))))
 R = torchvi.operators.Radon((512, 512), torch.arange(720) * torch.pi / 720)
 R(torch.ones(512**2, requires_grad=True)).sum().backward()
-assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss < 2**20
+assert int(re.search(r"VmHWM:\s*(\d+)", open("/proc/self/status").read())[1]) < 2**20
 """
-    subprocess.run([sys.executable, "-c", code], check=True)
+    checked = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | checked)
 
 
 def test_bad_input():

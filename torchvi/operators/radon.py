@@ -8,6 +8,8 @@ adjoint interpolates each view linearly. The weights are computed as needed, and
 
 import math
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils.checkpoint import checkpoint
 
 from torchvi import _kernels
 from torchvi._core.compat import has_derivative
@@ -193,32 +196,34 @@ def _bordered(lines: NDArray[Any]) -> NDArray[Any]:
 
 
 def _by_tensors(beams: _Beams, x: Tensor) -> Tensor:
-    batch, grid, pixels = x.shape[:-2], beams.grid, math.prod(beams.grid)
-    # The detector is widened until every pixel falls on it, so that no index needs a test.
-    margin = max(math.ceil((math.hypot(*grid) - beams.detectors) / 2), 0) + 2
-    bins, step = beams.detectors + 2 * margin, max(_CHUNK // max(batch.numel() * pixels, 1), 1)
-    footprints = (
-        _footprints(beams, angles, bins, batch) for angles in beams.angles.split(step, -1)
-    )
+    step = max(_CHUNK // max(x.shape[:-2].numel() * math.prod(beams.grid), 1), 1)
+    groups = [beams._replace(angles=angles) for angles in beams.angles.split(step, -1)]
+    multiply: Callable[[_Beams, Tensor], Tensor] = _few_views
+    if len(groups) > 1 and beams.angles.requires_grad and concrete(x):
+        multiply = partial(checkpoint, _few_views, use_reentrant=False)  # Or it keeps all weights.
     if beams.adjoint:
-        image, parts = x.new_zeros(()), pad(x, (margin, margin)).split(step, -2)
-        for (below, lower, upper), lines in zip(footprints, parts, strict=True):
-            terms = lower * lines.gather(-1, below) + upper * lines.roll(-1, -1).gather(-1, below)
-            image = image + terms.sum(-2)
-        return image.reshape(*batch, *grid)
-    image, sinograms = x.reshape(*batch, 1, pixels), []
-    for below, lower, upper in footprints:
-        zeros = x.new_zeros(*below.shape[:-1], bins)
-        own, following = (zeros.scatter_add(-1, below, w * image) for w in (lower, upper))
-        sinograms.append((own + following.roll(1, -1)).narrow(-1, margin, beams.detectors))
-    return torch.cat(sinograms, -2)
+        return sum(map(multiply, groups, x.split(step, -2)), x.new_zeros(()))
+    return torch.cat([multiply(group, x) for group in groups], -2)
 
 
-def _footprints(
-    beams: _Beams, angles: Tensor, bins: int, batch: torch.Size
-) -> tuple[Tensor, Tensor, Tensor]:
+def _few_views(beams: _Beams, x: Tensor) -> Tensor:
+    # The detector is widened until every pixel falls on it, so that no index needs a test.
+    margin = max(math.ceil((math.hypot(*beams.grid) - beams.detectors) / 2), 0) + 2
+    batch, bins = x.shape[:-2], beams.detectors + 2 * margin
+    below, lower, upper = _footprints(beams, bins)
+    below = below.expand(*batch, *below.shape[-2:])
+    if beams.adjoint:
+        lines = pad(x, (margin, margin))
+        terms = lower * lines.gather(-1, below) + upper * lines.roll(-1, -1).gather(-1, below)
+        return terms.sum(-2).unflatten(-1, beams.grid)
+    image, zeros = x.flatten(-2).unsqueeze(-2), x.new_zeros(*below.shape[:-1], bins)
+    own, following = (zeros.scatter_add(-1, below, weights * image) for weights in (lower, upper))
+    return (own + following.roll(1, -1)).narrow(-1, margin, beams.detectors)
+
+
+def _footprints(beams: _Beams, bins: int) -> tuple[Tensor, Tensor, Tensor]:
     """For each view and pixel: the bin below it, and its weights in that bin and the next."""
-    cos, sin = angles.cos().unsqueeze(-1), angles.sin().unsqueeze(-1)
+    cos, sin = beams.angles.cos().unsqueeze(-1), beams.angles.sin().unsqueeze(-1)
     width = torch.maximum(cos.abs(), sin.abs()) if beams.joseph else 1.0
     down, across = (
         torch.arange(n, dtype=cos.dtype, device=cos.device) - (n - 1) / 2 for n in beams.grid
@@ -227,4 +232,4 @@ def _footprints(
     places = places.flatten(-2)
     below = places.detach().nan_to_num(bins // 2).floor()
     lower, upper = ((width - gap).relu() / width**2 for gap in (places - below, below + 1 - places))
-    return below.long().expand(*batch, *below.shape[-2:]), lower, upper
+    return below.long(), lower, upper
