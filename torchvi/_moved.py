@@ -10,7 +10,7 @@ _MOVED = {
     "torchvi.engine.options.Controls": "torchvi.engine.options.ResolvedOptions",
     "torchvi.auto.qp.driver.QPSolution": "torchvi.solvers.qp.solution.QPSolution",
     "torchvi.auto.qp.matrices.Matrices": "torchvi.problems.qp.matrices.Matrices",
-    "torchvi.auto.qp.system.Zero": "torchvi.problems.qp.system.Zero",
+    "torchvi.auto.qp.system.Zero": "torchvi.problems.qp.entries.Zero",
 }
 
 

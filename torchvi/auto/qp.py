@@ -1,6 +1,6 @@
 """Convex quadratic and linear programs in one call."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Unpack
 
 from torchvi._core.tensors import Array, Value, uncompiled
@@ -12,18 +12,23 @@ from torchvi.engine.method import Method
 from torchvi.engine.options import Options, ResolvedOptions
 from torchvi.engine.solution import Solution
 from torchvi.operators.convert import Matrix
+from torchvi.operators.sparse import Sparse
+from torchvi.problems.qp.entries import Zero, is_diagonal
 from torchvi.problems.qp.problem import QP
 from torchvi.solvers.primal_dual import PrimalDual
 from torchvi.solvers.qp.active_set import DualActiveSet
-from torchvi.solvers.qp.douglas_rachford import DouglasRachford
 from torchvi.solvers.qp.interior_point import InteriorPoint
 from torchvi.solvers.qp.solution import QPSolution, with_named_multipliers
+from torchvi.solvers.qp.sparse import SparseInteriorPoint, is_sparse
 
-# An interior-point method that has not converged in so many steps never will.
-_INTERIOR_STEPS = 150
-_SPLITTING_STEPS = 100
+# From so many unknowns on, sparse factors beat the active-set method at that fraction of nonzeros.
+_UNKNOWNS, _SPARSE = 60, 0.05
+# The tensor method makes sparse matrices dense up to so many unknowns and rows in all.
+_MADE_DENSE = 2_500
 # A method has no state, and to build one is a twentieth of a small solve.
 _ACTIVE_SET = DualActiveSet()
+_SPARSE_METHODS = SparseInteriorPoint(), SparseInteriorPoint(wide=True)
+_DENSE_METHODS = InteriorPoint(), InteriorPoint(wide=True)
 
 
 @uncompiled
@@ -38,6 +43,7 @@ def qp(
     ub: Value | None = None,
     *,
     soft: Value | None = None,
+    cones: Sequence[int] | None = None,
     entropy: Value | None = None,
     init: Array | Solution | None = None,
     **options: Unpack[Options],
@@ -60,6 +66,8 @@ def qp(
         ub: `(*batch, n)`. An entry may be +inf.
         soft: the price of each unit by which a row of G or A is violated, `(*batch,)` or a number.
             With it no sample is infeasible. The bounds stay hard.
+        cones: sizes. The last rows of h − Gx lie in second-order cones of these sizes: in each,
+            the first entry is at least the norm of the others.
         entropy: a positive weight, `(*batch,)` or a number. It adds entropy · Σ xᵢ log xᵢ to the
             objective, and so x ≥ 0. A linear program then has a useful gradient in q.
         init: a starting point, or an earlier `Solution`.
@@ -78,8 +86,13 @@ def qp(
 
         >>> qp(1.0, [-3.0], G=[[1.0], [-1.0]], h=[0.0, -1.0], soft=0.5).x
         tensor([2.5000])
+
+        The lowest point of the disc ‖x‖ ≤ 5 in the direction (3, 4):
+
+        >>> qp(None, [3.0, 4.0], G=[[0.0, 0.0], [-1.0, 0.0], [0.0, -1.0]], h=[5, 0, 0], cones=[3]).x
+        tensor([-3., -4.])
     """
-    problem = QP(P, q, G, h, A, b, lb, ub, soft=soft)
+    problem = QP(P, q, G, h, A, b, lb, ub, soft=soft, cones=cones)
     if entropy is not None:
         return solve_entropic_qp(problem, entropy, init, ResolvedOptions.of(options))
     return solve_qp(problem, init, ResolvedOptions.of(options))
@@ -95,16 +108,22 @@ def solve_qp(problem: QP, init: Array | Solution | None, options: ResolvedOption
 
 
 def qp_methods(problem: QP, start: Start, options: ResolvedOptions) -> Iterator[Method[Any]]:
-    """The compiled active-set method, and then factorisations in tensor operations.
+    """The compiled methods, and then dense factorisations in tensor operations.
 
     Matrices that cannot be factored, and gradients that are to be unrolled, need first-order steps.
     """
-    yield _ACTIVE_SET
-    if options.backward in (None, "implicit") and problem.matrices.have_entries():
-        hard = problem if problem.soft is None else problem.elastic(start.like).problem
-        if hard.system(start.like).factorable:
-            spare = options.max_steps - min(options.max_steps // 2, _INTERIOR_STEPS)
-            yield DouglasRachford().limited(min(_SPLITTING_STEPS, spare))
-            yield InteriorPoint().limited(_INTERIOR_STEPS)
-            return
-    yield PrimalDual()
+    if not (problem.cones or (problem.size >= _UNKNOWNS and is_sparse(problem, _SPARSE))):
+        yield _ACTIVE_SET
+    yield from _SPARSE_METHODS
+    if options.backward in (None, "implicit") and _fits_dense_factors(problem):
+        yield from _DENSE_METHODS
+    else:
+        yield PrimalDual()
+
+
+def _fits_dense_factors(problem: QP) -> bool:
+    matrices, n, rows = problem.matrices, problem.size, problem.multipliers
+    diagonal = isinstance(matrices.P, Zero) or is_diagonal(matrices.P)
+    if not any(isinstance(M, Sparse) for M in matrices.children()) or n + rows <= _MADE_DENSE:
+        return matrices.have_entries()
+    return matrices.have_entries() and diagonal and n * rows <= _MADE_DENSE**2

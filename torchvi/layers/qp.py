@@ -1,5 +1,6 @@
 """A quadratic program as a layer."""
 
+from collections.abc import Sequence
 from typing import Any, Unpack
 
 import torch
@@ -23,8 +24,8 @@ _VECTORS = ("h", "b", "lb", "ub")
 class QPLayer(Part):
     """q ↦ argmin ½xᵀPx + qᵀx subject to Gx ≤ h, Ax = b and lb ≤ x ≤ ub.
 
-    An `nn.Parameter` among the arguments is trained. A call may replace h, b, lb or ub. For
-    matrices that a network computes, call `tv.qp` in its `forward`.
+    An `nn.Parameter` among the arguments is trained. A call may replace any of them. The layer
+    keeps the order in which it factors sparse matrices for as long as their pattern stays the same.
 
     Args:
         P: `(n, n)`, positive semidefinite. A number means that multiple of the identity.
@@ -35,6 +36,7 @@ class QPLayer(Part):
         lb: `(n,)`.
         ub: `(n,)`.
         soft: the price of each unit by which a row of G or A is violated.
+        cones: sizes. The last rows of h − Gx lie in second-order cones of these sizes.
         entropy: a positive weight that adds entropy · Σ xᵢ log xᵢ to the objective.
         **options: those of every solver.
 
@@ -59,6 +61,7 @@ class QPLayer(Part):
         ub: Value | None = None,
         *,
         soft: Value | None = None,
+        cones: Sequence[int] | None = None,
         entropy: Value | None = None,
         **options: Unpack[Options],
     ) -> None:
@@ -66,7 +69,7 @@ class QPLayer(Part):
         ResolvedOptions.of(options)
         with torch.inference_mode(False):  # So that the layer can be trained through later.
             P, G, A, soft, *vectors = map(_ordinary, (P, G, A, soft, h, b, lb, ub))
-            self.matrices, self.options = Matrices(P, G, A, [lb, ub]), options
+            self.matrices, self.options = Matrices(P, G, A, [lb, ub], cones), options
             for name, value in zip(_VECTORS, vectors, strict=True):
                 self.hold(name, unless_empty(value, name), dims=1)
             self.hold("soft", soft, dims=0)
@@ -82,6 +85,9 @@ class QPLayer(Part):
         b: Value | None = None,
         lb: Value | None = None,
         ub: Value | None = None,
+        P: Matrix | None = None,
+        G: Matrix | None = None,
+        A: Matrix | None = None,
     ) -> Tensor:
         """Solve the program for each sample of q.
 
@@ -91,11 +97,14 @@ class QPLayer(Part):
             b: likewise, `(*batch, p)` or a number.
             lb: likewise, `(*batch, n)` or a number.
             ub: likewise, `(*batch, n)` or a number.
+            P: replaces the layer's own for this call, `(*batch, n, n)`.
+            G: likewise, `(*batch, m, n)`.
+            A: likewise, `(*batch, p, n)`.
 
         Returns:
             The minimisers, `(*batch, n)`.
         """
-        return self.solve(q, h=h, b=b, lb=lb, ub=ub).x
+        return self.solve(q, h=h, b=b, lb=lb, ub=ub, P=P, G=G, A=A).x
 
     @uncompiled
     def solve(
@@ -107,6 +116,9 @@ class QPLayer(Part):
         lb: Value | None = None,
         ub: Value | None = None,
         init: Array | Solution | None = None,
+        P: Matrix | None = None,
+        G: Matrix | None = None,
+        A: Matrix | None = None,
     ) -> QPSolution:
         """Solve as `forward` does, and keep the whole solution.
 
@@ -117,6 +129,9 @@ class QPLayer(Part):
             lb: likewise, `(*batch, n)` or a number.
             ub: likewise, `(*batch, n)` or a number.
             init: a starting point `(*batch, n)`, or an earlier solution.
+            P: replaces the layer's own for this call, `(*batch, n, n)`.
+            G: likewise, `(*batch, m, n)`.
+            A: likewise, `(*batch, p, n)`.
 
         Returns:
             A `tv.QPSolution`, with each sample's status and multipliers.
@@ -128,7 +143,14 @@ class QPLayer(Part):
             for name, given in zip(_VECTORS, (h, b, lb, ub), strict=True)
         )
         soft = self._own("soft", like) if "soft" in self._dims else None  # Old pickles have none.
-        problem = QP(self.matrices, q, h=h, b=b, lb=lb, ub=ub, soft=soft)
+        matrices = self.matrices
+        if P is not None or G is not None or A is not None:
+            P, G, A = (
+                getattr(matrices, name) if given is None and name not in matrices.absent else given
+                for name, given in zip("PGA", (P, G, A), strict=True)
+            )
+            matrices = Matrices(P, G, A, [q], matrices.cones).sharing(matrices)
+        problem = QP(matrices, q, h=h, b=b, lb=lb, ub=ub, soft=soft)
         if "entropy" in self._dims and (entropy := self._own("entropy", like)) is not None:
             return solve_entropic_qp(problem, entropy, init, ResolvedOptions.of(self.options))
         return solve_qp(problem, init, ResolvedOptions.of(self.options))

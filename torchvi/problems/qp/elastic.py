@@ -10,13 +10,22 @@ from torchvi.operators.dense import Dense
 from torchvi.operators.diagonal import Diagonal
 from torchvi.operators.sparse import Sparse
 from torchvi.problems.base import Iterate
-from torchvi.problems.qp.entries import assembled, coordinates, is_diagonal
+from torchvi.problems.qp.entries import (
+    Zero,
+    assembled,
+    coordinates,
+    has_entries,
+    is_diagonal,
+    written_out,
+)
 from torchvi.problems.qp.matrices import Matrices
-from torchvi.problems.qp.system import Zero, has_entries, written_out
 
 
 def elastic_matrices(matrices: Matrices, like: Tensor) -> Matrices:
-    """Those of the program in (x, s⁺, s⁻, t) with Ax − s⁺ + s⁻ = b and Gx − t ≤ h."""
+    """Those of the program in (x, s⁺, s⁻, t) with Ax − s⁺ + s⁻ = b and Gx − t ≤ h.
+
+    Of a cone, only the head has a use for t.
+    """
     n, (p, m), P = matrices.size, matrices.heights, matrices.P
     width = n + 2 * p + m
     if is_diagonal(P):
@@ -25,13 +34,16 @@ def elastic_matrices(matrices: Matrices, like: Tensor) -> Matrices:
         P = Zero((width, width)) if isinstance(P, Zero) else _widened(P, (width, width), {}, like)
     A = _widened(matrices.A, (p, width), {n: -1.0, n + p: 1.0}, like) if p else None
     G = _widened(matrices.G, (m, width), {n + 2 * p: -1.0}, like) if m else None
-    return Matrices(P, G, A)
+    return Matrices(P, G, A, cones=matrices.cones).sharing(matrices)
 
 
 def violations(matrices: Matrices, point: Iterate, upper: Tensor, price: Tensor) -> Tensor:
     """(s⁺, s⁻, t) at a point. A row whose multiplier is far below the price must hold."""
-    excess = (matrices.matvec(point.x) - upper).where(point.multiplier.abs() > price / 2, 0.0)
-    equality, inequality = excess.split(matrices.heights, -1)
+    excess, paying = matrices.matvec(point.x) - upper, point.multiplier.abs() > price / 2
+    if cones := matrices.second_order():
+        own = cones.of(excess)
+        excess = cones.into(excess, cones.joined(own + cones.tail_norm(own), 0 * own))
+    equality, inequality = excess.where(paying, 0.0).split(matrices.heights, -1)
     return join([equality, -equality, inequality]).relu()
 
 

@@ -6,6 +6,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
+from torchvi._core.batching import batch_shape, can_select
 from torchvi._core.vectors import join
 from torchvi.operators.algebra import Multiple
 from torchvi.operators.base import LinearOperator
@@ -14,6 +15,37 @@ from torchvi.operators.diagonal import Diagonal, Identity
 from torchvi.operators.sparse import Sparse
 
 Explicit: TypeAlias = Dense | Sparse
+
+# An operator of the library's with at most so many entries is written out as a matrix.
+_WRITTEN_OUT = 2**21
+
+
+class Zero(LinearOperator):
+    """An absent matrix."""
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return x.new_zeros(*x.shape[:-1], self.shape[0])
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        return y.new_zeros(*y.shape[:-1], self.shape[1])
+
+    def to_dense(self, like: Tensor | None = None) -> Tensor:
+        return self._like(like).new_zeros(self.shape)
+
+
+def has_entries(M: LinearOperator) -> bool:
+    """Whether M is stored entry by entry, or can be written out cheaply."""
+    if isinstance(M, Explicit | Zero) or is_diagonal(M):
+        return True
+    return can_select(M) and batch_shape(M).numel() * max(M.shape) * M.shape[1] <= _WRITTEN_OUT
+
+
+def written_out(M: LinearOperator, like: Tensor) -> Explicit:
+    """An operator that `has_entries` as a dense or sparse matrix, with its autograd history."""
+    if isinstance(M, Zero) or is_diagonal(M):
+        each = torch.arange(size := min(M.shape), device=like.device)
+        return assembled(M.shape, each, each, M.matvec(like.new_ones(M.shape[1]))[..., :size])
+    return M if isinstance(M, Sparse) else Dense(M.to_dense(like))
 
 
 def is_diagonal(M: LinearOperator) -> bool:
@@ -41,12 +73,6 @@ def largest(M: Explicit) -> tuple[Tensor, Tensor]:
         return M.matrix.amax(-1), M.matrix.amax(-2)
     by_row = _gathered(M.values, M.rows, M.shape[0], "amax")
     return by_row, _gathered(M.values, M.columns, M.shape[1], "amax")
-
-
-def diagonal_matrix(entries: Tensor) -> Sparse:
-    """The sparse matrix with that diagonal."""
-    each = torch.arange(size := entries.shape[-1], device=entries.device)
-    return assembled((size, size), each, each, entries)
 
 
 def diagonal(M: Explicit) -> Tensor:
@@ -79,11 +105,6 @@ def stacked(blocks: Sequence[Explicit]) -> Explicit:
         parts.append((rows + above, columns, values))
         above += M.shape[0]
     return assembled(shape, *map(join, zip(*parts, strict=True)))
-
-
-def sparse(M: Explicit) -> Sparse:
-    """M without the entries that are zero in every sample."""
-    return M if isinstance(M, Sparse) else assembled(M.shape, *coordinates(M))
 
 
 def coordinates(M: Explicit) -> tuple[Tensor, Tensor, Tensor]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,8 +14,10 @@ from torchvi.operators.algebra import Multiple
 from torchvi.operators.base import LinearOperator
 from torchvi.operators.convert import Matrix, as_operator, is_operator
 from torchvi.operators.diagonal import Identity
-from torchvi.problems.qp.convexity import require_convex
-from torchvi.problems.qp.system import System, Zero, equilibrated, has_entries
+from torchvi.problems.qp.cones import Cones, checked_sizes
+from torchvi.problems.qp.convexity import require_convex, warn_of_one_triangle
+from torchvi.problems.qp.entries import Zero, has_entries
+from torchvi.problems.qp.system import System, equilibrated
 
 T = TypeVar("T")
 
@@ -25,11 +27,13 @@ class Matrices(Part):
 
     Args:
         vectors: q and the bounds, which tell the number of unknowns if no matrix does.
+        cones: the sizes of the second-order cones in the last rows of G.
     """
 
     P: LinearOperator
     A: LinearOperator
     G: LinearOperator
+    cones: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -37,6 +41,7 @@ class Matrices(Part):
         G: Matrix | None,
         A: Matrix | None,
         vectors: Sequence[Value | None] = (),
+        cones: Sequence[int] | None = None,
     ) -> None:
         super().__init__()
         factor = _number(P)
@@ -67,6 +72,21 @@ class Matrices(Part):
             self._modules[name] = Zero((0, n)) if empty else operator
         self.absent = named.keys() - given.keys()
         self.heights = [self.A.shape[0], self.G.shape[0]]
+        if cones is not None:
+            self.cones = checked_sizes(cones, self.heights[1])
+        warn_of_one_triangle(self.P)
+
+    def second_order(self) -> Cones | None:
+        return Cones(self.cones) if self.cones else None
+
+    def kept(self) -> dict[str, Any]:
+        """A place for what methods derive from the pattern alone. It outlives changes of value."""
+        return self._cache.setdefault("kept", ([], {}))[1]  # type: ignore[no-any-return]
+
+    def sharing(self, other: "Matrices") -> Self:
+        """These matrices, which now use what `other` has `kept`."""
+        self._cache["kept"] = [], other.kept()
+        return self
 
     def require_paired(self, name: str, side: str, given: bool) -> None:
         """Refuse constraints that have a matrix and no right side, or the reverse."""
@@ -96,10 +116,10 @@ class Matrices(Part):
 
     @torch.no_grad()
     def system(self, like: Tensor) -> System:
-        """The matrices in balanced units. An indefinite P is refused."""
+        """The matrices in equilibrated units. An indefinite P is refused."""
 
         def build() -> System:
-            system = equilibrated(self.P, self.A, self.G, like)
+            system = equilibrated(self.P, self.A, self.G, self.second_order(), like)
             if concrete(like):
                 require_convex(system)
             return system

@@ -1,5 +1,6 @@
 """The convex quadratic program."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
@@ -8,21 +9,19 @@ from torch.nn.functional import pad
 
 from torchvi._core.batching import batch_shape, dtype_like
 from torchvi._core.part import shallow_copy
-from torchvi._core.tensors import Value, has_float64, require, widened
-from torchvi._core.vectors import join
+from torchvi._core.tensors import Value, require, widened
+from torchvi._core.vectors import join, positive_or
 from torchvi.operators.algebra import vstack
 from torchvi.operators.convert import Matrix
 from torchvi.operators.diagonal import Diagonal, Identity
 from torchvi.operators.maps import Affine
 from torchvi.problems.base import Condition, Form, Forms, Iterate, Problem, Residual
 from torchvi.problems.block import Block
-from torchvi.problems.qp.adjoint import AdjointInverse
-from torchvi.problems.qp.balanced import BalancedQP
-from torchvi.problems.qp.eigenbasis import eigenbasis_of
 from torchvi.problems.qp.elastic import elastic_matrices, violations
+from torchvi.problems.qp.entries import Zero
 from torchvi.problems.qp.matrices import Matrices, unless_empty
-from torchvi.problems.qp.optimality import Optimality, Vectors, optimality
-from torchvi.problems.qp.system import System, Zero
+from torchvi.problems.qp.optimality import Equilibrated
+from torchvi.problems.qp.system import System
 from torchvi.problems.structured import StructuredVI
 from torchvi.sets.simple import Box
 
@@ -47,6 +46,7 @@ class QP(Problem):
         lb: `(*batch, n)`.
         ub: `(*batch, n)`.
         soft: the price of each unit by which a row of G or A is violated, `(*batch,)` or a number.
+        cones: sizes. The last rows of h − Gx lie in second-order cones of these sizes.
 
     Examples:
         >>> import torchvi as tv
@@ -72,10 +72,11 @@ class QP(Problem):
         ub: Value | None = None,
         *,
         soft: Value | None = None,
+        cones: Sequence[int] | None = None,
     ) -> None:
         super().__init__()
         # A layer passes its `Matrices` as P, so that what is derived from them outlives the call.
-        matrices = P if isinstance(P, Matrices) else Matrices(P, G, A, [q, lb, ub])
+        matrices = P if isinstance(P, Matrices) else Matrices(P, G, A, [q, lb, ub], cones)
         h, b = unless_empty(h, "h"), unless_empty(b, "b")
         self.size, self.multipliers = matrices.size, sum(matrices.heights)
         self.boxed = lb is not None or ub is not None
@@ -121,43 +122,56 @@ class QP(Problem):
         like = dtype_like(self)
         return widened(torch.empty(0) if like is None else like)
 
+    @property
+    def cones(self) -> tuple[int, ...]:
+        return self.matrices.cones
+
     def system(self, like: Tensor) -> System:
-        """The matrices in balanced units. Swapped bounds and an indefinite P are refused."""
+        """The matrices in equilibrated units. Swapped bounds and an indefinite P are refused."""
         if isinstance(kept := self._modules.get("derived_system"), System):
             return kept
-        lower, upper = self.read("lb", like), self.read("ub", like)
-        require(
-            ~((lower > upper) | lower.isposinf() | upper.isneginf()),
-            "lb must be at most ub and below +inf, with ub above -inf, but an entry is not. "
-            "Check that the bounds are not swapped.",
-        )
+        if self.boxed and (crossed := self._crossed(like)).numel():
+            require(
+                ~crossed.all(),
+                "lb must be at most ub and below +inf, with ub above -inf, but an entry is not. "
+                "Check that the bounds are not swapped.",
+            )
         return self.matrices.system(like)
 
-    def _vectors(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-        """q, the lower and upper bounds on Cx, and those on x, at full length."""
+    def _crossed(self, like: Tensor) -> Tensor:
+        lb, ub = self.read("lb", like), self.read("ub", like)
+        return ((lb > ub) | lb.isposinf() | ub.isneginf()).any(-1, keepdim=True)
+
+    def vectors(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """q, c = (b, h), lb and ub, at full length."""
         n, (p, m) = self.size, self.matrices.heights
         given = (self.read(name, like) for name in ("q", "lb", "ub", "b", "h"))
         sized = zip(given, (n, n, n, p, m), strict=True)
         q, lb, ub, b, h = (t.expand(*t.shape[:-1], size) for t, size in sized)
-        lb = lb.masked_fill(lb <= -_INFINITE, -torch.inf)
-        ub, h = (t.masked_fill(t >= _INFINITE, torch.inf) for t in (ub, h))
-        return q, pad(b, (0, m), value=-torch.inf), join([b, h]), lb, ub
+        if cones := self.matrices.second_order():  # A cone with no bound leaves its rows free.
+            own = cones.of(h)
+            linear = h.masked_fill(h >= _INFINITE, torch.inf)
+            h = cones.into(linear, cones.joined(own.clamp(max=_INFINITE), own))
+        else:
+            h = h.masked_fill(h >= _INFINITE, torch.inf)
+        lb, ub = (
+            lb.masked_fill(lb <= -_INFINITE, -torch.inf),
+            ub.masked_fill(ub >= _INFINITE, torch.inf),
+        )
+        return q, join([b, h]), lb, ub
 
-    def _balanced_vectors(self, system: System, like: Tensor) -> Vectors:
-        q, *bounds = self._vectors(like)
-        lower, upper, lb, ub = bounds
-        return Vectors.of(q + system.read("flaw", like), lower, upper, lb, ub, *system.units(like))
-
-    @torch.no_grad()
-    def balanced(self, like: Tensor, samples: int = 0) -> BalancedQP:
-        """This problem in balanced units, with the eigenbasis that so many `samples` pay for."""
-        system, eps = self.system(like), self.eps or torch.finfo(like.dtype).eps
-        basis = eigenbasis_of(system, self.boxed, samples, eps)
-        return BalancedQP(system, self._balanced_vectors(system, like), eps, basis)
+    def equilibrated(self, like: Tensor) -> Equilibrated:
+        """This problem in the units of its `system`. Where data are not finite, q is NaN."""
+        system, (q, c, lb, ub), p = self.system(like), self.vectors(like), self.matrices.heights[0]
+        (d, e), equal = system.units(like), torch.arange(self.multipliers, device=q.device) < p
+        finite = join([c.where(equal, c.clamp(max=0)), lb.clamp(min=0), ub.clamp(max=0)]).detach()
+        q = q + (system.read("flaw", like) + (0 * finite).sum(-1, keepdim=True))
+        cones, eps = self.matrices.second_order(), self.eps or torch.finfo(like.dtype).eps
+        return Equilibrated(system, q * d, c * e, lb / d, ub / d, equal, cones, eps)
 
     def elastic(self, like: Tensor) -> Form["QP"]:
         """This problem with hard constraints, and priced variables for their violations."""
-        n, price, (q, _, upper, lb, ub) = self.size, self.read("soft", like), self._vectors(like)
+        n, price, (q, upper, lb, ub) = self.size, self.read("soft", like), self.vectors(like)
         hard = self._modules.get("derived_hard")
         if not isinstance(hard, QP):
             advice = "If it is learned, pass it through softplus or exp."
@@ -168,7 +182,10 @@ class QP(Problem):
                 join([q, prices.masked_fill(prices.isinf(), 0.0)]),
                 pad(lb, (0, matrices.size - n)),
             )
-            ub = join([ub, torch.where(prices.isinf(), 0.0, torch.inf).to(ub)])
+            most = torch.where(prices.isinf(), 0.0, torch.inf).to(ub)
+            if cones := matrices.second_order():
+                most = cones.into(most, cones.joined(cones.of(most), most.new_zeros(())))
+            ub = join([ub, most])
             b, h = (t if t.shape[-1] else None for t in upper.split(matrices.heights, -1))
             hard = QP(matrices, q, h=h, b=b, lb=lb, ub=ub)
             hard.eps = self.eps
@@ -186,15 +203,12 @@ class QP(Problem):
         return twin
 
     def feasibility(self, like: Tensor) -> "QP | None":
-        """The problem of the shortest feasible point, in balanced units."""
+        """The problem of the shortest feasible point, in equilibrated units."""
         if self.soft is not None:
             return None
-        P, (_, _, upper, lb, ub) = (
-            Diagonal(self.system(like).units(like)[0] ** -2),
-            self._vectors(like),
-        )
-        b, h = upper.split(self.matrices.heights, -1)
-        problem = QP(P, 0.0, self.matrices.G, h, self.matrices.A, b, lb, ub)
+        P, (_, c, lb, ub) = Diagonal(self.system(like).units(like)[0] ** -2), self.vectors(like)
+        b, h = c.split(self.matrices.heights, -1)
+        problem = QP(P, 0.0, self.matrices.G, h, self.matrices.A, b, lb, ub, cones=self.cones)
         problem.eps = self.eps
         return problem
 
@@ -205,21 +219,15 @@ class QP(Problem):
         if self.soft is not None:
             hard, lift, _ = self.elastic(point.x)
             return hard.measure(lift(point), pad(reference_scale, (0, hard.size - self.size)))
-        return self._optimality(self.system(point.x), point, reference_scale).residual()
-
-    def _optimality(self, system: System, point: Iterate, reference_scale: Tensor) -> Optimality:
-        """The errors come from the user's matrices, so that they have a gradient in them."""
-        matrices, (d, e) = self.matrices, system.units(point.x)
-        products = (
+        scaled, matrices = self.equilibrated(point.x), self.matrices
+        d, e = scaled.system.units(point.x)
+        products = (  # With the user's matrices, so that the residual has a gradient in them.
             lambda x: d * matrices.hessian_product(d * x),
             lambda x: e * matrices.matvec(d * x),
             lambda y: d * matrices.rmatvec(e * y),
         )
-        data, balanced = (
-            self._balanced_vectors(system, d),
-            Iterate(point.x / d, point.multiplier / e),
-        )
-        return optimality(system, data, balanced, reference_scale / d, products)
+        point = Iterate(point.x / d, point.multiplier / e)
+        return scaled.optimality(point, reference_scale / d, products).residual
 
     def condition(self, point: Iterate, reference_scale: Tensor) -> Condition:
         """The equations of the active set, scaled so that their matrix is nearly symmetric."""
@@ -229,21 +237,27 @@ class QP(Problem):
                 lifted = lift(point), pad(reference_scale, (0, hard.size - self.size))
             inner = hard.condition(*lifted)
             return inner._replace(decode=lambda u: recover(inner.decode(u)))
-        matrices, system = self.matrices, self.system(point.x)
-        (d, e), (q, _, upper, lb, ub) = system.units(point.x), self._vectors(point.x)
-        direct = system.factorable and has_float64(d.device)
+        matrices, cones, (q, c, lb, ub) = (
+            self.matrices,
+            self.matrices.second_order(),
+            self.vectors(point.x),
+        )
         with torch.no_grad():
-            balanced = self.balanced(point.x, point.x.shape[:-1].numel() * direct)
-            scaled = Iterate(point.x / d, point.multiplier / e)
-            found = balanced.optimality(scaled, reference_scale / d)
-            active, ratio = found.active(), found.ratio()
+            scaled = self.equilibrated(point.x)
+            d, e = scaled.system.units(point.x)
+            found = scaled.optimality(
+                Iterate(point.x / d, point.multiplier / e), reference_scale / d
+            )
+            _, D, X = found.scales
+            ratio = positive_or(
+                D.mean(-1, keepdim=True) / point.x.div(d).abs().mean(-1, keepdim=True), 1.0
+            )
         target = join(
-            [lb.where(active.lower, ub.where(active.upper, 0.0)), upper.where(active.rows, 0.0)]
+            [lb.where(found.lower, ub.where(found.upper, 0.0)), c.where(found.tight, 0.0)]
         )
         # Each entry of u has a primal equation if it is held, and otherwise a dual one.
-        held, n = join([active.fixed, active.rows]), self.size
-        units = join([d, -ratio * e])
-        primal, dual = join([d.reciprocal(), e]), d / ratio
+        held, n = join([found.lower | found.upper, found.tight]), self.size
+        units, primal, dual = join([d, -ratio * e]), join([d.reciprocal(), e]), d / ratio
 
         def decode(u: Tensor) -> Iterate:
             return Iterate(*(u * units).split([n, self.multipliers], -1))
@@ -252,31 +266,33 @@ class QP(Problem):
             x, y = decode(u)
             reduced = matrices.hessian_product(x) + q - matrices.rmatvec(y)
             excess = (join([x, matrices.matvec(x)]) - target) * primal
-            return excess.where(held, join([reduced * dual, u[..., n:]]))
+            value = excess.where(held, join([reduced * dual, u[..., n:]]))
+            if cones is None:
+                return value
+            z = cones.of(u) * (ratio / cones.of(found.weight))  # In the units of a slack.
+            return cones.into(value, cones.project(z + cones.of(excess)) - z)
 
-        guess = AdjointInverse(balanced, active, ratio) if direct else None
-        return Condition(join(point) / units, function, decode, guess)
+        return Condition(join(point) / units, function, decode)
 
+    @torch.no_grad()
     def infeasible(self, point: Iterate, earlier: Iterate) -> Tensor:
+        crossed = self._crossed(point.x).expand_as(point.x[..., :1])
         if self.soft is not None:
-            return super().infeasible(point, earlier)
-        return self.balanced(point.x).infeasible(*map(self.to_balanced, (point, earlier)))
+            return crossed
+        pair = map(self.to_equilibrated, (point, earlier))
+        return crossed | self.equilibrated(point.x).infeasible(*pair)
 
+    @torch.no_grad()
     def unbounded(self, point: Iterate, earlier: Iterate) -> Tensor:
         if self.soft is not None:
             hard, lift, _ = self.elastic(point.x)
             return hard.unbounded(lift(point), lift(earlier))
-        return self.balanced(point.x).unbounded(*map(self.to_balanced, (point, earlier)))
+        return self.equilibrated(point.x).unbounded(*map(self.to_equilibrated, (point, earlier)))
 
-    def to_balanced(self, point: Iterate) -> Iterate:
-        """A point in the user's units as one in balanced units."""
+    def to_equilibrated(self, point: Iterate) -> Iterate:
+        """A point in the user's units as one in those of the `system`."""
         d, e = self.system(point.x).units(point.x)
         return Iterate(point.x / d, point.multiplier / e)
-
-    def from_balanced(self, point: Iterate) -> Iterate:
-        """The reverse, within the bounds."""
-        d, e = self.system(point.x).units(point.x)
-        return Iterate(self.project(point.x * d), point.multiplier * e)
 
     def forms(self) -> Forms:
         if self.soft is None:
@@ -286,28 +302,33 @@ class QP(Problem):
 
 
 def structured_form(problem: QP, like: Tensor) -> Form[StructuredVI]:
-    """Ax = b and Gx + s = 0 with a second block s ≥ −h, in balanced units.
+    """Ax = b, Gx + s = 0 with s ≥ −h, and Gx + s = h with s in the cones, in equilibrated units.
 
     As a right side, a loose h would drown Gx in rounding.
     """
-    matrices, system = problem.matrices, problem.system(like)
-    (d, e), (p, m), P = system.units(like), matrices.heights, matrices.P
-    data = problem._balanced_vectors(system, like)
-    f = Affine(Diagonal(d) @ (0.5 * (P + P.T)) @ Diagonal(d), data.q)
+    matrices, scaled = problem.matrices, problem.equilibrated(like)
+    (d, e), P, cones = scaled.system.units(like), matrices.P, scaled.cones
+    p, k = matrices.heights[0], sum(matrices.cones)
+    m = matrices.heights[1] - k
+    f = Affine(Diagonal(d) @ (0.5 * (P + P.T)) @ Diagonal(d), scaled.q)
     C = Diagonal(e) @ vstack([matrices.A, matrices.G]) @ Diagonal(d)
-    blocks, h = [Block(C, f, Box(data.lb, data.ub))], data.upper[..., p:]
-    slacks = Box(-h, None)
-    if m:
-        blocks.append(Block(vstack([Zero((p, m)), Identity(m)]), domain=slacks))
+    b, h, conic = scaled.c.split([p, m, k], -1)
+    blocks, slacks = [Block(C, f, Box(scaled.lb.minimum(scaled.ub), scaled.ub))], Box(-h, None)
+    for size, above, domain in [(m, p, slacks), (k, p + m, cones)]:
+        if size:
+            rows = [Zero((above, size)), Identity(size), Zero((p + m + k - above - size, size))]
+            blocks.append(Block(vstack(rows), domain=domain))
 
     def lift(point: Iterate) -> Iterate:
-        x, y = problem.to_balanced(point.with_multipliers(p + m))
-        return Iterate(join([x, slacks.project(-C.matvec(x)[..., p:])]), y)
+        x, y = problem.to_equilibrated(point.with_multipliers(p + m + k))
+        _, linear, rest = C.matvec(x).split([p, m, k], -1)
+        rest = cones.project(conic - rest) if cones else rest
+        return Iterate(join([x, slacks.project(-linear), rest]), y)
 
     def recover(point: Iterate) -> Iterate:
-        (x, slack), y = point.x.split([problem.size, m], -1), point.multiplier
+        (x, slack, _), y = point.x.split([problem.size, m, k], -1), point.multiplier
         # A row with ample room has no multiplier: its rounding times that room is a gap.
-        y = join([y[..., :p], y[..., p:].masked_fill(slack + h > slack.abs(), 0.0)])
-        return problem.from_balanced(Iterate(x, y))
+        y = y.masked_fill(pad(slack + h > slack.abs(), (p, k)), 0.0)
+        return Iterate(problem.project(x * d), y * e)
 
-    return Form(StructuredVI(blocks, pad(data.rhs[..., :p], (0, m))), lift, recover)
+    return Form(StructuredVI(blocks, join([pad(b, (0, m)), conic])), lift, recover)

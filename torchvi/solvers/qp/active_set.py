@@ -17,9 +17,8 @@ from torchvi.operators.dense import Dense
 from torchvi.operators.diagonal import Identity
 from torchvi.operators.sparse import Sparse
 from torchvi.problems.base import Iterate, Residual
-from torchvi.problems.qp.entries import is_diagonal
+from torchvi.problems.qp.entries import Zero, is_diagonal
 from torchvi.problems.qp.problem import QP
-from torchvi.problems.qp.system import Zero
 
 if TYPE_CHECKING:
     from torchvi._kernels.qp.batch import Solved

@@ -1,106 +1,164 @@
-"""The constraints as an interior-point method sees them, and where its path begins."""
+"""Where the central path begins, and Mehrotra's predictor and corrector along it.
+
+The step is from Mehrotra, On the implementation of a primal-dual interior point method, 1992. The
+regularisation makes it a proximal step, so that it takes dependent rows, a singular P and an empty
+interior. `_kernels/conic/path.py` is the same method, compiled.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchvi._core.vectors import join, positive_or
-from torchvi.problems.qp.kkt import RIGID, factor
-from torchvi.problems.qp.optimality import Vectors
-from torchvi.problems.qp.system import System
+from torchvi._core.vectors import dot, join, positive_or
+from torchvi._kernels.conic import constants
+from torchvi._kernels.conic.constants import EQUALITY_WEIGHT, RELEASED, TO_BOUNDARY
+from torchvi.problems.qp.optimality import Equilibrated
+from torchvi.solvers.qp import cone_scaling
+from torchvi.solvers.qp.kkt import Newton
 
-# Levels belong together unless a gap of this factor parts them.
-_GAP = 1e3
+
+class Point(NamedTuple):
+    x: Tensor
+    s: Tensor
+    z: Tensor
+    ratio: Tensor
+    """The size of z over that of x."""
 
 
-class StandardForm(NamedTuple):
-    """The objective's q, and all constraints as one list, B x̂ ≥ level with B = [−Ĉ; I; −I]."""
+class StandardForm:
+    """All constraints as one list, Bx + s = c with B = [−I; I; C], and the sizes that they imply.
 
-    q: Tensor
-    level: Tensor
-    present: Tensor
-    """1 unless the level is infinite."""
-    inequality: Tensor
-    """1 where the constraint is present and has a slack. An equality has a free multiplier."""
-    others: Tensor
-    """1 − inequality."""
-    released: Tensor
-    """The compliance that releases the constraints which are not present."""
-    inequalities: Tensor
-    """The number of inequalities, or 1 if there are none."""
+    Args:
+        spread: constants and costs that are this many times the usual are expected not to matter.
+    """
 
-    @classmethod
-    def of(cls, data: Vectors) -> "StandardForm":
-        pinned = data.lb == data.ub
-        level = join([-data.upper, data.lb, -data.ub.masked_fill(pinned, torch.inf)])
-        equal = join([data.lower > -torch.inf, pinned, torch.zeros_like(pinned)])
-        present = (level > -torch.inf).double()
-        inequality = present.masked_fill(equal, 0.0)
-        count = inequality.sum(-1, keepdim=True).clamp(min=1)
-        released = RIGID * (1 - present)
-        return cls(
-            data.q, level.nan_to_num(0, 0, 0), present, inequality, 1 - inequality, released, count
-        )
+    def __init__(self, problem: Equilibrated, spread: float) -> None:
+        self.problem, self.cones, self.n = problem, problem.cones, problem.q.shape[-1]
+        q, pinned = problem.q, problem.lb == problem.ub  # One equality stands for both bounds.
+        c = join([-problem.lb, problem.ub.masked_fill(pinned, torch.inf), problem.c])
+        self.equal, self.present = join([pinned, pinned & False, problem.equal]), c < torch.inf
+        self.unequal, self.c = self.present & ~self.equal, c.nan_to_num(0.0, 0.0, 0.0)
+        self.heads = self.unequal.double()
+        if cones := self.cones:
+            self.heads = cones.into(self.heads, cones.indices(c)[2].double())
+        self.degree = self.heads.sum(-1, keepdim=True).clamp(min=1)
+
+        # What must matter: the part of c that x = 0 violates, and of q that no bound can absorb.
+        self.unmet, (lower, upper, _) = self.c - self.slack(self.c), self.split(self.unequal)
+        self.cost = _usual(q.abs(), q * ~lower.where(q > 0, upper), spread**2)
+        self.slope = problem.system.abs_P.matvec(q.new_ones(self.n)).mean(-1, keepdim=True)
+        curved = positive_or(self.cost / self.slope, 0.0)  # The length at which P would stop x.
+        stops = join([self.c.abs(), curved.minimum(positive_or(peak(self.c), torch.inf))])
+        self.length = positive_or(_usual(stops, self.unmet, spread), 1.0)
+        stops = join([stops, curved, self.length])
+        self.least = stops.masked_fill(stops == 0, torch.inf).amin(-1, keepdim=True)
 
     def split(self, v: Tensor) -> tuple[Tensor, ...]:
-        """The entries that belong to the rows, the lower bounds and the upper bounds."""
-        n = self.q.shape[-1]
-        return v.split([v.shape[-1] - 2 * n, n, n], -1)
+        """The entries that belong to the lower bounds, the upper bounds and the rows."""
+        return v.split([self.n, self.n, v.shape[-1] - 2 * self.n], -1)
 
-    def unmet(self) -> Tensor:
-        """The levels of the constraints that x = 0 violates, and 0 for the others."""
-        return (self.level * self.others).addcmul(self.level.relu(), self.inequality)
+    def slack(self, v: Tensor) -> Tensor:
+        """The projection of v onto the cones."""
+        return self.problem.in_cones(v) * self.unequal
 
-    def shortfall(self, system: System, x: Tensor) -> Tensor:
-        """level − Bx."""
-        return self.level + join([system.C.matvec(x), -x, x])
+    def room(self, x: Tensor) -> Tensor:
+        """c − Bx."""
+        return (self.c - join([-x, x, self.problem.system.C.matvec(x)])) * self.present
 
-
-class Path(NamedTuple):
-    """A point near the central path, or a direction from one."""
-
-    x: Tensor
-    slack: Tensor
-    dual: Tensor
+    def residual(self, point: Point) -> tuple[Tensor, Tensor]:
+        """(−q − Px − Bᵀz, c − Bx − s), and Px."""
+        system, (lower, upper, rows) = self.problem.system, self.split(point.z)
+        curvature = system.P.matvec(point.x)
+        descent = lower - upper - curvature - self.problem.q - system.C.rmatvec(rows)
+        return join([descent, self.room(point.x) - point.s]), curvature
 
 
-def lengths(system: System, form: StandardForm, reached: Tensor) -> tuple[Tensor, Tensor]:
-    """The least length at which x could be stopped, unless at 0, and its likely length.
+def _usual(sizes: Tensor, needed: Tensor, spread: float) -> Tensor:
+    """The top of the usual group of `sizes`.
 
-    That is the top of the group of levels in which x is expected to end, given a length that it has
-    `reached`. Levels far below it are rounded zeros or margins, and a start as narrow as those
-    fails. Levels far above it mean "no bound", and a start as wide as those leaves x and y far out
-    wherever they are not unique. Of the groups that x can end in, the one nearest to 1 is taken.
+    The group begins at the size nearest to 1, or at the largest that is `needed`, and ends at the
+    first gap wider than `spread`. A start far below it fails. A start far above it leaves x and z
+    far out wherever they are not unique, and their rounding then hides the rest.
     """
-    # The lengths at which each constraint, and the curvature, would stop x. 0 if never.
-    stops = join([form.level.abs(), (peak(form.q) / _slope(system)).nan_to_num(0.0, 0.0)])
-    least = positive_or(stops.masked_fill(stops == 0, torch.inf).amin(-1, keepdim=True), 1.0)
-    stops = stops.minimum(positive_or(peak(form.level), torch.inf))
-    plainest = stops.gather(-1, stops.log().abs().argmin(-1, keepdim=True))
-    sizes = stops.maximum(peak(join([plainest, form.unmet(), reached]))).sort().values
-    beyond = (sizes > _GAP * sizes.roll(1, -1)).cumsum(-1) > 0
-    return least, positive_or(peak(sizes.masked_fill(beyond, 0.0)), 1.0)
+    top = sizes.gather(-1, sizes.log().abs().argmin(-1, keepdim=True)).maximum(peak(needed))
+    for _ in range(constants.HOPS):
+        top = top.maximum(peak(sizes * (sizes <= spread * top)))
+    return top
 
 
-def centre(system: System, form: StandardForm, length: Tensor) -> tuple[Path, Tensor]:
-    """A first point, from a least-squares compromise that ignores constraints which 0 meets."""
-    ratio = positive_or(_slope(system).maximum(peak(form.q) / length), 1.0)
-    weight = form.inequality.addcmul(form.present, form.others, value=1e4).clamp(min=1e-4)
-    (row, lower, upper), (g, low, high) = form.split(weight), form.split(form.unmet())
-    solve = factor(system, ratio, lower + upper, row.reciprocal())
-    x = solve(ratio * (lower * low - upper * high) - form.q, -g).x
-    shortfall = form.shortfall(system, x)
-    length = peak(join([x, shortfall.relu() * form.present, length]))
-    slack = length - shortfall.clamp(max=0)
-    return Path(x, slack * form.inequality, ratio * length**2 / slack * form.inequality), ratio
+def begin(form: StandardForm, batch: torch.Size) -> Point:
+    """A least-squares compromise between the objective and the constraints, moved into the cones."""
+    q, cones = form.problem.q, form.cones
+    ratio = positive_or(form.slope.maximum(form.cost / form.length), 1.0).expand(*batch, 1)
+    weight = EQUALITY_WEIGHT * form.equal.double() + form.unequal + 1 / EQUALITY_WEIGHT
+    huge = q * (q.abs() > form.cost)
+    newton = Newton(form.problem, ratio, (ratio * weight).reciprocal())
+    x = newton.solve(join([huge - q, form.unmet]))[0][..., : form.n]
+    s = form.slack(room := form.room(x))
+    margin = peak(join([x, room - s, form.length]))
+    product, s = ratio * margin**2, s + margin * form.heads
+    z = (product / s).where(form.unequal, 0.0)
+    if cones:
+        own = cones.of(s) + cones.of(form.heads * (s - margin))
+        s, z = cones.into(s, own), cones.into(z, product * cone_scaling.inverse(cones, own))
+    # A bound absorbs a huge cost from the start.
+    push = join([huge, -huge, torch.zeros_like(form.problem.c)]).relu() * form.unequal
+    return Point(x, (product / push).where(push > 0, s), z + push, ratio)
+
+
+def measure(form: StandardForm, point: Point) -> tuple[Point, Tensor, Tensor]:
+    """The point with its ratio renewed, its residual and its relative distance from a solution."""
+    residual, curvature = form.residual(point)
+    length, rows = peak(join([point.x, form.least])), form.split(point.z)[2]
+    slope = peak(join([curvature, form.cost, rows / constants.LARGE_MULTIPLIER * (form.cost > 0)]))
+    ratio = (slope / length).where(slope > 0, point.ratio)
+    slope = ratio * length
+    error = peak(residual / join([slope + form.problem.q.abs(), length + form.c.abs()]))
+    # The gap tells which constraints hold. Newton's method removes what residuals are left.
+    gap = dot(point.s, point.z) / (form.degree * slope * length)
+    return point._replace(ratio=ratio), residual, gap.maximum(1e4 * error**2)
+
+
+def step(form: StandardForm, point: Point, residual: Tensor, damped: Tensor) -> Tensor:
+    """The change in (x, s, z)."""
+    (x, s, z, ratio), cones, n = point, form.cones, form.n
+    inverse = z.reciprocal().where(form.unequal, 0.0)
+    block = cones and cone_scaling.scale(cones, cones.of(s), cones.of(z))
+    H = (s * inverse).masked_fill(~form.present, RELEASED)
+    newton, both, gap = Newton(form.problem, ratio, H, block), torch.stack([s, z]), dot(s, z)
+
+    def direction(target: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+        """Newton's step with ds + H dz = −target, and the reciprocal of the step to the boundary.
+
+        A step of t changes the gap by t² · rise − t · fall.
+        """
+        du, pull, _ = newton.solve(join([residual[..., :n], residual[..., n:] + target]))
+        way = torch.stack([-(target + pull) * form.unequal, du[..., n:] * form.present])
+        shrinkage = (-way / both).where(form.unequal, 0.0)
+        if cones:
+            own = cone_scaling.shrinkage(cones, cones.of(both), cones.of(way))
+            shrinkage = cones.into(shrinkage, own)
+        fall = -dot(both.flip(0), way).sum(0)
+        return du[..., :n], way, shrinkage.amax((0, -1)).unsqueeze(-1), fall, dot(*way)
+
+    # The predictor aims at s ∘ z = 0, and how near it comes decides the centring.
+    _, (ds, dz), shrinkage, fall, rise = direction(s)
+    t = shrinkage.clamp(min=1).reciprocal()
+    centre = (1 - t * (fall - t * rise) / gap).nan_to_num(0.0).clamp(0, 1) ** 3 * gap / form.degree
+    correction = (t * ds * dz - centre) * inverse
+    if cones and block:
+        own = cone_scaling.correction(cones, block.axis, *map(cones.of, (z, t * ds, dz)), centre)
+        correction = cones.into(correction, own)
+    dx, way, shrinkage, fall, rise = direction(s + correction)
+
+    t = TO_BOUNDARY / shrinkage.clamp(min=TO_BOUNDARY)
+    t = t.minimum(constants.GROWTH * peak(join([x, form.least])) / peak(dx))
+    # Unlike a linear program's, the gap is convex along the step. Steps past its minimum can cycle.
+    t = t.minimum(fall / (2 * rise)).where(damped & (fall > 0) & (rise > 0), t)
+    return t * join([dx, *way])
 
 
 def peak(v: Tensor) -> Tensor:
     """The size of the largest entry."""
-    return torch.linalg.vector_norm(v, torch.inf, -1, keepdim=True)
-
-
-def _slope(system: System) -> Tensor:
-    """How fast the terms of Px grow with x."""
-    return system.abs_P.matvec(system.columns.new_ones(system.P.shape[0])).mean(-1, keepdim=True)
+    return v.abs().amax(-1, keepdim=True)

@@ -1,183 +1,212 @@
-"""A regularised interior-point method, finished on the active set.
+"""The interior-point method in dense tensor operations, and what it shares with the compiled one.
 
-The step is Mehrotra's (On the implementation of a primal-dual interior point method, 1992). The
-proximal terms of `kkt.factor` let it take dependent rows, a singular P and an empty interior.
+Both follow the central path until the duality gap shows which constraints hold, and then take
+Newton's steps on those. If that does not end in an exact solution, the path goes on.
 """
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchvi._core.vectors import dot, join
-from torchvi.engine.method import IterativeMethod
-from torchvi.engine.parameters import Parameters
-from torchvi.engine.solution import Status
-from torchvi.engine.states import where_state
-from torchvi.engine.stopping import Termination
-from torchvi.problems.base import Form, Iterate
-from torchvi.problems.qp.balanced import BalancedQP
-from torchvi.problems.qp.kkt import RIGID, Active, factor
+from torchvi._core.batching import batch_shape
+from torchvi._core.vectors import divide, join
+from torchvi._kernels.conic.constants import DAMPED_FROM, GOALS, PROGRESS, STALLS, TRUSTED
+from torchvi.engine.adjoints import needs_gradient
+from torchvi.engine.method import DirectMethod, Proposal
+from torchvi.engine.options import ResolvedOptions
+from torchvi.engine.pullback import Gradients, Pullback
+from torchvi.engine.stopping import MOST_ERROR
+from torchvi.problems.base import Form, Iterate, Residual
 from torchvi.problems.qp.problem import QP
-from torchvi.problems.qp.system import System, nearly_dependent
-from torchvi.solvers.qp.candidates import TRUSTED, Candidate, best_of, equilibrated_form
-from torchvi.solvers.qp.central_path import Path, StandardForm, centre, lengths, peak
+from torchvi.solvers.qp import central_path
+from torchvi.solvers.qp.central_path import Point, StandardForm, peak
+from torchvi.solvers.qp.polish import Best, polish, solve_adjoint
 
-# The compliance of a variable whose bounds are equal.
-_PINNED = 1e-12
-_TO_BOUNDARY = 0.995
-# The most that x grows in a step, so that a ray is tested before it overflows.
-_GROWTH = 1e4
-# The active set is tried once the mean product of slack and multiplier is this share of its unit.
-_POLISH_AT = 1e-3
-# A point stops improving once so many tests in a row leave more than that share of its error.
-_STALLS, _PROGRESS = 2, 0.8
-# From this step on, no step goes past the least duality gap along it.
-_DAMPED_FROM = 12
-# A path that is unfinished at this step begins again if x has that share of a level beyond it.
-_WIDEN_FROM, _NEAR = 30, 0.1
+# A path that has not ended in so many steps never will.
+_MOST_STEPS = 150
+# Constants this many times the usual stand for "no bound" at first, as do costs of its square.
+_SPREAD = 1e3
+# The adjoint's error is taken to be this many times a residual that its solve could not remove.
+_AMPLIFICATION = 1e3
 
 
-class State(NamedTuple):
-    form: StandardForm
-    path: Path
-    ratio: Tensor
-    """The size of the multipliers over that of x."""
-    width: Tensor
-    """The length of x for which the path was begun."""
-    least: Tensor
-    """A length that x reaches, unless it is zero."""
-    best: Candidate
-    """The best point at any stopping test so far."""
-    shown: Candidate | None
-    """The answer, straight after a stopping test. Otherwise that is the path's point."""
-    stalls: Tensor
-    """How many tests in a row have hardly improved on `best`."""
-    warm: bool = False
-    """Whether a step has been taken."""
+class Found(NamedTuple):
+    """What a run ended with, in the user's units. A number has the shape `(*batch, 1)`."""
+
+    best: Iterate
+    error: Tensor
+    """The largest relative residual there, or NaN if the data are not finite."""
+    largest: Tensor
+    change: Tensor
+    steps: Tensor
+    end: Iterate
+    """Where the path ended. If there is no solution, this or the last step tends to a proof."""
+    last_step: Iterate
+    adjoint: Callable[[Iterate], tuple[Tensor, Tensor, Tensor, Tensor]]
+    """Solves the Newton system for a right side (x, rows). Returns the parts of the solution for x,
+    for the bound that holds each variable and for the rows, and the relative residual."""
+    history: Tensor | None = None
 
 
-class InteriorPoint(IterativeMethod[BalancedQP, State]):
-    """Solves a quadratic program with one factorisation a sample and step."""
+class InteriorPoint(DirectMethod[QP]):
+    """Factors a dense matrix for each sample and step, on the data's device.
 
-    takes = (BalancedQP,)
-    check_every = 3
-    certifies_always = True
+    Args:
+        wide: whether to start as far out as the largest constant and cost, however unusual.
+    """
+
     in_float64 = True
+    records = True
 
-    def prepare(self, problem: QP, point: Iterate, warm: bool) -> Form[BalancedQP]:
-        return equilibrated_form(problem, point, warm)
+    def __init__(self, wide: bool = False) -> None:
+        super().__init__()
+        self.spread = 1e100 if wide else _SPREAD
 
-    def start(self, problem: BalancedQP, point: Iterate, p: Parameters) -> State:
-        form, given = StandardForm.of(problem.data), Candidate.unmeasured(point)
-        least, width = lengths(problem.system, form, torch.zeros_like(given.error))
-        path, stalls = Path(point.x, form.level, form.level), torch.zeros_like(given.error)
-        # The start is no candidate: far out on a ray, it could pass for a solution.
-        best = Candidate.unmeasured(Iterate(*map(torch.zeros_like, point)))
-        return State(form, path, width, width, least.expand_as(width), best, given, stalls)
-
-    def step(self, problem: BalancedQP, state: State, p: Parameters) -> State:
-        system, form = problem.system, state.form
-        if p.index == 0:  # Here, so that samples which `init` has solved are spared it.
-            path, ratio = centre(system, form, state.width)
-            return state._replace(path=path, ratio=ratio, shown=None, warm=True)
-        path = _predict_and_correct(system, form, state.path, state.ratio, p.index >= _DAMPED_FROM)
-        ratio = peak(join([form.q, system.P.matvec(path.x)])) / peak(join([path.x, state.least]))
-        return state._replace(path=path, ratio=ratio.where(ratio > 0, state.ratio), shown=None)
-
-    def adapt(self, problem: BalancedQP, state: State, p: Parameters) -> State:
-        form, (x, slack, dual) = state.form, state.path
-        points = [self.answer(problem, state), Iterate(*state.best[:2])]
-        unit = state.ratio * peak(join([x, state.least])) ** 2 * form.inequalities
-        if (dot(slack, dual) <= _POLISH_AT * unit).any():
-            points.insert(1, problem.polished(points[0], _active(form, state), state.ratio))
-        iterate, best = best_of(problem, points, self.options)
-        # A point that meets the user's tolerance is also taken once steps no longer improve on it.
-        stalls = (state.stalls + 1) * (best.error > _PROGRESS * state.best.error)
-        # Certificates need the iterate itself.
-        shown = where_state((best.miss <= 0).squeeze(-1), best, iterate)
-        state = state._replace(best=best, shown=shown, stalls=stalls)
-        return _widened(problem.system, state) if p.index >= _WIDEN_FROM else state
-
-    def steps_between_tests(self, state: State) -> int:
-        return self.check_every if state.warm else 2 * self.check_every
-
-    def tested(self, problem: BalancedQP, state: State) -> Termination:
-        assert state.shown is not None
-        exact, stalled = state.best.error <= TRUSTED, state.stalls >= _STALLS
-        status, residual = state.shown.termination(exact | stalled)
-        if stalled.any() and problem.system.equalities > 1:
-            doubtful = ~exact.squeeze(-1) & nearly_dependent(problem.system, problem.eps)
-            status = status.masked_fill(doubtful & (status == Status.CONVERGED), Status.INACCURATE)
-        return Termination(status, residual)
-
-    def answer(self, problem: BalancedQP, state: State) -> Iterate:
-        if state.shown is None:
-            return Iterate(state.path.x, -state.form.split(state.path.dual)[0])
-        return Iterate(state.shown.x, state.shown.multiplier)
-
-
-def _active(form: StandardForm, state: State) -> Active:
-    """The equalities, and the inequalities whose multiplier outweighs their slack."""
-    tight = (state.path.dual > state.ratio * state.path.slack) | (form.present > form.inequality)
-    rows, lower, upper = form.split(tight)
-    return Active(lower, upper, rows)
-
-
-def _widened(system: System, state: State) -> State:
-    """Begin a wider path for the samples that near a level which was taken to mean "no bound"."""
-    levels, reached = state.form.level.abs(), peak(state.path.x)
-    if not (outgrown := ((levels > state.width) & (reached > _NEAR * levels)).any(-1)).any():
-        return state
-    _, width = lengths(system, state.form, reached)
-    path, ratio = centre(system, state.form, width)
-    return where_state(outgrown, state._replace(path=path, ratio=ratio, width=width), state)
-
-
-def _predict_and_correct(
-    system: System, form: StandardForm, path: Path, ratio: Tensor, damped: bool
-) -> Path:
-    x, slack, dual = path
-    row, lower, upper = form.split(dual)
-    descent = lower - upper - system.P.matvec(x) - form.q - system.C.rmatvec(row)
-    shortfall = (slack + form.shortfall(system, x)) * form.present
-    inverse = form.inequality / form.others.addcmul(dual, form.inequality)
-    compliance = form.released.addcmul(slack * inverse, ratio).clamp(max=RIGID)
-    rows = row.shape[-1]
-    stiffness = (compliance[..., rows:] + _PINNED).reciprocal()
-    solve = factor(system, ratio, torch.add(*stiffness.chunk(2, -1)), compliance[..., :rows])
-    stiffness, divisors = stiffness * ratio, join([slack + form.others, inverse.reciprocal()])
-
-    def direction(product: Tensor) -> tuple[Path, Tensor]:
-        """Newton's step toward feasibility that lowers slack · dual by `product`, and its reach."""
-        target = shortfall.addcmul(product, inverse, value=-1)
-        below, above = (stiffness * target[..., rows:]).chunk(2, -1)
-        dx, dy = solve(below - above + descent, -target[..., :rows])
-        bounds = stiffness * (target[..., rows:] + join([-dx, dx]))
-        change = join([-dy, bounds]) * form.present
-        way = Path(dx, -product.addcmul(slack, change) * inverse, change)
-        shrinking = (join(way[1:]) / divisors).amin(-1, keepdim=True)
-        return way, (-shrinking).clamp(min=_TO_BOUNDARY).reciprocal()
-
-    products = slack * dual
-    gap = products.sum(-1, keepdim=True)
-    affine, t = direction(products)
-    t = t.clamp(max=1)
-    predicted = dot(slack.addcmul(t, affine.slack), dual.addcmul(t, affine.dual))
-    centring = (predicted / gap).nan_to_num(0.0).clamp(0, 1) ** 3
-    correction = t * affine.slack * affine.dual
-    way, t = direction((products + correction).addcdiv(centring * gap, form.inequalities, value=-1))
-    length = peak(x)
-    t = (_TO_BOUNDARY * t).minimum((_GROWTH * length / peak(way.x)).where(length > 0, 1.0))
-    # Unlike a linear program's, the gap is convex along the step. Steps past its minimum can cycle.
-    if damped:
-        fall, rise = (
-            gap * (1 - centring) + correction.sum(-1, keepdim=True),
-            dot(way.slack, way.dual),
+    def solve(
+        self, problem: QP, start: Iterate | None, like: Tensor, options: ResolvedOptions
+    ) -> Proposal:
+        hard, lift, recover = Form(problem) if problem.soft is None else problem.elastic(like)
+        batch = batch_shape(problem) if start is None else start.x.shape[:-1]
+        with torch.no_grad():
+            limit = min(options.max_steps, _MOST_STEPS)
+            found = self.run(hard, start and lift(start), batch, like, limit, options.history)
+            point, certificate = _answer(hard, found, options.relative(like.dtype), like)
+        # Nearly dependent rows turn a residual that Newton's method cannot remove into a far larger
+        # error, unless rounding in the data explains it.
+        explained = max(TRUSTED, problem.eps or torch.finfo(like.dtype).eps)
+        error = found.change.maximum(found.error * (MOST_ERROR / (5 * explained)))
+        value = found.largest.where(~found.error.isnan(), torch.nan)
+        scale = divide(value, found.error, 1.0).nan_to_num(0.0, 0.0)
+        return Proposal(
+            recover(point),
+            found.steps.squeeze(-1).long(),
+            Residual(value, scale),
+            error.squeeze(-1),
+            recover(certificate),
+            _pullback(hard, point, found) if needs_gradient(problem) else None,
+            found.history,
         )
-        t = t / (2 * t * rise / fall).where(fall > 0, 1.0).clamp(min=1)
-    # A sample whose factor has failed takes no step.
-    here = join(path)
-    moved = here.addcmul(t, join(way))
-    moved = moved.where(peak(moved) < torch.inf, here)
-    return Path(*moved.split([x.shape[-1], slack.shape[-1], slack.shape[-1]], -1))
+
+    def run(
+        self,
+        problem: QP,
+        start: Iterate | None,
+        batch: torch.Size,
+        like: Tensor,
+        max_steps: int,
+        record: bool,
+    ) -> Found:
+        """Solve a program that has no soft rows."""
+        scaled = problem.equilibrated(like)
+        form, (d, e), n = StandardForm(scaled, self.spread), scaled.system.units(like), problem.size
+        point, flaw = (
+            central_path.begin(form, batch),
+            (0 * scaled.q).sum(-1, keepdim=True).expand(*batch, 1),
+        )
+        zero, running, history = torch.zeros_like(flaw), flaw == 0, []
+        best, last_step = Best(point, *[zero + torch.inf] * 3), 0 * join(point[:3])
+        steps, stalls, lowest, sizes = (
+            zero,
+            zero,
+            zero + torch.inf,
+            [t.shape[-1] for t in point[:3]],
+        )
+
+        def for_user(x: Tensor, z: Tensor) -> Iterate:
+            return Iterate(d * x, -e * form.split(z)[2])
+
+        if start is not None:
+            x, z = start.x / d, join([zero.expand(*batch, 2 * n), -start.multiplier / e])
+            warm = Point(x, form.room(x) * form.unequal, z, point.ratio)
+            best, running = polish(form, warm, best, running)
+        for goal in GOALS:
+            if not running.any():
+                break
+            while True:
+                point, residual, distance = central_path.measure(form, point)
+                moving = running & (steps < max_steps) & (stalls < STALLS) & (distance > goal)
+                if not moving.any():
+                    break
+                better = distance < PROGRESS * lowest
+                stalls = ((stalls + 1) * ~better).where(moving, stalls)
+                lowest, steps = distance.where(moving & better, lowest), steps + moving
+                change = central_path.step(form, point, residual, steps > DAMPED_FROM)
+                moved = moving & (peak(change) < torch.inf)  # Otherwise the factor has failed.
+                last_step, here = change.where(moved, last_step), join(point[:3])
+                point = Point(*(here + change).where(moved, here).split(sizes, -1), point.ratio)
+                if record:
+                    value = problem.measure(for_user(point.x, point.z), 0 * point.x).value
+                    history.append((steps, peak(value)))
+            best, running = polish(form, point, best, running)
+            running = running & (steps < max_steps) & (stalls < STALLS)
+
+        def adjoint(right: Iterate) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+            scaled = join([d * right.x, zero.expand(*batch, 2 * n), e * right.multiplier])
+            du, error = solve_adjoint(form, best.point, scaled)
+            lower, upper, rows = form.split(du[..., n:])
+            return d * du[..., :n], (upper - lower) / d, e * rows, error
+
+        dx, _, dz = last_step.split(sizes, -1)
+        return Found(
+            for_user(best.point.x, best.point.z),
+            best.error + flaw,
+            best.largest,
+            best.change,
+            steps,
+            for_user(point.x, point.z),
+            for_user(dx, dz),
+            adjoint,
+            _table(history, steps, best.largest) if record else None,
+        )
+
+
+def _table(history: Sequence[tuple[Tensor, Tensor]], steps: Tensor, last: Tensor) -> Tensor:
+    """Each sample's residual after each of its steps. From its last on, that of its answer."""
+    table = last.new_zeros(
+        *last.shape[:-1], int(peak(join([steps.flatten(), last.new_zeros(1)]))) + 1
+    )
+    for count, residual in history:
+        table.scatter_(-1, count.long(), residual)
+    return table.where(torch.arange(table.shape[-1], device=last.device) < steps, last)[..., 1:]
+
+
+def _answer(problem: QP, found: Found, rtol: float, like: Tensor) -> tuple[Iterate, Iterate]:
+    """The point to return, and for the samples that failed a ray and a Farkas vector to check."""
+    point, certificate = found.best, found.last_step
+    if not (solved := found.error <= rtol).all():
+        end = Iterate(*(t.nan_to_num(0.0, 0.0, 0.0) for t in found.end))
+        point = Iterate(*(a.where(solved, b) for a, b in zip(point, end, strict=True)))
+        certificate = certificate._replace(multiplier=end.multiplier)
+        sizes = (peak(join([t, found.steps * 0])) for t in certificate)
+        certificate = Iterate(
+            *(divide(t, size) for t, size in zip(certificate, sizes, strict=True))
+        )
+    x, y = (t.to(like.dtype) for t in point)
+    return Iterate(problem.project(x), y), Iterate(*(t.to(like.dtype) for t in certificate))
+
+
+def _pullback(problem: QP, point: Iterate, found: Found) -> Pullback:
+    """The answer as a function of the residuals F of its equations, through which data reach it.
+
+    With K the Newton matrix, the answer changes by −K⁻¹ dF. K is symmetric.
+    """
+    x, y = (t.nan_to_num(0.0, 0.0, 0.0) for t in point)
+    (q, c, lb, ub), matrices = problem.vectors(x), problem.matrices
+    reduced = matrices.hessian_product(x) + q - matrices.rmatvec(y)
+    with torch.no_grad():
+        on_lower = (x == lb) & ((lb < ub) | (reduced >= 0))
+
+    def function(grad: Iterate, needed: Sequence[bool]) -> Gradients:
+        extra = x.shape[-1] - grad.x.shape[-1]  # The violations of soft rows.
+        right = Iterate(torch.nn.functional.pad(grad.x, (0, extra)), -grad.multiplier)
+        *parts, error = found.adjoint(Iterate(*(t.double() for t in right)))
+        error, total = _AMPLIFICATION * error, join(right).abs().sum(-1, keepdim=True)
+        kept = (total > 0) & (error <= MOST_ERROR)
+        # A gradient that is not finite passes on, as it would through any layer.
+        v, bound, w = (t.to(x.dtype).where(kept, 0 * total) for t in parts)
+        values = -v, -w, bound * on_lower, bound * ~on_lower
+        return Gradients(values, error.where(total > 0, 0.0).squeeze(-1))
+
+    return Pullback([reduced, matrices.matvec(x) - c, lb, ub], function, retry=False)
