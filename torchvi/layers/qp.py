@@ -151,6 +151,7 @@ class QPLayer(Part):
             )
             matrices = Matrices(P, G, A, [q], matrices.cones).sharing(matrices)
         problem = QP(matrices, q, h=h, b=b, lb=lb, ub=ub, soft=soft)
+        problem.require_ordered_bounds()
         if "entropy" in self._dims and (entropy := self._own("entropy", like)) is not None:
             return solve_entropic_qp(problem, entropy, init, ResolvedOptions.of(self.options))
         return solve_qp(problem, init, ResolvedOptions.of(self.options))

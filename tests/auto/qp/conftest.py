@@ -1,6 +1,8 @@
 import pytest
 
 from torchvi._kernels import availability
+from torchvi.solvers.qp.active_set import DualActiveSet
+from torchvi.solvers.qp.interior_point import InteriorPoint
 
 
 @pytest.fixture
@@ -9,9 +11,16 @@ def tensors(monkeypatch):
     monkeypatch.setattr(availability, "has_numba", lambda: False)
 
 
-@pytest.fixture(params=["compiled", "tensors"])
+@pytest.fixture
+def sparse(monkeypatch):
+    """Solve by the compiled interior-point method, with no other method before or after it."""
+    for method in (DualActiveSet, InteriorPoint):
+        monkeypatch.setattr(method, "obstacle", lambda *_: "the test rules it out")
+
+
+@pytest.fixture(params=["compiled", "sparse", "tensors"])
 def path(request):
-    """Run a test with the compiled kernel, and again without."""
-    if request.param == "tensors":
-        request.getfixturevalue("tensors")
+    """Run a test with each method that factors."""
+    if request.param != "compiled":
+        request.getfixturevalue(request.param)
     return request.param

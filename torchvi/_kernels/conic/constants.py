@@ -21,6 +21,9 @@ RELEASED = 1e80
 TO_BOUNDARY = 0.99
 GROWTH = 1e4
 """The most that x grows in a step, so that a ray is seen before it overflows."""
+RAY_UP_TO = 1e8
+"""A step is a candidate for a ray until x is this many times its expected length. Later ones are
+spoilt by rounding."""
 LARGE_MULTIPLIER = 1e4
 """A multiplier more than this many times the costs weakens the regularisation, which would else
 slow its growth. In an infeasible program it then soon becomes a Farkas vector."""
@@ -43,6 +46,8 @@ SINGULAR = 1e-4
 EXACT, TRUSTED, SETTLED = 1e-14, 1e-10, 1e-4
 """A point is final if its relative residual is below the first, or if that is below the second and
 Newton's step is below the third."""
+LEAST_SLACK = 1e-150
+"""The slack of a released row that x meets exactly. One with none counts as holding."""
 CANCELLED = 1e-9
 """An entry that a step has cancelled to this fraction is zero."""
 

@@ -16,6 +16,7 @@ from torchvi._kernels.conic.constants import (
     FARTHEST,
     FLOOR,
     GAP,
+    LEAST_SLACK,
     NOISE,
     PATIENCE,
     RELEASED,
@@ -111,8 +112,8 @@ def polish(w: Workspace, warm: bool) -> None:
         change = length = 0.0
         for j in range(w.n):
             change = larger(change, fabs(w.du[j] * w.units[j]))
-            length = larger(length, fabs(u[j] * w.units[j]))
-        change = where(length > 0.0, change / length, 0.0)
+            length = larger(length, (fabs(u[j]) + CANCELLED * w.least[0]) * w.units[j])
+        change = change / length
         final = better & (error <= TRUSTED) & (change <= SETTLED)
         w.change[0], w.running[0] = (
             where(better, change, w.change[0]),
@@ -154,8 +155,9 @@ def _test(w: Workspace) -> tuple[Lanes, Lanes]:
     set_residual(w, u, s)
     for i in range(n, w.first_cone):  # A released row has whatever slack x leaves it.
         slack = s[i] + w.residual[i]
-        s[i] = where(s[i] > 0.0, larger(slack, 0.0), 0.0)
-        w.residual[i] = slack - s[i]
+        released = (s[i] > 0.0) & (slack >= 0.0)
+        s[i] = where(released, larger(slack, LEAST_SLACK), 0.0)
+        w.residual[i] = where(released, 0.0, slack)
     clear(w.terms)
     clear(w.curvature_terms)
     add_terms(w, n - n, w.C_start, u, w.curvature_terms)

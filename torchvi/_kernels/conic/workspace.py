@@ -104,6 +104,8 @@ class Workspace(Indices):
     # Each of the rest has one entry.
     cost: Vector
     """The size of q, without costs that only forbid a choice."""
+    length: Vector
+    """The expected length of x."""
     least: Vector
     """A length that x reaches, unless it is zero."""
     ratio: Vector

@@ -59,6 +59,8 @@ class QP(Problem):
     size: int
     matrices: Matrices
     soft: Tensor | float | None
+    lb: Tensor | float
+    ub: Tensor | float
 
     def __init__(
         self,
@@ -91,6 +93,8 @@ class QP(Problem):
         self._modules["matrices"] = matrices
         batch_shape(self)
         dtype_like(self)
+        if matrices is not P:
+            self.require_ordered_bounds()
 
     def _hold_vector(
         self, name: str, value: Value | None, absent: float, size: int, of: str
@@ -127,16 +131,20 @@ class QP(Problem):
         return self.matrices.cones
 
     def system(self, like: Tensor) -> System:
-        """The matrices in equilibrated units. Swapped bounds and an indefinite P are refused."""
+        """The matrices in equilibrated units. An indefinite P is refused."""
         if isinstance(kept := self._modules.get("derived_system"), System):
             return kept
-        if self.boxed and (crossed := self._crossed(like)).numel():
+        return self.matrices.system(like)
+
+    def require_ordered_bounds(self) -> None:
+        """Refuse bounds that cross in every sample. If only some do, those are infeasible."""
+        two_sided = all(isinstance(t, Tensor) or abs(t) < torch.inf for t in (self.lb, self.ub))
+        if two_sided and (crossed := self._crossed(self._like())).numel():
             require(
                 ~crossed.all(),
                 "lb must be at most ub and below +inf, with ub above -inf, but an entry is not. "
                 "Check that the bounds are not swapped.",
             )
-        return self.matrices.system(like)
 
     def _crossed(self, like: Tensor) -> Tensor:
         lb, ub = self.read("lb", like), self.read("ub", like)
@@ -208,7 +216,8 @@ class QP(Problem):
             return None
         P, (_, c, lb, ub) = Diagonal(self.system(like).units(like)[0] ** -2), self.vectors(like)
         b, h = c.split(self.matrices.heights, -1)
-        problem = QP(P, 0.0, self.matrices.G, h, self.matrices.A, b, lb, ub, cones=self.cones)
+        q = like.new_zeros(*batch_shape(self), self.size)
+        problem = QP(P, q, self.matrices.G, h, self.matrices.A, b, lb, ub, cones=self.cones)
         problem.eps = self.eps
         return problem
 
@@ -248,10 +257,8 @@ class QP(Problem):
             found = scaled.optimality(
                 Iterate(point.x / d, point.multiplier / e), reference_scale / d
             )
-            _, D, X = found.scales
-            ratio = positive_or(
-                D.mean(-1, keepdim=True) / point.x.div(d).abs().mean(-1, keepdim=True), 1.0
-            )
+            size = (point.x.abs().maximum(reference_scale.abs()) / d).mean(-1, keepdim=True)
+            ratio = positive_or(found.scales[1].mean(-1, keepdim=True) / size, 1.0)
         target = join(
             [lb.where(found.lower, ub.where(found.upper, 0.0)), c.where(found.tight, 0.0)]
         )

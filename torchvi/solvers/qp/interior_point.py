@@ -12,7 +12,14 @@ from torch import Tensor
 
 from torchvi._core.batching import batch_shape
 from torchvi._core.vectors import divide, join
-from torchvi._kernels.conic.constants import DAMPED_FROM, GOALS, PROGRESS, STALLS, TRUSTED
+from torchvi._kernels.conic.constants import (
+    DAMPED_FROM,
+    GOALS,
+    PROGRESS,
+    RAY_UP_TO,
+    STALLS,
+    TRUSTED,
+)
 from torchvi.engine.adjoints import needs_gradient
 from torchvi.engine.method import DirectMethod, Proposal
 from torchvi.engine.options import ResolvedOptions
@@ -106,6 +113,7 @@ class InteriorPoint(DirectMethod[QP]):
             (0 * scaled.q).sum(-1, keepdim=True).expand(*batch, 1),
         )
         zero, running, history = torch.zeros_like(flaw), flaw == 0, []
+        running = running & (scaled.lb <= scaled.ub).all(-1, keepdim=True)
         best, last_step = Best(point, *[zero + torch.inf] * 3), 0 * join(point[:3])
         steps, stalls, lowest, sizes = (
             zero,
@@ -134,7 +142,8 @@ class InteriorPoint(DirectMethod[QP]):
                 lowest, steps = distance.where(moving & better, lowest), steps + moving
                 change = central_path.step(form, point, residual, steps > DAMPED_FROM)
                 moved = moving & (peak(change) < torch.inf)  # Otherwise the factor has failed.
-                last_step, here = change.where(moved, last_step), join(point[:3])
+                near = moved & (peak(point.x) < RAY_UP_TO * form.length)
+                last_step, here = change.where(near, last_step), join(point[:3])
                 point = Point(*(here + change).where(moved, here).split(sizes, -1), point.ratio)
                 if record:
                     value = problem.measure(for_user(point.x, point.z), 0 * point.x).value
@@ -174,17 +183,13 @@ def _table(history: Sequence[tuple[Tensor, Tensor]], steps: Tensor, last: Tensor
 
 def _answer(problem: QP, found: Found, rtol: float, like: Tensor) -> tuple[Iterate, Iterate]:
     """The point to return, and for the samples that failed a ray and a Farkas vector to check."""
-    point, certificate = found.best, found.last_step
+    point, proof = found.best, Iterate(found.last_step.x, found.end.multiplier)
     if not (solved := found.error <= rtol).all():
-        end = Iterate(*(t.nan_to_num(0.0, 0.0, 0.0) for t in found.end))
-        point = Iterate(*(a.where(solved, b) for a, b in zip(point, end, strict=True)))
-        certificate = certificate._replace(multiplier=end.multiplier)
-        sizes = (peak(join([t, found.steps * 0])) for t in certificate)
-        certificate = Iterate(
-            *(divide(t, size) for t, size in zip(certificate, sizes, strict=True))
-        )
-    x, y = (t.to(like.dtype) for t in point)
-    return Iterate(problem.project(x), y), Iterate(*(t.to(like.dtype) for t in certificate))
+        point = Iterate(*(a.where(solved, b) for a, b in zip(point, found.end, strict=True)))
+        point = Iterate(*(t.to(like.dtype).nan_to_num(0.0, 0.0, 0.0) for t in point))
+        proof = Iterate(*(divide(t, peak(join([t, 0 * found.steps]))) for t in proof))
+    x, y, ray, farkas = (t.to(like.dtype) for t in (*point, *proof))
+    return Iterate(problem.project(x), y), Iterate(ray, farkas)
 
 
 def _pullback(problem: QP, point: Iterate, found: Found) -> Pullback:
@@ -192,7 +197,7 @@ def _pullback(problem: QP, point: Iterate, found: Found) -> Pullback:
 
     With K the Newton matrix, the answer changes by −K⁻¹ dF. K is symmetric.
     """
-    x, y = (t.nan_to_num(0.0, 0.0, 0.0) for t in point)
+    x, y = point.x.nan_to_num(0.0, 0.0, 0.0), point.multiplier
     (q, c, lb, ub), matrices = problem.vectors(x), problem.matrices
     reduced = matrices.hessian_product(x) + q - matrices.rmatvec(y)
     with torch.no_grad():

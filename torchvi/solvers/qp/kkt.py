@@ -4,19 +4,17 @@ B = [−I; I; C] lists the lower bounds, the upper bounds and the rows. A vector
 an entry for each of those.
 """
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchvi._core.linalg.krylov import Linear
+from torchvi._core.linalg.lu import lu_inverse
 from torchvi._core.vectors import divide, dot, join, square, times
 from torchvi._kernels.conic.constants import DIRECTIONS, REGULARISATION, RELEASED, SINGULAR
 from torchvi.operators.diagonal import Diagonal
 from torchvi.problems.qp.optimality import Equilibrated
 from torchvi.solvers.qp.cone_scaling import Block, frame
 
-# After torch.set_num_threads, MKL hangs on a batch of matrices much larger than this.
-_BATCHED_LU = 140
 # Beside a diagonal P with more unknowns than this, only the Gram matrix of a few rows is factored.
 _LONG_DIAGONAL = 100
 
@@ -49,7 +47,7 @@ class Newton:
             H = join([cones.into(H, cones.joined(wide, block.square)), narrow])
             self.C = self._turned(self.C.mT, [t.unsqueeze(-2) for t in self.axes]).mT
         self.H, n = H, self.n
-        softened = (H * ratio + REGULARISATION).clamp(max=RELEASED)
+        softened = H * ratio + REGULARISATION
         self.stiffness, rows = softened.reciprocal(), softened[..., 2 * n :]
         diagonal = self.stiffness[..., :n] + self.stiffness[..., n : 2 * n] + REGULARISATION
         if isinstance(self.P, Diagonal) and has_few_rows(n, rows.shape[-1]):
@@ -144,7 +142,7 @@ class Newton:
 def _by_gram(diagonal: Tensor, C: Tensor, H: Tensor) -> Linear:
     """The inverse of [diagonal Cᵀ; C −H]. It eliminates x, and factors the rows' Gram matrix."""
     weight = diagonal.reciprocal()
-    gram = _lu((C * weight.unsqueeze(-2)) @ C.mT + H.diag_embed())
+    gram = lu_inverse((C * weight.unsqueeze(-2)) @ C.mT + H.diag_embed())
 
     def inverse(right: Tensor) -> Tensor:
         f, g = right.split([C.shape[-1], C.shape[-2]], -1)
@@ -171,7 +169,7 @@ def _by_lu(P: Tensor, diagonal: Tensor, C: Tensor, H: Tensor) -> Linear:
         K[..., :n, :n] += C.mT @ (weight.unsqueeze(-1) * C)
     K[..., n:, :n], K[..., :n, n:] = tight, tight.mT
     K.diagonal(dim1=-2, dim2=-1).add_(join([diagonal, -H]))
-    whole = _lu(K.mT)
+    whole = lu_inverse(K.mT)
 
     def condensed(right: Tensor) -> Tensor:
         f, g = right.split([n, rows], -1)
@@ -179,13 +177,3 @@ def _by_lu(P: Tensor, diagonal: Tensor, C: Tensor, H: Tensor) -> Linear:
         return join([x, (weight * (times(C, x) - g)).scatter(-1, kept, z)])
 
     return condensed if count < rows else whole
-
-
-def _lu(K: Tensor) -> Linear:
-    if not K.is_cpu or K.shape[-1] <= _BATCHED_LU:
-        K, pivots, _ = torch.linalg.lu_factor_ex(K)
-    else:
-        pivots = K.new_empty(K.shape[:-1], dtype=torch.int32)
-        for index in np.ndindex(*K.shape[:-2]):
-            K[index], pivots[index], _ = torch.linalg.lu_factor_ex(K[index])
-    return lambda right: torch.linalg.lu_solve(K, pivots, right.unsqueeze(-1)).squeeze(-1)

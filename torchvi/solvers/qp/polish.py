@@ -52,7 +52,7 @@ def polish(form: StandardForm, point: Point, best: Best, running: Tensor) -> tup
         residual = form.residual(point)[0]
         du, pull, _ = _hold(form, point).solve(residual, weights, EXACT / 10, DIRECTIONS)
         dx, dz = du[..., :n], du[..., n:]
-        change = divide(peak(d * dx), peak(d * point.x))
+        change = peak(d * dx) / peak(d * (point.x.abs() + constants.CANCELLED * form.least))
         best, before = best._replace(change=change.where(better, best.change)), error
         running = running & ~(better & (error <= constants.TRUSTED) & (change <= constants.SETTLED))
         if not (trying := trying & running).any():
@@ -80,7 +80,8 @@ def _separate(form: StandardForm, point: Point, settled: bool) -> Point:
     lower, upper, _ = form.split(form.present & (s == 0))
     x = form.problem.lb.where(lower, form.problem.ub.where(upper, x))
     # A released row has whatever slack x leaves it.
-    left = form.room(x).relu() * (s > 0)
+    room = form.room(x)
+    left = room.clamp(min=constants.LEAST_SLACK) * ((s > 0) & (room >= 0))
     return Point(x, cones.into(left, cones.of(s)) if cones else left, z, point.ratio)
 
 

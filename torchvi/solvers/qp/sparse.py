@@ -81,8 +81,6 @@ class SparseInteriorPoint(Kernel[QP], InteriorPoint):
             ),
         )
         data = Data.of(pattern, *map(rows, values), q, c, lb, ub)
-        if data.crossed.all():
-            problem.system(like)  # It refuses swapped bounds.
         warm = start and np.concatenate([rows(start.x), -rows(start.multiplier)], 1)
         answers = solve_batch(pattern, data, count, warm, self.spread, max_steps)
         refuse_indefinite(tensor(answers.convex == 0).squeeze(-1))
