@@ -1,6 +1,7 @@
 """The small convex QPs of Maros and Mészáros: how many `tv.qp` gets right, beside its peers."""
 
 import csv
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -56,18 +57,15 @@ def load(folder, name):
     return Instance(P, q, r[0], C, lower, upper, optima(folder)[name])
 
 
-def with_torchvi(instance, device):
+def by_torchvi(arguments, device):
     def moved(value):
-        if not sp.issparse(value):
-            return torch.tensor(value, device=device)
-        return as_operator(value).to(device)
+        return (as_operator(value) if sp.issparse(value) else torch.tensor(value)).to(device)
 
-    options = {"rtol": TOLERANCE, "max_steps": STEPS, "on_failure": "ignore"}
-    solution = qp(*map(moved, instance.arguments()), **options)
+    solution = qp(*(arguments if device == "cpu" else map(moved, arguments)), on_failure="ignore")
     return solution.x.cpu().numpy(), bool(solution.converged)
 
 
-def with_osqp(instance):
+def by_osqp(instance):
     import osqp
 
     solver = osqp.OSQP()
@@ -79,29 +77,31 @@ def with_osqp(instance):
     return result.x, result.info.status == "solved"
 
 
-def with_piqp(instance):
+def by_piqp(arguments, tolerance=TOLERANCE):
     import piqp
 
-    P, q, G, h, A, b, lb, ub = instance.arguments()
+    P, q, G, h, A, b, lb, ub = arguments
     solver = piqp.SparseSolver()
-    solver.settings.eps_abs = solver.settings.eps_rel = TOLERANCE
-    solver.settings.eps_duality_gap_abs = solver.settings.eps_duality_gap_rel = TOLERANCE
+    solver.settings.eps_abs = solver.settings.eps_rel = tolerance
+    solver.settings.eps_duality_gap_abs = solver.settings.eps_duality_gap_rel = tolerance
     solver.setup(P, q, A.tocsc(), b, G.tocsc(), None, h, lb, ub)
     status = solver.solve()
     return solver.result.x, status == piqp.PIQP_SOLVED
 
 
-def with_clarabel(instance):
+def by_clarabel(arguments, tolerance=TOLERANCE, sizes=()):
     import clarabel
 
-    P, q, G, h, A, b, lb, ub = instance.arguments()
+    P, q, G, h, A, b, lb, ub = arguments
     eye, low, high = sp.eye(len(q), format="csr"), np.isfinite(lb), np.isfinite(ub)
-    C = sp.vstack([A, G, -eye[low], eye[high]], format="csc")
-    sides = np.concatenate([b, h, -lb[low], ub[high]])
-    cones = [clarabel.ZeroConeT(len(b)), clarabel.NonnegativeConeT(len(sides) - len(b))]
+    C = sp.vstack([A, -eye[low], eye[high], G], format="csc")
+    sides = np.concatenate([b, -lb[low], ub[high], h])
+    linear = len(sides) - len(b) - sum(sizes)
+    cones = [clarabel.ZeroConeT(len(b)), clarabel.NonnegativeConeT(linear)]
+    cones += map(clarabel.SecondOrderConeT, sizes)
     settings = clarabel.DefaultSettings()
     settings.verbose = False
-    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = TOLERANCE
+    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = tolerance
     result = clarabel.DefaultSolver(sp.triu(P, format="csc"), q, C, sides, cones, settings).solve()
     return np.array(result.x), result.status == clarabel.SolverStatus.Solved
 
@@ -109,25 +109,26 @@ def with_clarabel(instance):
 def main():
     flags, folder = parser(__doc__).parse_args(), data_folder() / "maros"
     instances = {name: load(folder, name) for name in optima(folder)}
+    arguments = [instance.arguments() for instance in instances.values()]
     solvers = {
-        "torchvi": lambda instance: with_torchvi(instance, flags.device),
-        "PIQP": with_piqp,
-        "Clarabel": with_clarabel,
-        "OSQP": with_osqp,
+        "torchvi": (partial(by_torchvi, device=flags.device), arguments),
+        "PIQP": (by_piqp, arguments),
+        "Clarabel": (by_clarabel, arguments),
+        "OSQP": (by_osqp, instances.values()),
     }
     rows = []
-    for label, solver in solvers.items():
+    for label, (solver, inputs) in solvers.items():
         times, right, wrongly = [], 0, 0
-        solver(instances["HS268"])  # Imports and compilation are not set-up.
-        for name, instance in instances.items():
-            seconds, (x, converged) = timed(lambda s=solver, i=instance: s(i), repeats=1)
+        for (name, instance), given in zip(instances.items(), inputs, strict=True):
+            solver(given)  # Imports and compilation are not set-up.
+            seconds, (x, converged) = timed(partial(solver, given), budget=0.2)
             error = instance.error(x)
             if not (error <= RIGHT and converged):
                 print(f"{label}, {name}: error {error:.1e}, converged: {converged}")
             times.append(seconds)
             right += error <= RIGHT
             wrongly += converged and not error <= RIGHT
-        timing = f"{1e3 * np.median(times):.3g} ms", f"{sum(times):.1f} s"
+        timing = f"{1e3 * np.median(times):.3g} ms", f"{sum(times):.2f} s"
         rows.append([label, f"{right} of {len(instances)}", wrongly, *timing])
     header = ["Solver", "Right", "Wrongly called converged", "Median time", "Total time"]
     report("maros", header, rows, flags.write)

@@ -98,19 +98,22 @@ def check_certificate(
     problem: Problem, point: Iterate, certificate: Iterate, status: Tensor
 ) -> Tensor:
     """Update the status of the running samples that a ray or a Farkas vector proves unsolvable."""
-    origin = Iterate(point.x, torch.zeros_like(point.multiplier))
-    moved = Iterate(point.x + certificate.x, certificate.multiplier)
-    return check_infeasibility(problem, moved, origin, status)
+    # A ray is tested from the origin, since adding it to a distant point would round it away.
+    ray, y = certificate
+    origin = Iterate(torch.zeros_like(ray), torch.zeros_like(y))
+    infeasible = problem.infeasible(Iterate(point.x, y), origin._replace(x=point.x))
+    return _proved(status, infeasible, problem.unbounded(origin._replace(x=ray), origin))
 
 
 def check_infeasibility(
     problem: Problem, point: Iterate, earlier: Iterate, status: Tensor
 ) -> Tensor:
     """Update the status of the running samples that two iterates prove to have no solution."""
-    for found, name in (
-        (problem.infeasible(point, earlier), Status.INFEASIBLE),
-        (problem.unbounded(point, earlier), Status.UNBOUNDED),
-    ):
+    return _proved(status, problem.infeasible(point, earlier), problem.unbounded(point, earlier))
+
+
+def _proved(status: Tensor, infeasible: Tensor, unbounded: Tensor) -> Tensor:
+    for found, name in ((infeasible, Status.INFEASIBLE), (unbounded, Status.UNBOUNDED)):
         status = torch.where(found.squeeze(-1) & (status == RUNNING), name.value, status)
     return status
 

@@ -8,6 +8,7 @@ from torch.testing import assert_close
 
 from tests.auto.qp.programs import program
 from torchvi import qp
+from torchvi._kernels.conic import pattern
 from torchvi.layers.qp import QPLayer
 
 pytestmark = pytest.mark.usefixtures("path")
@@ -35,17 +36,22 @@ def close(actual, expected, atol=2e-4):
     assert_close(actual, expected, atol=atol, rtol=0, check_dtype=False)
 
 
-def test_the_factor_is_reused_until_a_matrix_changes(setting, monkeypatch, tensors):
+@pytest.mark.parametrize("path", ["sparse"], indirect=True)
+def test_the_order_is_reused_until_the_pattern_changes(setting, monkeypatch, path):
     layer, q, b, expected = setting
-    calls, eigh = [], torch.linalg.eigh
-    monkeypatch.setattr(torch.linalg, "eigh", lambda M: calls.append(M) or eigh(M))
-    for _ in range(2):
-        layer(q, b=b).square().sum().backward()
-    assert len(calls) == 1
+    calls, analyse = [], pattern.analyse
+    monkeypatch.setattr(pattern, "analyse", lambda given: calls.append(given) or analyse(given))
+    layer(q, b=b).square().sum().backward()
     torch.optim.Adam(layer.parameters(), lr=0.05).step()
-    solution = layer.solve(q, b=b)
+    x, A = layer(q, b=b), layer.matrices.A.matrix.detach().repeat(10, 1, 1)
+    close(layer(q, b=2 * b, A=2 * A), x)
+    assert len(calls) == 1
+    A[..., 0] = 0
+    changed = layer(q, b=b, A=A)
     assert len(calls) == 2
-    close(solution.x, expected(layer))
+    close(x, expected(layer))
+    layer.matrices.A.matrix.data[:, 0] = 0
+    close(changed, expected(layer))
 
 
 def test_it_follows_a_cast_and_a_loaded_state(setting):

@@ -28,7 +28,7 @@ def oracle(P, q, G, h, A, b, lb, ub):
     return [torch.tensor(t) for t in (x.value, -equality, -inequality, lower - upper)]
 
 
-@pytest.mark.parametrize("samples", [2, 12], ids=["interior point", "splitting"])
+@pytest.mark.parametrize("samples", [2, 12])
 @pytest.mark.parametrize("kind", ["plain", "correlated", "low rank", "linear", "many rows"])
 def test_agrees_with_cvxpy(kind, samples, device):
     data = program(samples, kind)
@@ -73,8 +73,8 @@ def test_a_matrix_free_program_with_bounds_alone():
     assert_close(qp(P, q, lb=0.0).x, (-q / 2).relu(), atol=1e-6, rtol=0)
 
 
-@pytest.mark.parametrize("n", [300, 4_000])
-def test_a_large_sparse_program_with_a_dense_row(n):
+@pytest.mark.parametrize(("path", "n"), [("tensors", 150), ("compiled", 4_000)], indirect=["path"])
+def test_a_large_sparse_program_with_a_dense_row(path, n):
     """Isotonic regression with a fixed sum, for which SciPy has a method of its own."""
     pytest.importorskip("scipy", minversion="1.12")
     y = (torch.linspace(0, 20, n) + torch.randn(2, n)).requires_grad_()
@@ -154,8 +154,9 @@ def test_an_earlier_solution_is_a_warm_start(samples):
     assert_close(qp(**data, init=100 * torch.randn(8)).x, cold.x, atol=1e-6, rtol=0)
 
 
-@pytest.mark.parametrize("samples", [2, 12])
-def test_the_step_limit_and_the_history_count_both_methods(samples):
+@pytest.mark.parametrize("path", ["compiled", "tensors"], indirect=True)
+def test_the_step_limit_and_the_history(path):
+    samples = 12
     data = program(samples, "linear")
     with pytest.warns(ConvergenceWarning, match="step limit") as caught:
         assert (qp(**data, max_steps=3).steps == 3).all()
