@@ -24,11 +24,6 @@ def solve_entropic_qp(
     program: QP, entropy: Value, init: Array | Solution | None, options: ResolvedOptions
 ) -> QPSolution:
     """Run the driver on a program with an entropy, and name the multipliers of its answer."""
-    if program.cones:
-        raise TypeError(
-            "entropy cannot be combined with cones. Leave one out, or pose the program as a "
-            "problems.StructuredVI with penalties.Entropy and sets.SecondOrderCone."
-        )
     problem = EntropicQP(program, entropy)
     try:
         return _with_named_multipliers(problem, drive(_methods, problem, init, options))

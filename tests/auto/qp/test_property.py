@@ -89,13 +89,11 @@ def trial(kind, samples, shared, decades, dtype):
     """Which samples got a false status, and which got the true one."""
     data, optimum = draw(kind, samples, shared)
     scaled, d = rescaled(data, decades)
-    solution = qp(
-        *(t.to(dtype) for t in scaled), on_failure="ignore", max_steps=90 if shared else 45
-    )
+    solution = qp(*(t.to(dtype) for t in scaled), on_failure="ignore")
     right = solution.status == EXPECTED[kind]
     if EXPECTED[kind] == Status.CONVERGED:
         right &= error(data, optimum, solution.x * d) < (1e-6 if dtype == torch.float64 else 2e-3)
-    undecided = (solution.status == Status.MAX_STEPS) | (solution.status == Status.DIVERGED)
+    undecided = torch.isin(solution.status, torch.tensor([Status.MAX_STEPS, Status.INACCURATE]))
     return ~right & ~undecided, right
 
 

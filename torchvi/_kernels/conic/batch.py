@@ -60,8 +60,7 @@ class Answers(NamedTuple):
     best_u: np.ndarray
     best_s: np.ndarray
     u: np.ndarray
-    """Where the path ended. If there is no solution, this or the last step tends to a proof."""
-    last_step: np.ndarray
+    """Where the path ended."""
     units: np.ndarray
     ratio: np.ndarray
     steps: np.ndarray
@@ -77,14 +76,14 @@ def solve_batch(
     """Solve `count` programs, first trying the active set of `warm`, which has x and the rows' z."""
     size = pattern.indices["first_extra"]
     answers = Answers(
-        *(np.empty((count, size if k < 5 else 1)) for k in range(len(Answers._fields)))
+        *(np.empty((count, size if k < 4 else 1)) for k in range(len(Answers._fields)))
     )
     calls = int(_UNINTERRUPTED / (pattern.operations + 50 * size)) + 1
     wanted = (data.finite & ~data.crossed)[:, None]
 
     def solve_group(w: Workspace, samples: slice) -> None:
         w.ratio[:] = w.running[:] = 1.0
-        w.steps[:] = w.stalls[:] = w.best_u[:] = w.best_s[:] = w.last_step[:] = 0.0
+        w.steps[:] = w.stalls[:] = w.best_u[:] = w.best_s[:] = 0.0
         w.lowest[:] = w.error[:] = w.largest[:] = w.change[:] = np.inf
         path.begin(w, spread)
         _load(w.running, wanted, samples)

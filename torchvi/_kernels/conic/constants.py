@@ -20,13 +20,10 @@ RELEASED = 1e80
 """An entry of H that releases its row."""
 TO_BOUNDARY = 0.99
 GROWTH = 1e4
-"""The most that x grows in a step, so that a ray is seen before it overflows."""
-RAY_UP_TO = 1e8
-"""A step is a candidate for a ray until x is this many times its expected length. Later ones are
-spoilt by rounding."""
+"""The most that x grows in a step, so that it stays finite in an unbounded program."""
 LARGE_MULTIPLIER = 1e4
 """A multiplier more than this many times the costs weakens the regularisation, which would else
-slow its growth. In an infeasible program it then soon becomes a Farkas vector."""
+slow its growth."""
 DAMPED_FROM = 12
 """From this step on, no step goes past the least duality gap along it."""
 STALLS, PROGRESS = 15, 0.9

@@ -10,7 +10,6 @@ from torchvi._kernels.conic.constants import (
     HOPS,
     LARGE_MULTIPLIER,
     PROGRESS,
-    RAY_UP_TO,
     RELEASED,
     ROUNDED_CURVATURE,
     STALLS,
@@ -69,7 +68,7 @@ def begin(w: Workspace, spread: float) -> None:
         least = smaller(least, where(w.constant[i] == 0.0, math.inf, fabs(w.constant[i])))
     ratio = larger(slope, cost / length)
     w.ratio[0] = ratio = where(ratio > 0.0, ratio, 1.0)
-    w.cost[0], w.length[0], w.least[0] = cost, length, smaller(least, length)
+    w.cost[0], w.least[0] = cost, smaller(least, length)
 
     # A least-squares compromise between the objective and the constraints.
     for j in range(w.n):
@@ -240,9 +239,7 @@ def _step(w: Workspace, moving: Lanes, gap: Lanes, degree: Lanes, accuracy: Lane
     damped = (w.steps[0] >= DAMPED_FROM) & (fall > 0.0) & (rise > 0.0)
     t = where(damped, smaller(t, 0.5 * fall / rise), t)
     moving = moving & (fabs(fall) + fabs(rise) < math.inf)  # Otherwise the factor has failed.
-    near = moving & (length < RAY_UP_TO * w.length[0])
     for i in range(w.first_extra):
-        w.last_step[i] = where(near, t * w.du[i], w.last_step[i])
         w.u[i] += where(moving, t * w.du[i], 0.0)
         w.s[i] += where(moving, t * w.ds[i], 0.0)
 

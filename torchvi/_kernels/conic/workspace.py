@@ -67,7 +67,6 @@ class Workspace(Indices):
     u: Vector
     """(x, z) on the central path."""
     s: Vector
-    last_step: Vector
     trial_u: Vector
     """A point at which s and z are complementary."""
     trial_s: Vector
@@ -104,8 +103,6 @@ class Workspace(Indices):
     # Each of the rest has one entry.
     cost: Vector
     """The size of q, without costs that only forbid a choice."""
-    length: Vector
-    """The expected length of x."""
     least: Vector
     """A length that x reaches, unless it is zero."""
     ratio: Vector

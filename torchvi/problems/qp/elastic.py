@@ -31,9 +31,9 @@ def elastic_matrices(matrices: Matrices, like: Tensor) -> Matrices:
     if is_diagonal(P):
         P = Diagonal(pad(P.matvec(like.new_ones(n)), (0, width - n)))
     else:
-        P = Zero((width, width)) if isinstance(P, Zero) else _widened(P, (width, width), {}, like)
-    A = _widened(matrices.A, (p, width), {n: -1.0, n + p: 1.0}, like) if p else None
-    G = _widened(matrices.G, (m, width), {n + 2 * p: -1.0}, like) if m else None
+        P = Zero((width, width)) if isinstance(P, Zero) else padded(P, (width, width), {}, like)
+    A = padded(matrices.A, (p, width), {n: -1.0, n + p: 1.0}, like) if p else None
+    G = padded(matrices.G, (m, width), {n + 2 * p: -1.0}, like) if m else None
     return Matrices(P, G, A, cones=matrices.cones).sharing(matrices)
 
 
@@ -47,7 +47,7 @@ def violations(matrices: Matrices, point: Iterate, upper: Tensor, price: Tensor)
     return join([equality, -equality, inequality]).relu()
 
 
-def _widened(
+def padded(
     M: LinearOperator, shape: tuple[int, int], diagonals: dict[int, float], like: Tensor
 ) -> LinearOperator:
     """M in the corner of a larger matrix, with a multiple of the identity from some columns on."""

@@ -120,8 +120,10 @@ def measure(form: StandardForm, point: Point) -> tuple[Point, Tensor, Tensor]:
     return point._replace(ratio=ratio), residual, gap.maximum(1e4 * error**2)
 
 
-def step(form: StandardForm, point: Point, residual: Tensor, damped: Tensor) -> Tensor:
-    """The change in (x, s, z)."""
+def step(
+    form: StandardForm, point: Point, residual: Tensor, moving: Tensor, damped: Tensor
+) -> Point:
+    """The next point of the `moving` samples."""
     (x, s, z, ratio), cones, n = point, form.cones, form.n
     inverse = z.reciprocal().where(form.unequal, 0.0)
     block = cones and cone_scaling.scale(cones, cones.of(s), cones.of(z))
@@ -156,7 +158,11 @@ def step(form: StandardForm, point: Point, residual: Tensor, damped: Tensor) -> 
     t = t.minimum(constants.GROWTH * peak(join([x, form.least])) / peak(dx))
     # Unlike a linear program's, the gap is convex along the step. Steps past its minimum can cycle.
     t = t.minimum(fall / (2 * rise)).where(damped & (fall > 0) & (rise > 0), t)
-    return t * join([dx, *way])
+    here = join([x, s, z])
+    moved = here.addcmul(t, join([dx, *way]))
+    moved = moved.where(moving & (peak(moved) < torch.inf), here)  # Else the factor has failed.
+    x, s, z = moved.split([n, s.shape[-1], s.shape[-1]], -1)
+    return Point(x, s, z, ratio)
 
 
 def peak(v: Tensor) -> Tensor:

@@ -10,22 +10,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchvi._core.batching import batch_shape
+from torchvi._core.batching import batch_shape, can_select
 from torchvi._core.vectors import divide, join
 from torchvi._kernels.conic.constants import (
     DAMPED_FROM,
     GOALS,
     PROGRESS,
-    RAY_UP_TO,
     STALLS,
     TRUSTED,
 )
 from torchvi.engine.adjoints import needs_gradient
 from torchvi.engine.method import DirectMethod, Proposal
 from torchvi.engine.options import ResolvedOptions
+from torchvi.engine.outcome import Subset
 from torchvi.engine.pullback import Gradients, Pullback
+from torchvi.engine.states import where_state
 from torchvi.engine.stopping import MOST_ERROR
 from torchvi.problems.base import Form, Iterate, Residual
+from torchvi.problems.qp.certificates import least_violation, steepest_ray
 from torchvi.problems.qp.problem import QP
 from torchvi.solvers.qp import central_path
 from torchvi.solvers.qp.central_path import Point, StandardForm, peak
@@ -43,17 +45,18 @@ class Found(NamedTuple):
     """What a run ended with, in the user's units. A number has the shape `(*batch, 1)`."""
 
     best: Iterate
-    error: Tensor
-    """The largest relative residual there, or NaN if the data are not finite."""
-    largest: Tensor
-    change: Tensor
-    steps: Tensor
     end: Iterate
-    """Where the path ended. If there is no solution, this or the last step tends to a proof."""
-    last_step: Iterate
+    """Where the path ended."""
     adjoint: Callable[[Iterate], tuple[Tensor, Tensor, Tensor, Tensor]]
     """Solves the Newton system for a right side (x, rows). Returns the parts of the solution for x,
     for the bound that holds each variable and for the rows, and the relative residual."""
+    error: Tensor
+    """The largest relative residual at the best point, or NaN if the data are not finite."""
+    largest: Tensor
+    """Its largest residual."""
+    change: Tensor
+    """The relative length of Newton's step from there."""
+    steps: Tensor
     history: Tensor | None = None
 
 
@@ -69,32 +72,51 @@ class InteriorPoint(DirectMethod[QP]):
 
     def __init__(self, wide: bool = False) -> None:
         super().__init__()
-        self.spread = 1e100 if wide else _SPREAD
+        self.wide, self.spread = wide, 1e100 if wide else _SPREAD
 
     def solve(
         self, problem: QP, start: Iterate | None, like: Tensor, options: ResolvedOptions
     ) -> Proposal:
         hard, lift, recover = Form(problem) if problem.soft is None else problem.elastic(like)
         batch = batch_shape(problem) if start is None else start.x.shape[:-1]
+        limit, certificate = min(options.max_steps, _MOST_STEPS), None
         with torch.no_grad():
-            limit = min(options.max_steps, _MOST_STEPS)
             found = self.run(hard, start and lift(start), batch, like, limit, options.history)
-            point, certificate = _answer(hard, found, options.relative(like.dtype), like)
+            point = Iterate(*(t.to(like.dtype) for t in found.best))
+            if (failed := found.error > options.relative(like.dtype)).any():
+                end = (t.to(like.dtype).nan_to_num(0.0, 0.0, 0.0) for t in found.end)
+                point = where_state(failed.squeeze(-1), Iterate(*end), point)
+                if not self.wide:
+                    certificate = recover(self._certificate(hard, failed.squeeze(-1), like, limit))
+            point = point._replace(x=hard.project(point.x))
         # Nearly dependent rows turn a residual that Newton's method cannot remove into a far larger
         # error, unless rounding in the data explains it.
         explained = max(TRUSTED, problem.eps or torch.finfo(like.dtype).eps)
         error = found.change.maximum(found.error * (MOST_ERROR / (5 * explained)))
         value = found.largest.where(~found.error.isnan(), torch.nan)
-        scale = divide(value, found.error, 1.0).nan_to_num(0.0, 0.0)
         return Proposal(
             recover(point),
             found.steps.squeeze(-1).long(),
-            Residual(value, scale),
+            Residual(value, divide(value, found.error, 1.0).nan_to_num(0.0, 0.0)),
             error.squeeze(-1),
-            recover(certificate),
+            certificate,
             _pullback(hard, point, found) if needs_gradient(problem) else None,
             found.history,
         )
+
+    def _certificate(self, problem: QP, failed: Tensor, like: Tensor, max_steps: int) -> Iterate:
+        """A ray and a Farkas vector for the `failed` samples to be tested with.
+
+        A diverging path only tends to those. The programs that define them are solved exactly.
+        """
+        samples = Subset(failed, can_select(problem))
+        batch = failed.shape if samples.index is None else samples.index.shape
+        problem = samples.select(problem)
+        ray, farkas = (
+            self.run(pose(problem, like), None, batch, like, max_steps, False).best
+            for pose in (steepest_ray, least_violation)
+        )
+        return Iterate(*(samples.spread(t).to(like.dtype) for t in (ray.x, farkas.multiplier)))
 
     def run(
         self,
@@ -106,21 +128,13 @@ class InteriorPoint(DirectMethod[QP]):
         record: bool,
     ) -> Found:
         """Solve a program that has no soft rows."""
-        scaled = problem.equilibrated(like)
-        form, (d, e), n = StandardForm(scaled, self.spread), scaled.system.units(like), problem.size
-        point, flaw = (
-            central_path.begin(form, batch),
-            (0 * scaled.q).sum(-1, keepdim=True).expand(*batch, 1),
-        )
-        zero, running, history = torch.zeros_like(flaw), flaw == 0, []
-        running = running & (scaled.lb <= scaled.ub).all(-1, keepdim=True)
-        best, last_step = Best(point, *[zero + torch.inf] * 3), 0 * join(point[:3])
-        steps, stalls, lowest, sizes = (
-            zero,
-            zero,
-            zero + torch.inf,
-            [t.shape[-1] for t in point[:3]],
-        )
+        scaled, n = problem.equilibrated(like), problem.size
+        form, (d, e) = StandardForm(scaled, self.spread), scaled.system.units(like)
+        point = central_path.begin(form, batch)
+        steps = stalls = zero = torch.zeros_like(point.ratio)
+        flaw, lowest = zero + (0 * scaled.q).sum(-1, keepdim=True), zero + torch.inf
+        running = (flaw == 0) & (scaled.lb <= scaled.ub).all(-1, keepdim=True)
+        best, history = Best(point, lowest, lowest, lowest), []
 
         def for_user(x: Tensor, z: Tensor) -> Iterate:
             return Iterate(d * x, -e * form.split(z)[2])
@@ -140,11 +154,7 @@ class InteriorPoint(DirectMethod[QP]):
                 better = distance < PROGRESS * lowest
                 stalls = ((stalls + 1) * ~better).where(moving, stalls)
                 lowest, steps = distance.where(moving & better, lowest), steps + moving
-                change = central_path.step(form, point, residual, steps > DAMPED_FROM)
-                moved = moving & (peak(change) < torch.inf)  # Otherwise the factor has failed.
-                near = moved & (peak(point.x) < RAY_UP_TO * form.length)
-                last_step, here = change.where(near, last_step), join(point[:3])
-                point = Point(*(here + change).where(moved, here).split(sizes, -1), point.ratio)
+                point = central_path.step(form, point, residual, moving, steps > DAMPED_FROM)
                 if record:
                     value = problem.measure(for_user(point.x, point.z), 0 * point.x).value
                     history.append((steps, peak(value)))
@@ -157,39 +167,20 @@ class InteriorPoint(DirectMethod[QP]):
             lower, upper, rows = form.split(du[..., n:])
             return d * du[..., :n], (upper - lower) / d, e * rows, error
 
-        dx, _, dz = last_step.split(sizes, -1)
+        found, end = (for_user(each.x, each.z) for each in (best.point, point))
+        table = _table(history, steps, best.largest) if record else None
         return Found(
-            for_user(best.point.x, best.point.z),
-            best.error + flaw,
-            best.largest,
-            best.change,
-            steps,
-            for_user(point.x, point.z),
-            for_user(dx, dz),
-            adjoint,
-            _table(history, steps, best.largest) if record else None,
+            found, end, adjoint, best.error + flaw, best.largest, best.change, steps, table
         )
 
 
 def _table(history: Sequence[tuple[Tensor, Tensor]], steps: Tensor, last: Tensor) -> Tensor:
     """Each sample's residual after each of its steps. From its last on, that of its answer."""
-    table = last.new_zeros(
-        *last.shape[:-1], int(peak(join([steps.flatten(), last.new_zeros(1)]))) + 1
-    )
+    each = torch.arange(int(steps.max()) + 1 if history else 1, device=last.device)
+    table = last * 0 + each
     for count, residual in history:
         table.scatter_(-1, count.long(), residual)
-    return table.where(torch.arange(table.shape[-1], device=last.device) < steps, last)[..., 1:]
-
-
-def _answer(problem: QP, found: Found, rtol: float, like: Tensor) -> tuple[Iterate, Iterate]:
-    """The point to return, and for the samples that failed a ray and a Farkas vector to check."""
-    point, proof = found.best, Iterate(found.last_step.x, found.end.multiplier)
-    if not (solved := found.error <= rtol).all():
-        point = Iterate(*(a.where(solved, b) for a, b in zip(point, found.end, strict=True)))
-        point = Iterate(*(t.to(like.dtype).nan_to_num(0.0, 0.0, 0.0) for t in point))
-        proof = Iterate(*(divide(t, peak(join([t, 0 * found.steps]))) for t in proof))
-    x, y, ray, farkas = (t.to(like.dtype) for t in (*point, *proof))
-    return Iterate(problem.project(x), y), Iterate(ray, farkas)
+    return table.where(each < steps, last)[..., 1:]
 
 
 def _pullback(problem: QP, point: Iterate, found: Found) -> Pullback:

@@ -99,9 +99,7 @@ class SparseInteriorPoint(Kernel[QP], InteriorPoint):
             return tensor(v[:, :n]), tensor(bound), tensor(v[:, first_row:]), tensor(error)
 
         numbers = answers.error, answers.largest, answers.change, answers.steps
-        error, largest, change, steps = map(tensor, numbers)
-        best, end, last_step = map(for_user, (answers.best_u, answers.u, answers.last_step))
-        return Found(best, error, largest, change, steps, end, last_step, adjoint)
+        return Found(for_user(answers.best_u), for_user(answers.u), adjoint, *map(tensor, numbers))
 
 
 def is_sparse(problem: QP, fraction: float = _SPARSE) -> bool:
