@@ -156,7 +156,9 @@ def main():
     rows = [[label, *batch_row(*draw(), flags.device)] for label, draw in WORK.items()]
     rows.append(["One program on a 50 × 50 grid, forward", *grid_row()])
     header = ["Work", "torchvi, ms", "Peer", "Its time, ms", "Peer over torchvi"]
-    report("conic", [*header, "Errors in x: torchvi, peer", "Gradients differ by"], rows, flags.write)
+    report(
+        "conic", [*header, "Errors in x: torchvi, peer", "Gradients differ by"], rows, flags.write
+    )
 
 
 if __name__ == "__main__":

@@ -8,6 +8,6 @@ The Newton matrix [P Cᵀ; C −H] is quasi-definite once it is regularised, so 
 any order (Vanderbei, Symmetric quasidefinite matrices, 1995). Samples that share a pattern thus
 share every index, and eight of them are solved at once in the lanes of the vector registers.
 
-`batch` is the way in. `pattern` orders the matrix, `path` follows the central path, and `polish`
+`batch` is the way in. `pattern` analyses the matrix, `path` follows the central path, and `polish`
 finishes on the active set and solves the adjoint system.
 """

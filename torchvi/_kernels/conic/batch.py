@@ -73,7 +73,7 @@ class Answers(NamedTuple):
 def solve_batch(
     pattern: Pattern, data: Data, count: int, warm: np.ndarray | None, spread: float, max_steps: int
 ) -> Answers:
-    """Solve `count` programs, first trying the active set of `warm`, which has x and the rows' z."""
+    """Solve `count` programs. The active set of `warm`, x and the rows' z, is tried first."""
     size = pattern.indices["first_extra"]
     answers = Answers(
         *(np.empty((count, size if k < 4 else 1)) for k in range(len(Answers._fields)))

@@ -129,7 +129,7 @@ def separate(w: Workspace, k: int, ratio: Lanes) -> None:
 
 @routine
 def hold(w: Workspace, k: int) -> None:
-    """Set the block to its limit at the trial point: 0 at the apex, and infinite in the interior."""
+    """Set the block to its limit at the trial point: 0 at the apex, and infinite inside."""
     s, z = w.trial_s[w.heads[k]], w.trial_u[w.heads[k]]
     square = where(s > 0.0, where(z > 0.0, s / z, RELEASED), 0.0)
     set_block(w, k, square, where((s > 0.0) & (z > 0.0), 0.0, 1.0), w.trial_s)

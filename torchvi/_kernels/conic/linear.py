@@ -3,7 +3,7 @@
 from torchvi._kernels.conic.constants import DIRECTIONS, REGULARISATION, SINGULAR
 from torchvi._kernels.conic.vectorised import Lanes, Vector, anywhere, fabs, larger, sqrt, where
 from torchvi._kernels.conic.workspace import Workspace
-from torchvi._kernels.jit import never_inline, routine
+from torchvi._kernels.jit import integer, never_inline, routine
 
 # A pivot below this fraction of its terms is rounding, and may have either sign.
 _ROUNDING = 1e-15
@@ -59,7 +59,7 @@ def set_residual(w: Workspace, u: Vector, s: Vector) -> None:
     never_inline()
     clear(w.curvature)
     clear(w.residual)
-    add_product(w, w.n - w.n, w.C_start, u, w.curvature)
+    add_product(w, integer(0), w.C_start, u, w.curvature)
     add_product(w, w.C_start, w.cones_start, u, w.residual)
     for i in range(w.n):
         w.residual[i] = w.constant[i] - w.curvature[i] - w.residual[i]
@@ -128,7 +128,7 @@ def multiply(w: Workspace, v: Vector, out: Vector, regularised: float) -> None:
     never_inline()
     for i in range(w.size):
         out[i] = (w.diagonal[i] + regularised * w.shift[i]) * v[i]
-    add_product(w, w.n - w.n, len(w.values), v, out)
+    add_product(w, integer(0), len(w.values), v, out)
 
 
 @routine

@@ -38,7 +38,7 @@ from torchvi._kernels.conic.vectorised import (
     where,
 )
 from torchvi._kernels.conic.workspace import Workspace
-from torchvi._kernels.jit import kernel, never_inline, routine
+from torchvi._kernels.jit import integer, kernel, never_inline, routine
 
 
 @kernel
@@ -60,7 +60,7 @@ def begin(w: Workspace, spread: float) -> None:
         j = w.columns[e]
         absorbed = w.unequal[w.rows[e]] * w.values[e] * w.constant[j] > 0.0
         unmet[j] = where(absorbed, 0.0, unmet[j])
-    cost = _usual(w, w.n - w.n, w.n, spread * spread, 0.0 * slope)
+    cost = _usual(w, integer(0), w.n, spread * spread, 0.0 * slope)
     curved = where(slope > 0.0, cost / slope, 0.0)  # The length at which P would stop x.
     length = _usual(w, w.n, w.first_extra, spread, curved)
     length, least = where(length > 0.0, length, 1.0), where(curved > 0.0, curved, math.inf)
@@ -82,7 +82,7 @@ def begin(w: Workspace, spread: float) -> None:
     clear(w.s)
     set_residual(w, w.u, w.s)
     _nearest_slack(w, w.residual)
-    length = larger(length, peak(w.u, w.n - w.n, w.n))
+    length = larger(length, peak(w.u, integer(0), w.n))
     for i in range(w.n, w.first_extra):
         length = larger(length, fabs(w.residual[i] - w.trial_s[i]))
     _centre(w, length, ratio * length * length)
@@ -96,11 +96,11 @@ def _test_convexity(w: Workspace) -> Lanes:
     clear(w.c)
     for i in range(w.size):
         w.b[i], w.diagonal[i], w.shift[i] = 1.0, 0.0 if i < w.n else -RELEASED, -1.0
-    add_terms(w, w.n - w.n, w.C_start, w.b, sizes)
+    add_terms(w, integer(0), w.C_start, w.b, sizes)
     for e in range(w.C_start):
         if w.rows[e] == w.columns[e]:
             w.c[w.rows[e]] += 4.0 * w.values[e]
-    floor = 1e-6 * peak(sizes, w.n - w.n, w.n)
+    floor = 1e-6 * peak(sizes, integer(0), w.n)
     for j in range(w.n):
         slope, dominant = slope + sizes[j], dominant & (w.c[j] >= sizes[j])
         w.shift[j] = where(floor > 0.0, ROUNDED_CURVATURE * (sizes[j] + floor), 1.0)
@@ -116,7 +116,7 @@ def _nearest_slack(w: Workspace, v: Vector) -> None:
     never_inline()
     for i in range(w.size):
         w.trial_u[i], w.trial_s[i] = 0.0, v[i] * w.unequal[i]
-    separate(w, w.n < 0)
+    separate(w, integer(0))
 
 
 @routine
@@ -186,8 +186,8 @@ def follow(w: Workspace, goal: float, max_steps: float, calls: int) -> bool:
 def _measure(w: Workspace) -> tuple[Lanes, Lanes, Lanes]:
     """The relative distance from a solution, the duality gap and the number of its terms."""
     set_residual(w, w.u, w.s)
-    length = larger(peak(w.u, w.n - w.n, w.n), w.least[0])
-    slope = larger(peak(w.curvature, w.n - w.n, w.n), w.cost[0])
+    length = larger(peak(w.u, integer(0), w.n), w.least[0])
+    slope = larger(peak(w.curvature, integer(0), w.n), w.cost[0])
     large = peak(w.u, w.first_row, w.first_extra) / LARGE_MULTIPLIER
     slope = larger(slope, where(w.cost[0] > 0.0, large, 0.0))
     w.ratio[0] = where(slope > 0.0, slope / length, w.ratio[0])
@@ -229,12 +229,12 @@ def _step(w: Workspace, moving: Lanes, gap: Lanes, degree: Lanes, accuracy: Lane
         cones.correct(w, k, t, centre)
     for i in range(w.size):
         w.right[i] = w.residual[i] + w.target[i]
-    solve(w, 1.0, accuracy, w.n - w.n + 4)
+    solve(w, 1.0, accuracy, integer(4))
     shrinkage, fall, rise = _examine(w)
 
     t = TO_BOUNDARY / larger(shrinkage, TO_BOUNDARY)
-    length = larger(peak(w.u, w.n - w.n, w.n), w.least[0])
-    t = smaller(t, GROWTH * length / peak(w.du, w.n - w.n, w.n))
+    length = larger(peak(w.u, integer(0), w.n), w.least[0])
+    t = smaller(t, GROWTH * length / peak(w.du, integer(0), w.n))
     # Unlike a linear program's, the gap is convex along the step. Steps past its minimum can cycle.
     damped = (w.steps[0] >= DAMPED_FROM) & (fall > 0.0) & (rise > 0.0)
     t = where(damped, smaller(t, 0.5 * fall / rise), t)

@@ -8,9 +8,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.linalg import spilu
 
+from torchvi._kernels.conic.ordering import minimum_degree
 from torchvi._kernels.conic.vectorised import Record, Vector
 from torchvi._kernels.jit import kernel
 
@@ -66,7 +65,9 @@ def analyse(structure: Structure) -> Pattern:
     leader = np.concatenate([np.arange(heads[0]), heads[cone]])
     owners = np.concatenate([np.where(P[0] == P[1], size, -1), leader[C[0] + first_row]])
 
-    order = _minimum_degree(size, rows, columns)
+    once = rows > columns  # P has each edge twice.
+    if (order := minimum_degree(size, rows[once], columns[once], _MOST_ENTRIES)) is None:
+        return Pattern(structure, {}, np.inf)
     place = np.empty(size, np.int32)
     place[order] = np.arange(size)
     near, far = np.minimum(place[rows], place[columns]), np.maximum(place[rows], place[columns])
@@ -89,22 +90,6 @@ def analyse(structure: Structure) -> Pattern:
     return Pattern(structure, indices, operations)
 
 
-def _minimum_degree(size: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """SuperLU's multiple minimum degree order. SciPy gives it only with a factor, here an empty one.
-
-    That method is slow on dense rows, so they are left out and go last.
-    """
-    degrees = np.bincount(rows, minlength=size) + np.bincount(columns, minlength=size)
-    dense = degrees > 10 * size**0.5
-    kept, each = ~(dense[rows] | dense[columns]), np.arange(size)
-    places = np.concatenate([rows[kept], each]), np.concatenate([columns[kept], each])
-    values = np.concatenate([np.zeros(kept.sum()), np.ones(size)])
-    matrix = scipy.sparse.csc_matrix((values, places), (size, size))
-    options = {"SymmetricMode": True, "Equil": False, "RowPerm": "NOROWPERM"}
-    place = spilu(matrix, 1.0, 1, "basic", "MMD_AT_PLUS_A", 0.0, 1, 1, options).perm_c
-    return np.argsort(place + size * dense.astype(np.int64))
-
-
 def _factor_pattern(starts: np.ndarray, places: np.ndarray) -> tuple[dict[str, Any], float]:
     """L's pattern by columns and by rows, and the cost of a factorisation."""
     size = len(starts) - 1
@@ -117,15 +102,22 @@ def _factor_pattern(starts: np.ndarray, places: np.ndarray) -> tuple[dict[str, A
     column_starts = _starts(counts).astype(np.int32)
     ends, found = column_starts[:-1].copy(), np.empty(column_starts[-1], np.int32)
     _walk_rows(Record(starts=starts, places=places, **tree, ends=ends, found=found))
-    numbered = np.arange(len(found), dtype=np.int32), found, column_starts
-    by_rows = scipy.sparse.csc_matrix(numbered, (size, size)).tocsr()
-    return _narrow(
+    factor = _narrow(
         column_starts=column_starts,
         column_rows=found,
-        row_starts=by_rows.indptr,
-        row_columns=by_rows.indices,
-        row_entries=by_rows.data,
-    ), operations
+        row_starts=_starts(np.bincount(found, minlength=size)),
+    )
+    factor |= {name: np.empty_like(found) for name in ("row_columns", "row_entries")}
+    _transpose(Record(**factor, ends=factor["row_starts"][:-1].copy()))
+    return factor, operations
+
+
+@kernel
+def _transpose(t: Vector) -> None:
+    for j in range(len(t.ends)):
+        for e in range(t.column_starts[j], t.column_starts[j + 1]):
+            at = t.ends[t.column_rows[e]]
+            t.row_columns[at], t.row_entries[at], t.ends[t.column_rows[e]] = j, e, at + 1
 
 
 @kernel

@@ -39,16 +39,16 @@ from torchvi._kernels.conic.linear import (
 )
 from torchvi._kernels.conic.vectorised import Lanes, anywhere, fabs, larger, smaller, where
 from torchvi._kernels.conic.workspace import Workspace
-from torchvi._kernels.jit import kernel, never_inline, routine
+from torchvi._kernels.jit import integer, kernel, never_inline, routine
 
 _EPS, _TINY = 2.0**-52, 1e-300
 
 
 @routine
-def separate(w: Workspace, settled: bool) -> None:
+def separate(w: Workspace, steps: int) -> None:
     """Make the trial point complementary. Of each s and z, the one that outweighs the other stays.
 
-    Once `settled`, a cone with both on its boundary weighs them alike, which rounds neither away.
+    After some `steps`, a cone with both on its boundary weighs them alike, to round neither away.
     """
     never_inline()
     z, s, ratio = w.trial_u, w.trial_s, w.ratio[0]
@@ -58,7 +58,7 @@ def separate(w: Workspace, settled: bool) -> None:
         s[i] = larger(-excess, 0.0) * w.unequal[i] / ratio
     for k in range(len(w.heads) - 1):
         head = w.heads[k]
-        on_boundary = (s[head] > 0.0) & (z[head] > 0.0) & settled
+        on_boundary = (s[head] > 0.0) & (z[head] > 0.0) & (steps > 0)
         cones.separate(w, k, where(on_boundary, z[head] / s[head], ratio))
 
 
@@ -89,7 +89,7 @@ def polish(w: Workspace, warm: bool) -> None:
             s[i] = w.residual[i] * w.unequal[i]
     clear(w.target)
     for count in range(ROUNDS):
-        separate(w, count > 0)
+        separate(w, count)
         error, largest = _test(w)
         better = trying & (error < w.error[0])
         copy(u, w.best_u, better)
@@ -107,7 +107,7 @@ def polish(w: Workspace, warm: bool) -> None:
 
         _hold(w)
         copy(w.residual, w.right, w.running[0] >= 0.0)
-        solve(w, 0.0, 0.0 * error + 0.1 * EXACT, w.n - w.n + DIRECTIONS)
+        solve(w, 0.0, 0.0 * error + 0.1 * EXACT, integer(DIRECTIONS))
         set_slack_step(w)
         change = length = 0.0
         for j in range(w.n):
@@ -129,7 +129,7 @@ def polish(w: Workspace, warm: bool) -> None:
 def _move(w: Workspace) -> None:
     """Take Newton's step. What it cancels is zero, which no relative test could tell from noise."""
     u, ratio = w.trial_u, w.ratio[0]
-    noise = EXACT * larger(peak(w.du, w.n - w.n, w.n), peak(w.du, w.n, w.first_extra) / ratio)
+    noise = EXACT * larger(peak(w.du, integer(0), w.n), peak(w.du, w.n, w.first_extra) / ratio)
     for i in range(w.first_extra):
         moved, least = u[i] + w.du[i], noise if i < w.n else noise * ratio
         kept = (fabs(moved) > larger(CANCELLED * fabs(w.du[i]), least)) & (
@@ -160,7 +160,7 @@ def _test(w: Workspace) -> tuple[Lanes, Lanes]:
         w.residual[i] = where(released, 0.0, slack)
     clear(w.terms)
     clear(w.curvature_terms)
-    add_terms(w, n - n, w.C_start, u, w.curvature_terms)
+    add_terms(w, integer(0), w.C_start, u, w.curvature_terms)
     add_terms(w, w.C_start, w.cones_start, u, w.terms)
 
     length = linear = quadratic = dual = 0.0
@@ -212,7 +212,7 @@ def adjoint(w: Workspace) -> None:
     for i in range(w.first_extra, w.size):
         w.right[i] = w.weights[i] = 0.0
     for attempt in range(2):
-        solve(w, 0.0, EXACT * size, w.n - w.n + ADJOINT_STEPS)
+        solve(w, 0.0, EXACT * size, integer(ADJOINT_STEPS))
         if attempt:
             break
         # The regularisation magnifies a part of `target` that has no solution, so solve without it.

@@ -50,7 +50,7 @@ class Record:
         words, kinds = [], []
         for name, value in fields.items():
             scalar = isinstance(value, int)
-            words += [value, 0] if scalar else [value.__array_interface__["data"][0], len(value)]
+            words += [value, 0] if scalar else [value.ctypes.data, len(value)]
             kinds.append((name, None if scalar else (value.dtype.kind, value.ndim)))
         self._words = np.array(words, np.uint64)
         self._address, self._numba_type_ = self._words.ctypes.data, _record_type(tuple(kinds))

@@ -1,4 +1,4 @@
-"""Programs that tell why another has no solution. Each is posed in that one's equilibrated units."""
+"""Programs that tell why another has no solution. Their norms are in equilibrated units."""
 
 import torch
 from torch import Tensor

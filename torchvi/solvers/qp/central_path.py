@@ -88,7 +88,7 @@ def _usual(sizes: Tensor, needed: Tensor, spread: float) -> Tensor:
 
 
 def begin(form: StandardForm, batch: torch.Size) -> Point:
-    """A least-squares compromise between the objective and the constraints, moved into the cones."""
+    """A least-squares compromise between the objective and the constraints, inside the cones."""
     q, cones = form.problem.q, form.cones
     ratio = positive_or(form.slope.maximum(form.cost / form.length), 1.0).expand(*batch, 1)
     weight = EQUALITY_WEIGHT * form.equal.double() + form.unequal + 1 / EQUALITY_WEIGHT

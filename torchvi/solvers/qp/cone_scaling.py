@@ -1,4 +1,4 @@
-"""The scaling of Nesterov and Todd for second-order cones. `_kernels/conic/cones.py` explains it."""
+"""Nesterov and Todd's scaling of second-order cones. `_kernels/conic/cones.py` explains it."""
 
 from typing import NamedTuple
 
