@@ -1,7 +1,7 @@
 """Sparse programs and programs with cones, beside Moreau and PIQP.
 
 Batches are timed forward and backward, with the loss ⟨w, x⟩ for a random w. torchvi's time includes
-its set-up, and Moreau's does not. Errors are in the first sample, against Clarabel at 1e-11.
+its set-up, and Moreau's does not. Errors are in the first sample, against Clarabel at 1e-10.
 """
 
 import warnings
@@ -117,7 +117,7 @@ def batch_row(data, name, device):
     P, q, G, h, A, b = (t.numpy() for t in first_sample(data))
     free, matrices = np.full(len(q), np.inf), [sp.csc_matrix(M) for M in (P, G, A)]
     arguments = matrices[0], q, matrices[1], h, matrices[2], b, -free, free
-    exact = by_clarabel(arguments, 1e-11, data.get("cones", []))[0]
+    exact = by_clarabel(arguments, 1e-10, data.get("cones", []))[0]
     results = []
     for layer in (with_torchvi(data, name, device), with_moreau(data, name)):
         work = partial(forward_and_backward, layer, data, name)
@@ -132,7 +132,7 @@ def batch_row(data, name, device):
 
 def grid_row():
     arguments = grid()
-    exact, solvers = by_clarabel(arguments, 1e-11)[0], [partial(qp, *arguments)]
+    exact, solvers = by_clarabel(arguments, 1e-10)[0], [partial(qp, *arguments)]
     solvers[0]()
     ours, solution = timed(solvers[0], repeats=10, budget=2.0)
     theirs, (x, _) = timed(partial(by_piqp, arguments, 1e-8), repeats=10, budget=2.0)

@@ -1,5 +1,7 @@
 """Programs with second-order cones."""
 
+import itertools
+
 import cvxpy as cp
 import pytest
 import torch
@@ -31,7 +33,7 @@ def oracle(P, q, G, h, A, b, lb, ub, soft=None):
     P, q, G, h, A, b, lb, ub = (t.numpy() for t in (P, q, G, h, A, b, lb, ub))
     x, starts = cp.Variable(len(q)), torch.tensor([5, *CONES]).cumsum(0).tolist()
     s, objective = cp.Variable(len(h)), cp.quad_form(x, cp.psd_wrap(P)) / 2 + q @ x
-    pairs = zip(starts, starts[1:], strict=False)
+    pairs = itertools.pairwise(starts)
     excess = [(cp.norm(s[i + 1 : j]) if j > i + 1 else 0) - s[i] for i, j in pairs]
     constraints = [G @ x + s == h, x >= lb, x <= ub]
     if soft is None:

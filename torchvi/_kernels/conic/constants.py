@@ -41,8 +41,8 @@ ADJOINT_STEPS = 10 * DIRECTIONS
 SINGULAR = 1e-4
 """A direction counts as singular if its eigenvalue is below this fraction of the regularisation."""
 EXACT, TRUSTED, SETTLED = 1e-14, 1e-10, 1e-4
-"""A point is final if its relative residual is below the first, or if that is below the second and
-Newton's step is below the third."""
+"""A point is final if its relative residual is below the first, or if after a step of Newton's
+that is below the second, and the next step below the third."""
 LEAST_SLACK = 1e-150
 """The slack of a released row that x meets exactly. One with none counts as holding."""
 CANCELLED = 1e-9

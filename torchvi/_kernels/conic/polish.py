@@ -114,7 +114,7 @@ def polish(w: Workspace, warm: bool) -> None:
             change = larger(change, fabs(w.du[j] * w.units[j]))
             length = larger(length, (fabs(u[j]) + CANCELLED * w.least[0]) * w.units[j])
         change = change / length
-        final = better & (error <= TRUSTED) & (change <= SETTLED)
+        final = better & (error <= TRUSTED) & (change <= SETTLED) & (count > 0)
         w.change[0], w.running[0] = (
             where(better, change, w.change[0]),
             where(final, 0.0, w.running[0]),

@@ -109,7 +109,10 @@ class Equilibrated(NamedTuple):
         fixed = lower | upper
         by_column = above.where(lower, below.where(upper, r))
 
-        gap = join([r * by_column.where(fixed, size), products_by_row]).abs().sum(-1, keepdim=True)
+        # At x = 0 the gap and the objective both vanish, so their slopes are compared.
+        reach = x.abs() + ~x.any(-1, keepdim=True)
+        distance = above.where(r > 0, below).abs().minimum(reach)
+        gap = join([r * distance, products_by_row]).abs().sum(-1, keepdim=True)
         paid = dot(self.q.detach().abs(), size)
         gap = (gap + rounding) * (paid > 0)  # Otherwise the objective may vanish with the gap.
         objective = GAP * (paid + dot(curvature, x).detach().abs()) + torch.finfo(x.dtype).tiny
@@ -129,7 +132,7 @@ class Equilibrated(NamedTuple):
         size = x.abs() if reference_scale is None else x.abs().maximum(reference_scale.abs())
         length, curved, pushed = size.mean(-1, keepdim=True), P.matvec(size), C.rmatvec(z)
 
-        # A variable on its bound has no error, and at x = 0 the gap compares slopes.
+        # A variable on its bound has no error, so a huge cost on it excuses nothing.
         free = (x != self.lb) & (x != self.ub)
         counted = size + free * positive_or(floor * length, 1.0)
         cheapest = q.masked_fill(q == 0, torch.inf).amin(-1, keepdim=True)

@@ -46,10 +46,12 @@ class StandardForm:
 
         # What must matter: the part of c that x = 0 violates, and of q that no bound can absorb.
         self.unmet, (lower, upper, _) = self.c - self.slack(self.c), self.split(self.unequal)
-        self.cost = _usual(q.abs(), q * ~lower.where(q > 0, upper), spread**2)
+        self.q_size, self.c_size = q.abs(), self.c.abs()
+        self.cost = _usual(self.q_size, q * ~lower.where(q > 0, upper), spread**2)
+        self.large = self.cost.sign() / constants.LARGE_MULTIPLIER
         self.slope = problem.system.abs_P.matvec(q.new_ones(self.n)).mean(-1, keepdim=True)
         curved = positive_or(self.cost / self.slope, 0.0)  # The length at which P would stop x.
-        stops = join([self.c.abs(), curved.minimum(positive_or(peak(self.c), torch.inf))])
+        stops = join([self.c_size, curved.minimum(positive_or(peak(self.c), torch.inf))])
         self.length = positive_or(_usual(stops, self.unmet, spread), 1.0)
         stops = join([stops, curved, self.length])
         self.least = stops.masked_fill(stops == 0, torch.inf).amin(-1, keepdim=True)
@@ -92,7 +94,7 @@ def begin(form: StandardForm, batch: torch.Size) -> Point:
     q, cones = form.problem.q, form.cones
     ratio = positive_or(form.slope.maximum(form.cost / form.length), 1.0).expand(*batch, 1)
     weight = EQUALITY_WEIGHT * form.equal.double() + form.unequal + 1 / EQUALITY_WEIGHT
-    huge = q * (q.abs() > form.cost)
+    huge = q * (form.q_size > form.cost)
     newton = Newton(form.problem, ratio, (ratio * weight).reciprocal())
     x = newton.solve(join([huge - q, form.unmet]))[0][..., : form.n]
     s = form.slack(room := form.room(x))
@@ -110,11 +112,11 @@ def begin(form: StandardForm, batch: torch.Size) -> Point:
 def measure(form: StandardForm, point: Point) -> tuple[Point, Tensor, Tensor]:
     """The point with its ratio renewed, its residual and its relative distance from a solution."""
     residual, curvature = form.residual(point)
-    length, rows = peak(join([point.x, form.least])), form.split(point.z)[2]
-    slope = peak(join([curvature, form.cost, rows / constants.LARGE_MULTIPLIER * (form.cost > 0)]))
+    length, large = peak(join([point.x, form.least])), point.z[..., 2 * form.n :] * form.large
+    slope = peak(join([curvature, form.cost, large]))
     ratio = (slope / length).where(slope > 0, point.ratio)
     slope = ratio * length
-    error = peak(residual / join([slope + form.problem.q.abs(), length + form.c.abs()]))
+    error = peak(residual / join([slope + form.q_size, length + form.c_size]))
     # The gap tells which constraints hold. Newton's method removes what residuals are left.
     gap = dot(point.s, point.z) / (form.degree * slope * length)
     return point._replace(ratio=ratio), residual, gap.maximum(1e4 * error**2)
@@ -127,22 +129,23 @@ def step(
     (x, s, z, ratio), cones, n = point, form.cones, form.n
     inverse = z.reciprocal().where(form.unequal, 0.0)
     block = cones and cone_scaling.scale(cones, cones.of(s), cones.of(z))
-    H = (s * inverse).masked_fill(~form.present, RELEASED)
+    H = (s * inverse).where(form.present, RELEASED)
     newton, both, gap = Newton(form.problem, ratio, H, block), torch.stack([s, z]), dot(s, z)
+    partners, dual, primal = both.flip(0), residual[..., :n], residual[..., n:]
 
     def direction(target: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
         """Newton's step with ds + H dz = −target, and the reciprocal of the step to the boundary.
 
         A step of t changes the gap by t² · rise − t · fall.
         """
-        du, pull, _ = newton.solve(join([residual[..., :n], residual[..., n:] + target]))
+        du, pull, _ = newton.solve(join([dual, primal + target]))
         way = torch.stack([-(target + pull) * form.unequal, du[..., n:] * form.present])
         shrinkage = (-way / both).where(form.unequal, 0.0)
         if cones:
             own = cone_scaling.shrinkage(cones, cones.of(both), cones.of(way))
             shrinkage = cones.into(shrinkage, own)
-        fall = -dot(both.flip(0), way).sum(0)
-        return du[..., :n], way, shrinkage.amax((0, -1)).unsqueeze(-1), fall, dot(*way)
+        rise, fall = dot(*way), -dot(partners, way).sum(0)
+        return du[..., :n], way, shrinkage.amax((0, -1)).unsqueeze(-1), fall, rise
 
     # The predictor aims at s ∘ z = 0, and how near it comes decides the centring.
     _, (ds, dz), shrinkage, fall, rise = direction(s)
@@ -167,4 +170,4 @@ def step(
 
 def peak(v: Tensor) -> Tensor:
     """The size of the largest entry."""
-    return v.abs().amax(-1, keepdim=True)
+    return torch.linalg.vector_norm(v, torch.inf, -1, keepdim=True)

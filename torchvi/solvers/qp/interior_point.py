@@ -188,7 +188,7 @@ def _pullback(problem: QP, point: Iterate, found: Found) -> Pullback:
 
     With K the Newton matrix, the answer changes by −K⁻¹ dF. K is symmetric.
     """
-    x, y = point.x.nan_to_num(0.0, 0.0, 0.0), point.multiplier
+    x, y = (t.nan_to_num(0.0, 0.0, 0.0) for t in point)
     (q, c, lb, ub), matrices = problem.vectors(x), problem.matrices
     reduced = matrices.hessian_product(x) + q - matrices.rmatvec(y)
     with torch.no_grad():

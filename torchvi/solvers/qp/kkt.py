@@ -48,17 +48,18 @@ class Newton:
             self.C = self._turned(self.C.mT, [t.unsqueeze(-2) for t in self.axes]).mT
         self.H, n = H, self.n
         softened = H * ratio + REGULARISATION
-        self.stiffness, rows = softened.reciprocal(), softened[..., 2 * n :]
-        diagonal = self.stiffness[..., :n] + self.stiffness[..., n : 2 * n] + REGULARISATION
+        stiffness, rows = softened.reciprocal(), softened[..., 2 * n :]
+        self.sizes = [n, n, rows.shape[-1]]
+        self.lower, self.upper, of_rows = stiffness.split(self.sizes, -1)
+        diagonal = self.lower + self.upper + REGULARISATION
         if isinstance(self.P, Diagonal) and has_few_rows(n, rows.shape[-1]):
             self.inverse = _by_gram(self.P.read("entries", H) / ratio + diagonal, self.C, rows)
         else:
             P = self.P.to_dense(H) / ratio.unsqueeze(-1)
             self.inverse = _by_lu(P, diagonal, self.C, rows)
         # A loose row gives way by itself first, or its large side would drown those it pivots on.
-        self.tight = self.stiffness >= 1
-        self.tight[..., : 2 * n] = False
-        self.give = self.stiffness.masked_fill(self.tight, 0.0)
+        self.tight = of_rows >= 1
+        self.give = of_rows.masked_fill(self.tight, 0.0)
 
     def solve(
         self,
@@ -104,24 +105,17 @@ class Newton:
         return du, pull, right
 
     def _substitute(self, right: Tensor) -> Tensor:
-        n, ratio = self.n, self.ratio
-        f, g = right[..., :n], right[..., n:]
-        given = g * self.give
-        rest = (g * self.tight)[..., 2 * n :]
-        answer = self.inverse(join([self._transposed(given).addcdiv(f, ratio), rest]))
-        dx = answer[..., :n]
-        bounds = self.stiffness[..., : 2 * n] * join([-dx, dx])
-        return join([dx, ratio * (join([bounds, answer[..., n:]]) - given)])
+        f, below, above, g = right.split([self.n, *self.sizes], -1)
+        below, above, given = self.lower * below, self.upper * above, self.give * g
+        f = (above - below + times(self.C.mT, given)).addcdiv(f, self.ratio)
+        dx, dz = self.inverse(join([f, g * self.tight])).split(self.sizes[1:], -1)
+        parts = [-below.addcmul(self.lower, dx), (-above).addcmul(self.upper, dx), dz - given]
+        return join([dx, self.ratio * join(parts)])
 
     def _multiply(self, du: Tensor) -> Tensor:
-        dx, dz = du[..., : self.n], du[..., self.n :]
-        rows = join([-dx, dx, times(self.C, dx)]) - self.H * dz
-        return join([self.P.matvec(dx) + self._transposed(dz), rows])
-
-    def _transposed(self, z: Tensor) -> Tensor:
-        """Bᵀz."""
-        lower, upper, rows = z.split([self.n, self.n, self.C.shape[-2]], -1)
-        return upper - lower + times(self.C.mT, rows)
+        dx, lower, upper, dz = du.split([self.n, *self.sizes], -1)
+        rows = join([-dx, dx, times(self.C, dx)]) - self.H * du[..., self.n :]
+        return join([self.P.matvec(dx) + upper - lower + times(self.C.mT, dz), rows])
 
     def _turned(self, v: Tensor, axes: "list[Tensor] | tuple[Tensor, Tensor]") -> Tensor:
         assert self.cones is not None

@@ -54,7 +54,8 @@ def polish(form: StandardForm, point: Point, best: Best, running: Tensor) -> tup
         dx, dz = du[..., :n], du[..., n:]
         change = peak(d * dx) / peak(d * (point.x.abs() + constants.CANCELLED * form.least))
         best, before = best._replace(change=change.where(better, best.change)), error
-        running = running & ~(better & (error <= constants.TRUSTED) & (change <= constants.SETTLED))
+        final = better & (error <= constants.TRUSTED) & (change <= constants.SETTLED)
+        running = running & ~(final & (count > 0))
         if not (trying := trying & running).any():
             break
 
