@@ -28,7 +28,7 @@ DAMPED_FROM = 12
 """From this step on, no step goes past the least duality gap along it."""
 STALLS, PROGRESS = 15, 0.9
 """A path ends after so many steps in a row that leave more than that fraction of its distance."""
-GOALS = (1e-7, 1e-10, 1e-13, 1e-16, 1e-20, 1e-25)
+GOALS = (1e-6, 1e-9, 1e-11, 1e-13, 1e-16, 1e-20, 1e-25)
 """The distances from a solution at which the active set is tried."""
 
 # Newton's method on the active set.
