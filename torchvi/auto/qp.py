@@ -3,6 +3,11 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, Unpack
 
+import torch
+from torch import Tensor
+
+from torchvi._core.errors import warn
+from torchvi._core.substitution import slots
 from torchvi._core.tensors import Array, Value, uncompiled
 from torchvi.auto.entropic_qp import solve_entropic_qp
 from torchvi.engine.driver import drive
@@ -100,11 +105,26 @@ def qp(
 
 def solve_qp(problem: QP, init: Array | Solution | None, options: ResolvedOptions) -> QPSolution:
     """Run the driver on a program, and name the multipliers of its answer."""
+    if options.on_failure != "ignore" and _differentiates_only_a_linear_cost(problem):
+        warn(
+            "Only q requires a gradient, but a linear program's x is a vertex, whose gradient in q "
+            "is zero. To train through it, smooth it with a small P, such as P=0.1, or with "
+            "entropy=0.1. If you need only the gradient of the multipliers or of the cost qᵀx, "
+            "pass on_failure='ignore' or solve with q.detach().",
+            UserWarning,
+        )
     try:
         return with_named_multipliers(problem, drive(qp_methods, problem, init, options))
     except ConvergenceError as error:
         error.solution = error.solution and with_named_multipliers(problem, error.solution)
         raise
+
+
+def _differentiates_only_a_linear_cost(problem: QP) -> bool:
+    q, linear = problem.q, isinstance(problem.matrices.P, Zero) and not problem.cones
+    if not (linear and torch.is_grad_enabled() and isinstance(q, Tensor) and q.requires_grad):
+        return False
+    return sum(slot.tensor.requires_grad for slot in slots(problem)) == 1
 
 
 def qp_methods(problem: QP, start: Start, options: ResolvedOptions) -> Iterator[Method[Any]]:
