@@ -1,5 +1,9 @@
 """The working-set kernel, against CVXPY, finite differences and the problem's own residuals."""
 
+import os
+import subprocess
+import sys
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -204,3 +208,18 @@ def test_dependent_columns_in_the_support_leave_a_gradient_of_the_fit():
     weights = torch.tensor([0.3, -1.1, 0.7, 2.0])
     (grad,) = torch.autograd.grad(weights @ A @ x, y)
     torch.testing.assert_close(grad, A @ A.pinverse(1e-5) @ weights)
+
+
+@pytest.mark.slow
+def test_the_kernels_of_descent_and_of_splitting_stay_within_their_arrays(tmp_path):
+    code = """
+import torch, torchvi as tv
+torch.manual_seed(0)
+A = torch.randn(7, 30) * (torch.rand(7, 30) < torch.linspace(0, 1.2, 30))
+for design in (A, A.to_sparse()):
+    tv.lasso(design, torch.randn(17, 3, 7), penalty=2.0, joint=True, compiled=True)
+f = tv.operators.Affine(A @ A.T, torch.randn(19, 7, requires_grad=True))
+tv.solve(tv.problems.VI(f, tv.sets.NonNegative()), compiled=True).x.sum().backward()
+"""
+    checked = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "0", "NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | checked)

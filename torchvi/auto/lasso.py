@@ -112,7 +112,7 @@ def lasso(
 
 def lasso_methods(problem: Lasso, start: Start, options: ResolvedOptions) -> Iterator[Method[Any]]:
     """The kernels, the homotopy for what they leave, and a first-order method for the rest."""
-    if working_set := WorkingSet.in_front(problem):
+    if working_set := WorkingSet.in_front(problem, options):
         yield working_set
     yield ActiveSet()
     data = problem.data

@@ -50,12 +50,13 @@ class WorkingSet(Kernel[Lasso]):
         self.largest = largest
 
     @classmethod
-    def in_front(cls, problem: Lasso) -> "WorkingSet | None":
+    def in_front(cls, problem: Lasso, options: ResolvedOptions) -> "WorkingSet | None":
         """This method, if it is likely to be the fastest for the problem."""
         (A, signals), samples = design_of(problem), batch_shape(problem).numel()
         m, n = A.shape
         if A is not problem.data.A:
-            return cls() if samples <= _FEW_JOINT or m * n * signals >= _LARGE_JOINT else None
+            many_small = samples > _FEW_JOINT and m * n * signals < _LARGE_JOINT
+            return None if many_small and not options.compiled else cls()
         if isinstance(A, Sparse):
             return cls() if m * n > min(_ENTRIES, _ENTRIES_A_SAMPLE * samples) else None
         # Descent crawls when the support nears the number of rows, and pivoting does not.
