@@ -58,24 +58,19 @@ class ActiveSet(Kernel[Lasso]):
             x, dual, penalty, residual, scale, error, steps = work.solve(start)
 
         def pullback(grad: Iterate, needed: Sequence[bool]) -> Gradients:
-            wanted, lost = Inputs(*needed), ~residual.isfinite()  # type: ignore[arg-type]
+            lost = ~residual.isfinite()
             known = x.masked_fill(lost, 0.0) if lost.any() else x
-            unheld = unheld_zeros(problem, inputs, known, penalty.masked_fill(lost, 1.0))
-            adjoint = work.adjoint(grad.x, unheld, wanted)
+            unheld = unheld_zeros(problem, inputs, known, penalty.masked_fill(lost, 1.0), lost)
+            adjoint = work.adjoint(grad.x, unheld, needed)
+            # What is too ill-conditioned for the kernel gets the homotopy's orthogonal factors.
             if len(doubtful := (adjoint.error > MOST_ERROR).flatten().nonzero()[:, 0]):
                 data = Scaled.of(problem, inputs, batch, work.rtol)
-                flat = (
-                    t if t is None else t.reshape(work.count, -1)
-                    for t in (known.sign(), unheld, penalty, grad.x)
-                )
-                for old, new in zip(adjoint, solve_adjoint(data, doubtful, *flat), strict=True):  # type: ignore[arg-type]
+                again = solve_adjoint(data, doubtful, known.sign(), unheld, penalty, grad.x)
+                for old, new in zip(adjoint, again, strict=True):
                     if old is not None:
                         old.view(work.count, -1)[doubtful] = new
             answer = known, dual, penalty.to(x.dtype)
-            values = gradients(problem.form, inputs, answer, adjoint, wanted)
-            return Gradients(
-                values, adjoint.error[..., 0].masked_fill(grad.multiplier.any(-1), torch.inf)
-            )
+            return gradients(problem.form, inputs, answer, adjoint, grad, needed)
 
         adjoint = Pullback(inputs, pullback)
         return Proposal(
@@ -98,6 +93,7 @@ class CompiledBatch:
 
         self.batch, self.count, self.dtype = batch, batch.numel(), inputs.y.dtype
         self.m, self.n = m, n = inputs.A.shape[-2:]
+        self.form = problem.form
         _, y, level, weights, l2, rows = inputs
         # A looser tolerance would save next to nothing, and might leave the wrong support.
         self.rtol = min(float(options.relative(self.dtype)), CHECKED_UP_TO)
@@ -142,7 +138,7 @@ class CompiledBatch:
         out = self.out = Results(
             x if single else np.empty((0, n), np.float32),
             np.empty((0, n)) if single else x,
-            np.zeros((count, m if self.samples.form == 2 else 0)),
+            np.zeros((count, m if self.form == "noise" else 0)),
             np.zeros(count),
             np.full(count, np.inf if self.finite else np.nan),
             np.zeros(count),
@@ -175,23 +171,22 @@ class CompiledBatch:
             else:
                 x[tried:] = 0 if start is None else init[tried:]
         doubtful = ~(out.error <= MOST_ERROR)
-        if (
-            self.samples.form == 1
-        ):  # At a radius of 0, the gradient needs a column that is not in use.
+        # At a radius of 0, the gradient needs a column that is not in use.
+        if self.form == "radius":
             doubtful |= (self.samples.level == 0) & (out.residual < np.inf)
         out.residual[doubtful] = np.inf
         results = [self._tensor(array) for array in (x, out.dual.astype(numbers), *out[3:])]
         if (heaviest := self.heaviest) is not None:
-            unit = heaviest.sqrt() if self.samples.form == 2 else heaviest
+            unit = heaviest.sqrt() if self.form == "noise" else heaviest
             results[2:5] = results[2] * heaviest, results[3] * unit, results[4] * unit
         return results
 
-    def adjoint(self, grad: Tensor, unheld: Tensor | None, needed: Inputs) -> Adjoint:
-        """The adjoint for a gradient in x. Its parts that are not `needed` are None."""
+    def adjoint(self, grad: Tensor, unheld: Tensor | None, needed: Sequence[bool]) -> Adjoint:
+        """The adjoint for a gradient in x. The parts that no `needed` input uses are None."""
         from torchvi._kernels.lasso.adjoint import Adjoints, solve_adjoints
 
-        with_v = bool(needed.A or needed.weights or needed.l2)
-        with_residual = bool(needed.A or needed.row_weights)
+        of_A, _, _, of_weights, of_l2, of_rows = needed
+        with_v, with_residual = of_A or of_weights or of_l2, of_A or of_rows
         count, m, n, numbers = self.count, self.m, self.n, self.y.dtype
         shapes = (count * with_v, n), (count, m), (count * with_residual, m), count, count, count
         out = Adjoints(*(np.zeros(shape, numbers) for shape in shapes))

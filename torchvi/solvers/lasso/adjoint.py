@@ -1,5 +1,6 @@
 """The backward pass of an exact LASSO: one solve with the Hessian on each sample's support."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -7,6 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchvi._core.vectors import divide, dot, times
+from torchvi.engine.pullback import Gradients
+from torchvi.problems.base import Iterate
 from torchvi.problems.lasso.problem import Lasso
 from torchvi.solvers.lasso.inputs import Inputs, Scaled, at
 from torchvi.solvers.lasso.support import Support
@@ -36,11 +39,14 @@ class Adjoint(NamedTuple):
     """An estimate of the relative error in v."""
 
 
-def unheld_zeros(problem: Lasso, inputs: Inputs, x: Tensor, penalty: Tensor) -> Tensor | None:
+def unheld_zeros(
+    problem: Lasso, inputs: Inputs, x: Tensor, penalty: Tensor, idle: Tensor
+) -> Tensor | None:
     """The zeros of x that nothing holds there, and that are no kinks. None if there are none.
 
     Either their weight is 0, or the penalty is. An exact fit that needs the norm to choose among
     the columns does have a kink at each zero, unless that column is independent of all others.
+    The `idle` samples are left out.
     """
     regulariser, weights, unpenalised = problem.regulariser, inputs.weights, penalty == 0
     if problem.form == "noise":
@@ -55,7 +61,7 @@ def unheld_zeros(problem: Lasso, inputs: Inputs, x: Tensor, penalty: Tensor) -> 
             unpenalised = unpenalised & ((size > 0) | (inputs.level == 0))
         if (unpenalised & ~spare).any():
             unpenalised = unpenalised & (spare | _is_independent(inputs, allowed))
-    unheld = (x == 0) & allowed & (unpenalised | (weights == 0))
+    unheld = (x == 0) & allowed & ~idle & (unpenalised | (weights == 0))
     return unheld if unheld.any() else None
 
 
@@ -74,31 +80,42 @@ def _is_independent(inputs: Inputs, allowed: Tensor) -> Tensor:
 
 
 def gradients(
-    form: str, inputs: Inputs, answer: tuple[Tensor, ...], adjoint: Adjoint, needed: Inputs
-) -> list[Tensor | None]:
+    form: str,
+    inputs: Inputs,
+    answer: tuple[Tensor, ...],
+    adjoint: Adjoint,
+    grad: Iterate,
+    flags: Sequence[bool],
+) -> Gradients:
     """Differentiate Aᵀω(y − Ax) − l2 · x = λ · weights · signs, with the level's own equation.
 
     The `answer` is x, the multiplier of the noise level, and λ.
+    The `flags` say which inputs need a gradient.
     """
-    x, dual, penalty = answer
+    (x, dual, penalty), needed = (
+        answer,
+        {name for name, flag in zip(Inputs._fields, flags, strict=True) if flag},
+    )
     (v, image, r, mu, by_level, _), rows = adjoint, inputs.row_weights.nan_to_num(0.0, 0.0)
     by_y = rows * image
     if form == "noise":
         by_y = torch.addcmul(by_y, mu, dual)
     grads: dict[str, Tensor] = {"y": by_y, "level": by_level}
-    if needed.A:
+    if "A" in needed:
         grads["A"] = _outer(rows * r, v, inputs.A) - _outer(by_y, x, inputs.A)
-    if needed.weights:
+    if "weights" in needed:
         grads["weights"] = -penalty * v * x.sign()
         if form == "radius":
             grads["weights"] -= mu * x.abs()
-    if needed.l2:
+    if "l2" in needed:
         grads["l2"] = -dot(v, x)
-    if needed.row_weights:
+    if "row_weights" in needed:
         grads["row_weights"] = image * r
         if form == "noise":
             grads["row_weights"] += divide(mu, 2 * penalty) * r * r
-    return [grads[name] if need else None for name, need in needed._asdict().items()]
+    # A gradient in the multiplier is left to the general adjoint, as one that is in doubt would be.
+    error = adjoint.error[..., 0].masked_fill(grad.multiplier.any(-1), torch.inf)
+    return Gradients([grads[name] if name in needed else None for name in Inputs._fields], error)
 
 
 def _outer(left: Tensor, right: Tensor, A: Tensor) -> Tensor:
@@ -111,13 +128,14 @@ def _outer(left: Tensor, right: Tensor, A: Tensor) -> Tensor:
 def solve_adjoint(
     data: Scaled, index: Tensor, signs: Tensor, unheld: Tensor | None, penalty: Tensor, grad: Tensor
 ) -> Adjoint:
-    """The adjoint of the samples at `index` of a flat batch, whose answers have these `signs`."""
+    """The adjoint of the samples at the flat positions `index`, given the `signs` of x."""
+    signs, penalty, grad = (t.reshape(len(data.y), -1) for t in (signs, penalty, grad))
     signs, grad = F.pad(signs, (0, 1)), F.pad(grad, (0, 1)) * data.scale
     penalty, m = penalty / data.unit * data.lightest, data.y.shape[-1]
     members, parts = signs != 0, []
     size = most = int(members.sum(-1).max())
     if unheld is not None:
-        unheld = F.pad(unheld, (0, 1)) & (data.weights < torch.inf)
+        unheld = F.pad(unheld.reshape(len(signs), -1), (0, 1)) & (data.weights < torch.inf)
         most = int((members | unheld).sum(-1).max())
     rank = max(size, min(most, m)) if data.l2 is None else most
     for piece, own in data.pieces(index, rank + 1):

@@ -6,6 +6,7 @@ steps number about the size of the support, however coherent A is.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import ClassVar
 
 import torch
@@ -31,7 +32,7 @@ _WIDEST = 512
 _STEPS_A_COLUMN = 10
 # The support of a warm start gets so many steps to come right, before the path is taken from 0.
 _WARM_STEPS = 8
-# A relative error or residual beyond this shows that a support is not the right one.
+# A warm start is kept if its estimated error is below this, and below rtol.
 _NEAR = 1e-6
 # The host waits for the device once in so many steps.
 _STEPS_BETWEEN_READS = 4
@@ -58,47 +59,25 @@ class Homotopy(DirectMethod[Lasso]):
             flat, steps = _solve(data, first, rtol, options.max_steps)
             found = Answer(*(t.reshape(*batch, -1) for t in flat))
             point = Iterate(found.x, found.dual[..., : problem.multipliers])
-            if not self.in_float64:  # A support that is too ill-conditioned is no use as a start.
-                useless = (found.error > MOST_ERROR) & found.residual.isfinite()
-                point = point._replace(x=found.x.masked_fill(useless, 0.0))
             residual = self._residual(problem, point, found)
-            if start is not None:  # What is handed on should be no worse than what was given.
-                lost = found.residual.isinf() & (residual.value > rtol * residual.scale)
-                point = Iterate(
-                    *(torch.where(lost, *pair) for pair in zip(start, point, strict=True))
-                )
-
-        def pullback(grad: Iterate, needed: Sequence[bool]) -> Gradients:
-            wanted, index = (
-                grad.x.any(-1, keepdim=True),
-                torch.arange(len(steps), device=like.device),
-            )
-            x, penalty = (t.to(like).masked_fill(~wanted, 0.0) for t in (found.x, found.penalty))
-            unheld = unheld_zeros(problem, inputs, x, penalty.masked_fill(~wanted, 1.0))
-            unheld = None if unheld is None else unheld.view_as(flat.x)
-            parts = solve_adjoint(
-                data, index, flat.signs, unheld, flat.penalty, grad.x.reshape_as(flat.x)
-            )
-            adjoint = Adjoint(*(t.reshape(*batch, -1).masked_fill(~wanted, 0.0) for t in parts))
-            values = gradients(
-                problem.form, inputs, (x, found.dual, penalty), adjoint, Inputs(*needed)
-            )  # type: ignore[arg-type]
-            return Gradients(
-                values, adjoint.error[..., 0].masked_fill(grad.multiplier.any(-1), torch.inf)
-            )
+            # An unfinished path gives a wild x. The next method is better off with the old start,
+            # unless float64 need only correct a column or two.
+            lost = (found.error > MOST_ERROR) & (residual.value > rtol * residual.scale)
+            if not self.in_float64:
+                lost &= found.residual.isfinite()
+            earlier = (0.0, 0.0) if start is None else start
+            point = Iterate(*(torch.where(lost, a, b) for a, b in zip(earlier, point, strict=True)))
 
         certificate = None
         if problem.form == "noise" and self.in_float64:
             certificate = Iterate(torch.zeros_like(found.x), found.unreached)
-        adjoint = Pullback(inputs, pullback)
-        return Proposal(
-            point, steps.view(batch), residual, found.error[..., 0], certificate, adjoint
-        )
+        adjoint = Pullback(inputs, partial(_pull_back, problem, inputs, data, flat))
+        error = found.error[..., 0]
+        return Proposal(point, steps.view(batch), residual, error, certificate, adjoint)
 
     def _residual(self, problem: Lasso, point: Iterate, found: Answer) -> Residual:
-        return Residual(
-            found.residual.masked_fill(found.error > MOST_ERROR, torch.inf), found.scale
-        )
+        value = found.residual.masked_fill(found.error > MOST_ERROR, torch.inf)
+        return Residual(value, found.scale)
 
 
 class PreciseHomotopy(Homotopy):
@@ -118,6 +97,28 @@ class PreciseHomotopy(Homotopy):
         return Residual(torch.where(wrong, relative * found.scale, found.residual), found.scale)
 
 
+def _pull_back(
+    problem: Lasso,
+    inputs: Inputs,
+    data: Scaled,
+    flat: Answer,
+    grad: Iterate,
+    needed: Sequence[bool],
+) -> Gradients:
+    idle, batch = ~grad.x.any(-1, keepdim=True), grad.x.shape[:-1]
+
+    def shaped(tensor: Tensor) -> Tensor:
+        """With the whole batch, and zeros for the samples whose data may not be finite."""
+        return tensor.reshape(*batch, -1).to(grad.x).masked_fill(idle, 0.0)
+
+    x, dual, penalty = (shaped(t) for t in (flat.x, flat.dual, flat.penalty))
+    unheld = unheld_zeros(problem, inputs, x, penalty, idle)
+    index = torch.arange(batch.numel(), device=x.device)
+    parts = solve_adjoint(data, index, flat.signs, unheld, flat.penalty, grad.x)
+    adjoint = Adjoint(*map(shaped, parts))
+    return gradients(problem.form, inputs, (x, dual, penalty), adjoint, grad, needed)
+
+
 def _solve(
     data: Scaled, start: Tensor | None, rtol: float, max_steps: int
 ) -> tuple[Answer, Tensor]:
@@ -135,13 +136,13 @@ def _solve(
     signs *= signs.abs().sum(-1, keepdim=True) <= widest
     _follow(data, index, signs, steps, min(limit, _WARM_STEPS), widest)
     found = answers(data, index, signs)
-    if (
-        len(cold := (~(found.error[:, 0] <= min(rtol, _NEAR))).nonzero()[:, 0])
-        and limit > _WARM_STEPS
-    ):
+    cold = (found.error[:, 0] > min(rtol, _NEAR)).nonzero()[:, 0]
+    if len(cold) and limit > _WARM_STEPS:
         _follow(data, cold, signs.index_fill_(0, cold, 0.0), steps, limit - _WARM_STEPS, widest)
-        pairs = zip(found, answers(data, cold, signs), strict=True)
-        found = Answer(*(old.index_copy(0, cold, new) for old, new in pairs))
+        warm, fresh = Answer(*(t[cold] for t in found)), answers(data, cold, signs)
+        better = (fresh.error <= warm.error) | (warm.residual > rtol * warm.scale)
+        chosen = (torch.where(better, *pair) for pair in zip(fresh, warm, strict=True))
+        found = Answer(*(t.index_copy(0, cold, new) for t, new in zip(found, chosen, strict=True)))
     return found, steps
 
 
