@@ -45,6 +45,8 @@ MODELS = {
     "polytope": partial(cvxpy_models.learned_polytope, n=3, m=4),
     "elastic net": partial(cvxpy_models.elastic_net, m=12, n=4),
     "control": partial(cvxpy_models.control, states=2, inputs=1, steps=4),
+    "portfolio": partial(cvxpy_models.portfolio, n=5),
+    "robust fit": robust_fit,
     "linear": linear_program,
     "unconstrained": unconstrained,
 }

@@ -90,9 +90,7 @@ class Solver(SolverInterface):
                 name: argument.read(leaves, batched) for name, argument in arguments.items()
             }
             data["q"] = data["q"].expand(len(q), -1)
-            if dims.soc:
-                data["cones"] = dims.soc
-            solution = qp(**data, **self.options | solver_args)
+            solution = qp(**data, cones=dims.soc, **self.options | solver_args)
             outputs = solution.x, -torch.cat([solution.equality, solution.inequality], -1)
         return outputs[0].detach(), outputs[1].detach(), (leaves, outputs)
 

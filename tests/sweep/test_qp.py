@@ -10,6 +10,7 @@ import re
 import sys
 import warnings
 from collections import Counter
+from unittest import mock
 
 import pytest
 import torch
@@ -17,6 +18,7 @@ import torch
 import torchvi as tv
 from tests.sweep import qp_cases
 from tests.sweep.qp_cases import CHANGES, MATRICES, Change, pick
+from torchvi.solvers.qp.active_set import DualActiveSet
 
 # A warning names up to this many samples.
 SAMPLES = 8
@@ -31,6 +33,12 @@ def as_sparse(M):
     return pattern.with_values(M.flatten(-2))
 
 
+def sparse(data):
+    """The method that large sparse programs get."""
+    with mock.patch.object(DualActiveSet, "obstacle", return_value="the sweep passes it over"):
+        return tv.qp(**data | {name: as_sparse(data[name]) for name in MATRICES})
+
+
 def warm(data):
     with torch.no_grad():
         nearby = data | {"q": data["q"] * (1 + 0.3 * torch.randn_like(data["q"]))}
@@ -42,9 +50,12 @@ PATHS = {
     "default": lambda data: tv.qp(**data),
     "warm": warm,
     "loose": lambda data: tv.qp(**data, rtol=1e-3),
-    "sparse": lambda data: tv.qp(**data | {name: as_sparse(data[name]) for name in MATRICES}),
+    "sparse": sparse,
     "tensors": lambda data: tv.qp(**data, compiled=False),
 }
+# These paths get programs with two second-order cones, of which one is active.
+WITH_CONES = {"cones": PATHS["default"], "cones in tensors": PATHS["tensors"]}
+PATHS |= WITH_CONES
 
 
 def draw(kind, dtype, cones):
@@ -86,10 +97,11 @@ def errors(case, found, expected, flagged):
     return {name: t / (sizes[name] + floor * (name != "x")) for name, t in differences.items()}
 
 
-def trial(path, kind, dtype, seed, cones=()):
+def trial(path, kind, dtype, seed):
     """The counts of one batch's outcomes, and a line on each fault."""
     torch.manual_seed(seed * len(KINDS) + KINDS.index(kind))
-    case, change = draw(kind, dtype, list(cones))
+    cones = [3, 4] if path in WITH_CONES else []
+    case, change = draw(kind, dtype, cones)
     leaves = {name: t.clone().requires_grad_() for name, t in case.data.items()}
     exact = case.exact(leaves)
     weights = [qp_cases.entries(*t.shape, whole=seed % 2) for t in exact]
