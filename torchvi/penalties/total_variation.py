@@ -200,5 +200,6 @@ def _iterate_in_tensors(
         state = previous.lerp(new, 1 + age / (age + 4)), new, age
         return state, new, divide(norm(new - origin), length)
 
-    _, p, error = search.iterate(step, (p, p, norm(p)), _MAX_STEPS, patience=10 * max(*D.grid, 10))
+    start: tuple[Tensor, ...] = (p, p, norm(p))
+    _, p, error = search.iterate(step, start, _MAX_STEPS, patience=10 * max(*D.grid, 10))
     return y - D.rmatvec(p), p, error

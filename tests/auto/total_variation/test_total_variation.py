@@ -169,6 +169,15 @@ def test_the_slope_in_the_penalty_is_usable_after_a_loose_solve():
         assert_close(slope.double(), (ahead - behind) / 2e-5, rtol=0.02, atol=0.1)
 
 
+def test_a_smooth_loss_gives_each_jump_of_a_signal_its_gradient():
+    """Two flat halves move toward each other by their weight over their length."""
+    y, weights = (torch.arange(200) >= 100).float(), torch.ones(200, requires_grad=True)
+    pull = 100 + torch.linspace(0, 1, 200)
+    tv.total_variation(None, y, penalty=5.0, weights=weights).x.backward(pull)
+    wanted = (torch.arange(200) == 99) * 5.0 * (pull[:100].mean() - pull[100:].mean())
+    assert_close(weights.grad, wanted, rtol=0.02, atol=0)
+
+
 def test_a_gradient_that_cannot_be_finished_warns():
     y = photograph(32)[1].requires_grad_()
     x = tv.total_variation(None, y, penalty=0.3, rtol=0.5, max_steps=20).x

@@ -28,15 +28,17 @@ class Linearised(Fit):
 
     Args:
         grad: the gradient of a loss in x.
-        accuracy: the relative error that is wanted in v.
+        accuracy: the relative error that is wanted in v, `(*batch, 1)`.
     """
 
     # Half of the error that the driver accepts. `looseness` scales the residuals to `accuracy`.
     rtol = 2.5e-3
     grad: Tensor
+    flattest: Tensor
+    looseness: Tensor
 
     def __init__(
-        self, problem: GeneralisedLasso, point: Iterate, grad: Tensor, accuracy: float
+        self, problem: GeneralisedLasso, point: Iterate, grad: Tensor, accuracy: Tensor
     ) -> None:
         x, (p, q), D, data = (
             point.x,
@@ -56,7 +58,7 @@ class Linearised(Fit):
         homogeneous = Misfit(data.A, x.new_zeros(data.A.shape[0]), data.row_weights, data.l2)
         super().__init__(homogeneous, D, box, problem.denoises)
         self.tangents = problem.conjugate(x).linearised(p, D.matvec(x))
-        self.looseness = accuracy / self.rtol
+        self.hold("looseness", accuracy / self.rtol, dims=1)
         self.hold("grad", grad, dims=1)
         self.hold("flattest", self._flattest(problem), dims=1)
         self.hold("step", problem.dual_step(x) if not problem.denoises else None, dims=1)

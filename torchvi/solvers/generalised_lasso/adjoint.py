@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchvi._core.batching import mask_samples
 from torchvi._core.part import shallow_copy
+from torchvi._core.vectors import divide, norm
 from torchvi.engine.adjoints import Adjoint, needs_gradient
 from torchvi.engine.driver import drive
 from torchvi.engine.method import Method
@@ -18,6 +19,7 @@ from torchvi.engine.outcome import Outcome
 from torchvi.engine.pullback import Gradients, Pullback
 from torchvi.engine.solution import Solution
 from torchvi.engine.stopping import MOST_ERROR
+from torchvi.penalties._dual import Planes
 from torchvi.problems.base import Iterate
 from torchvi.problems.generalised_lasso.linearised import Linearised
 from torchvi.problems.generalised_lasso.problem import Fit, GeneralisedLasso
@@ -77,15 +79,19 @@ class Rerun(Adjoint):
                 point, decided = self._solve(problem, point, tight, steps)
 
         unit = grad.x.abs().amax(-1, keepdim=True)  # Squares of tiny gradients would underflow.
-        unit, accuracy = unit.masked_fill(unit == 0, 1.0), 1.5 * rtol**0.5
-        model = Linearised(problem, point, grad.x / unit, accuracy)
+        unit, D = unit.masked_fill(unit == 0, 1.0), problem.transform
+        pull, accuracy = grad.x / unit, torch.full_like(unit, 1.5 * rtol**0.5)
+        if needed[2]:  # The radii's gradient is in Dv, which for a smooth v is a small part of it.
+            roughness = divide(2 * norm(D.matvec(pull)), problem.gains(pull)[1] * norm(pull))
+            accuracy = accuracy * roughness.clamp(0.02, 1)
+        model = Linearised(problem, point, pull, accuracy)
         found, solved = self._solve(model, None, model.rtol, steps)
         error = torch.where(decided, 0.0, torch.inf)
         if not solved.all():  # One that missed a tight aim may be near enough.
             estimate = model.estimate(found).squeeze(-1)
             error = error + estimate.masked_fill(solved | (estimate <= MOST_ERROR), 0.0)
 
-        v, (w, q), D = found.x, model.parts(found.multiplier), model.transform
+        v, (w, q) = found.x, model.parts(found.multiplier)
         values: list[Tensor | None] = [None] * 5
         if needed[0] or needed[1]:
             values[:2] = -unit * v, -unit * w
@@ -116,6 +122,10 @@ class Rerun(Adjoint):
 def _tolerance_for_gradients(problem: GeneralisedLasso) -> float:
     """The loosest gap at which few enough groups are wrongly taken to be at zero, or off it.
 
-    Their errors average out over a large image, but in a small one each counts.
+    Their errors average out over a large image, but in a small one each counts. So it does in a
+    signal, which has few jumps, and with an A, where the gap says less about x.
     """
-    return min(1e-3, 2e-8 * problem.size) if problem.denoises else min(1e-5, 2e-9 * problem.size)
+    if not problem.denoises:
+        return min(1e-5, 2e-9 * problem.size)
+    image = isinstance(problem.groups, Planes) and len(problem.transform.grid or ()) > 1
+    return min(1e-3 if image else 5e-5, 2e-8 * problem.size)

@@ -94,7 +94,7 @@ class CompiledDualGradient(Kernel[Fit]):
         )
         factor: Tensor | float = 1.0
         if isinstance(problem, Linearised):
-            factor = problem.looseness * problem.flattest.double()
+            factor = (problem.looseness * problem.flattest).double()
         limits = (
             rtol * factor,
             options.atol,
