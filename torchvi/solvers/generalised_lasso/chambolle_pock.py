@@ -17,7 +17,7 @@ from torchvi.problems.base import Iterate
 from torchvi.problems.generalised_lasso.problem import Fit
 from torchvi.solvers.generalised_lasso.adjoint import Rerun
 
-# Any factor below 2 converges, and one near 2 takes about half as many steps as 1.
+# Any factor below 2 converges. This one takes little over half as many steps as 1.
 _RELAXATION = 1.8
 # The first dual step for Ax. Where A has a null space, x needs steps far longer than 1 / ‖A‖².
 _FIRST_STEP = 0.05
@@ -106,8 +106,8 @@ class ChambollePock(IterativeMethod[Fit, State]):
         steps = Steps.of(sigma_p, sigma_q, lipschitz, gain)
         return state._replace(steps=steps, tuned=state.reached, tuned_at=p.index)
 
-    def steps_between_tests(self, state: State) -> int:
-        return 10 if state.tuned_at < 40 else 20
+    def worth_testing(self, problem: Fit, state: State, steps: int) -> bool:
+        return steps % 20 == 0  # A test costs three steps.
 
     def answer(self, problem: Fit, state: State) -> Iterate:
         return Iterate(state.reached.x, join(state.reached[1:]))
