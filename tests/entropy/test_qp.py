@@ -1,5 +1,7 @@
 """`tv.qp` and `QPLayer` with an entropy."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -78,6 +80,35 @@ def test_an_inequality_among_tiny_entries_holds():
     assert_close(solution.x, wanted, rtol=1e-8, atol=0)
     assert_close(solution.inequality, torch.tensor([-5.0]))
     assert_close(*(torch.autograd.grad(x[1].log(), q) for x in (solution.x, wanted)))
+
+
+@pytest.mark.parametrize("as_row", [False, True])
+def test_a_cap_that_only_tiny_entries_would_exceed_holds(as_row):
+    """x₀ = 1 + x₁ − x₂ would exceed 1 by about 1e-22, so the cap makes x₁ and x₂ equal."""
+    cap = {"G": [[1.0, 0, 0]], "h": 1.0} if as_row else {"ub": 1.0}
+    x = tv.qp(None, [0.0, 50.0, 60.0], A=[[1.0, -1, 1]], b=1.0, entropy=1.0, **cap).x
+    assert_close(x, torch.tensor([0.0, -56.0, -56.0]).exp(), rtol=1e-8, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("P", "cap"), [(None, 0.5), (None, 0.6), (torch.eye(24).double(), 1.0)], ids=["0.5", "0.6", "P"]
+)
+def test_flows_at_a_degenerate_vertex_of_their_caps_agree_with_cvxpy(P, cap):
+    (_, A, b), q = grid(4), 10 * torch.randn(16, 24)
+    assert tv.qp(P, q, A=A, b=b, ub=cap, entropy=1.0).converged.all()
+    # With a smaller weight a sample may be flagged for its tiny entries, but is right in the rest.
+    solution = tv.qp(P, q, A=A, b=b, ub=cap, entropy=0.1, on_failure="ignore")
+    assert (solution.converged | (solution.status == tv.Status.INACCURATE)).all()
+    sample = solution.status.argmax()
+    wanted = with_cvxpy(q[sample], 0.1, P, A=A, b=b, ub=torch.full((24,), cap))[0]
+    assert_close(solution.x[sample], wanted, rtol=0, atol=1e-5)
+
+
+def test_an_answer_beyond_the_range_of_float32_is_not_converged():
+    q = torch.tensor([[-200.0], [-20.0]]).float()
+    problem = tv.problems.VI(lambda x: q, penalty=tv.penalties.Entropy())
+    for solve in (partial(tv.qp, None, q, entropy=1.0), partial(tv.solve, problem, 0 * q)):
+        assert solve(on_failure="ignore", max_steps=20).converged.tolist() == [False, True]
 
 
 @pytest.mark.parametrize(

@@ -63,6 +63,8 @@ class Closure(Part):
         """Call the attribute `name`. Each torch function in it has its arguments converted."""
         with _Converting(self.conversions) if self.conversions else nullcontext():
             value = getattr(self, name)(x)
+            if self.conversions and isinstance(value, Tensor):
+                value = value.view_as(value)  # A constant that is returned as it is.
         if self.calls is not None and isinstance(value, Tensor):
             self.calls.append((name, x, value.clone()))
         return value

@@ -45,7 +45,8 @@ class Response:
     def __init__(self, term: Term, like: Tensor) -> None:
         assert isinstance(term.penalty, Entropic)
         self.term, self.like, self.link = term, like, term.penalty.link
-        self.region = term.penalty._region(term.domain, like, getattr(term, "eps", None))
+        self.eps: float = getattr(term, "eps", None) or torch.finfo(like.dtype).eps
+        self.region = term.penalty._region(term.domain, like, self.eps)
         weight = in_float64(term.penalty.read("weight", like))
         self.weight = weight.masked_fill(weight == 0, 1.0)  # A sample that is set aside has zeros.
 

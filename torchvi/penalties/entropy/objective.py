@@ -93,3 +93,9 @@ def any_of(flags: Tensor) -> bool:
 def largest(v: Tensor) -> Tensor:
     """‖v‖∞ for each sample."""
     return v.abs().amax(-1, keepdim=True) if v.shape[-1] else v.new_zeros(*v.shape[:-1], 1)
+
+
+def overflows(x: Tensor, eps: float) -> Tensor:
+    """Whether a sample is too large for the dtype of data with the rounding error `eps`."""
+    dtype = torch.float64 if eps < torch.finfo(torch.float32).eps else torch.float32
+    return ~(largest(x) <= torch.finfo(dtype).max)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchvi._core.vectors import join, times
+from torchvi.penalties.entropy.active_set import TOLERANCE, ActiveSet, violated
 from torchvi.penalties.entropy.coupled import Endpoint, Equalities, require_readable, rounding_of
 from torchvi.penalties.entropy.interior import interior_point
 from torchvi.penalties.entropy.links import Link
@@ -20,20 +21,19 @@ from torchvi.sets.derivatives import with_derivative
 from torchvi.sets.linear_form import LinearForm, Rows
 from torchvi.sets.search import in_float64
 
-_MAX_CORRECTIONS = 8
+_MAX_CORRECTIONS = 12
 # An inequality starts as active if its multiplier is this many times its slack, each in its own
 # units. One that is only weakly active is better left out, since it may force entries to zero.
 _CLEARLY_ACTIVE = 1e3
-# The relative violation, and the effect of a multiplier's wrong sign on a logit, that are ignored.
-_TOLERANCE = 1e-8
 
 
-class ActiveSet(NamedTuple):
-    """Which rows of G, lower bounds and upper bounds hold as equalities."""
+class Start(NamedTuple):
+    """Estimates for the minimiser on a face, of which the logits are not used where `afresh`."""
 
-    rows: Tensor
-    lower: Tensor
-    upper: Tensor
+    x: Tensor
+    logits: Tensor
+    multipliers: Tensor
+    afresh: Tensor
 
 
 class Face(NamedTuple):
@@ -44,6 +44,8 @@ class Face(NamedTuple):
     error: Tensor
     steps: Tensor
     infeasible: Tensor
+    doubtful: Tensor
+    """Whether the active set may be wrong among entries far below the rest."""
     multipliers: Tensor
     """Those of Ax = b and of Gx ≤ h, which are at most 0."""
     active: ActiveSet
@@ -76,7 +78,7 @@ class Polytope:
             sides = form.inequalities.side, form.lower, form.upper
             none = ActiveSet(*(t.new_zeros(t.shape[-1], dtype=torch.bool) for t in sides))
             found, wanted = self._on_face(objective, none)
-            solved = (found.error <= _TOLERANCE) & ~_differ(wanted, none)
+            solved = (found.error <= TOLERANCE) & ~wanted.differs(none)
             if not any_of(~solved & ~found.infeasible & ~objective.scores.isnan().any(-1, True)):
                 return found
 
@@ -97,20 +99,44 @@ class Polytope:
         own, down, up = point.multiplier.split([h.shape[-1], n, n], -1)
         barrier = up * (form.upper == self.link.top) - down * (form.lower == 0)
         logits = self.link.logit(point.x).clamp(-1e4, 1e4) + barrier / objective.weight
-        guess = join([point.equality, -own])
-        for _ in range(_MAX_CORRECTIONS):
-            found, wanted = self._on_face(
-                objective, active, logits.masked_fill(infeasible, torch.nan), guess
+        start = Start(
+            point.x,
+            logits.masked_fill(infeasible, torch.nan),
+            join([point.equality, -own]),
+            torch.zeros_like(infeasible),
+        )
+        found, settled = self._corrected(objective, active, start, infeasible)
+        return found._replace(
+            error=found.error.masked_fill(infeasible, torch.inf),
+            steps=steps + found.steps,
+            infeasible=infeasible,
+            doubtful=~settled,
+        )
+
+    def _corrected(
+        self, objective: Objective, active: ActiveSet, start: Start, hopeless: Tensor
+    ) -> tuple[Face, Tensor]:
+        """The last minimiser on a face that was feasible, and whether that face is right."""
+        settled, kept, steps = hopeless, (active, start.logits), torch.zeros_like(start.x[..., :1])
+        for count in range(_MAX_CORRECTIONS):
+            found, wanted = self._on_face(objective, active, start)
+            solved, steps = found.error < 1, steps + found.steps * ~(settled | hopeless)
+            settled = settled | (solved & ~wanted.differs(active))
+            feasible = ~join([new & ~old for new, old in zip(wanted, active, strict=True)]).any(
+                -1, True
             )
-            steps, wrong = steps + found.steps, _differ(wanted, active)
-            if not any_of(retry := wrong & (found.error < 1)):
+            better = solved & (feasible | (count == 0))
+            kept = active.where(better, kept[0]), found.logits.where(better, kept[1])
+            hopeless = hopeless | (~solved & (count > 0))
+            if not any_of(afresh := ~settled & ~hopeless):
                 break
-            active = ActiveSet(
-                *(torch.where(retry, *pair) for pair in zip(wanted, active, strict=True))
-            )
-            logits, guess = found.logits, found.multipliers
-        error = found.error.masked_fill(wrong | infeasible, torch.inf)
-        return found._replace(error=error, steps=steps, infeasible=infeasible)
+            # Logits from another face can be far off, so a correction follows the whole path.
+            active = wanted.where(afresh & solved, kept[0])
+            start = start._replace(logits=kept[1], afresh=afresh)
+        if any_of(~settled):
+            start = start._replace(logits=kept[1], afresh=torch.zeros_like(settled))
+            found = self._on_face(objective, kept[0], start)[0]
+        return found._replace(steps=steps), settled
 
     def within(self, scores: Tensor) -> LinearForm:
         """The constraints without gradient, with an upper bound of 0 where a score is −inf."""
@@ -138,16 +164,20 @@ class Polytope:
         self,
         objective: Objective,
         active: ActiveSet,
-        logits: Tensor | None = None,
-        guess: Tensor | None = None,
+        start: Start | None = None,
     ) -> tuple[Face, ActiveSet]:
         """The minimiser on a face, and the active set that its slacks and multipliers ask for."""
         link, (lower, upper, (A, b), (G, h)) = self.link, self.within(objective.scores)
         restricted, equalities, held = self._restricted(objective, active)
-        if logits is None:
-            end = equalities.minimise(restricted)
+        if start is None:
+            end, guess = equalities.minimise(restricted), None
         else:
-            end = equalities.continued(restricted.detach(), logits, objective.weight)
+            logits, guess = start.logits, start.multipliers
+            if any_of(start.afresh):  # The path is easier with Px fixed at its estimate.
+                linear = restricted.scores - objective.curved(start.x - held)
+                found = equalities.minimise(Objective(linear, objective.weight))
+                logits = found.logits.where(start.afresh, logits)
+            end = equalities.continued(restricted, logits, objective.weight)
         x, at_bound = end.x + held.detach(), active.lower | active.upper
         logits = torch.where(at_bound, link.logit(x), end.logits)
         equality, own = equalities.multipliers(end, guess).split([b.shape[-1], h.shape[-1]], -1)
@@ -155,22 +185,28 @@ class Polytope:
         gradient = objective.weight * (logits + link.shift) + objective.curved(x) - objective.scores
         bound = gradient - times(A.mT, equality) - times(G.mT, own)
 
-        least = _TOLERANCE * (objective.weight + 1e-4 * largest(gradient.where(x > 0, 0.0)))
-        slack = max(_TOLERANCE, 4 * self.eps)
-        violated = times(G, x) - h > slack * (times(G.abs(), x) + h.abs())
+        least = TOLERANCE * (objective.weight + 1e-4 * largest(gradient.where(x > 0, 0.0)))
+        rows, below, above = violated(self.form, x, active, link.top, self.eps)
         wanted = ActiveSet(
-            torch.where(active.rows, own * largest(G).squeeze(-1) <= least, violated),
-            torch.where(
-                active.lower, (bound >= -least) | (lower == upper), x < lower * (1 - slack)
-            ),
-            torch.where(active.upper, bound <= least, x > upper * (1 + slack)),
+            torch.where(active.rows, own * largest(G).squeeze(-1) <= least, rows),
+            torch.where(active.lower, (bound >= -least) | (lower == upper), below),
+            torch.where(active.upper, bound <= least, above),
         )
         error = end.error + 0 * largest(
             join([lower, upper.clamp(max=1), h.clamp(max=1), times(G, x)])
         )
         x, multipliers = x.maximum(lower).minimum(upper), join([equality, own.clamp(max=0)])
         face = Face(
-            x, logits, error, end.steps, end.infeasible, multipliers, active, equalities, end
+            x,
+            logits,
+            error,
+            end.steps,
+            end.infeasible,
+            torch.zeros_like(end.infeasible),
+            multipliers,
+            active,
+            equalities,
+            end,
         )
         return face, wanted
 
@@ -183,7 +219,3 @@ class Polytope:
         equalities.share_factors(found.equalities)
         x, multipliers = equalities.with_multipliers(found.endpoint, restricted, found.multipliers)
         return with_derivative(found.x, x + held), multipliers
-
-
-def _differ(first: ActiveSet, second: ActiveSet) -> Tensor:
-    return join([a != b for a, b in zip(first, second, strict=True)]).any(-1, keepdim=True)

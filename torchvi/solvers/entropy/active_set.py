@@ -11,7 +11,7 @@ from torchvi._core.vectors import join
 from torchvi.engine.adjoints import Adjoint
 from torchvi.engine.method import DirectMethod, Proposal
 from torchvi.engine.options import ResolvedOptions
-from torchvi.penalties.entropy.objective import Objective, largest
+from torchvi.penalties.entropy.objective import Objective, largest, overflows
 from torchvi.penalties.entropy.polytope import Face
 from torchvi.problems.base import Iterate, Residual
 from torchvi.problems.entropic_qp import EntropicQP
@@ -43,7 +43,10 @@ class EntropicActiveSet(DirectMethod[EntropicQP]):
         vectors += [] if objective.diagonal is None else [objective.diagonal]
         bad = ~join([largest(v) for v in vectors]).isfinite().all(-1, keepdim=True)
         # The error in log x, times the weight, is that in the gradient.
-        value = (weight * found.error).nan_to_num(torch.inf, torch.inf).masked_fill(bad, torch.nan)
+        value = (weight * found.error).nan_to_num(torch.inf, torch.inf)
+        value = value.masked_fill(overflows(found.x, region.eps), torch.inf).masked_fill(
+            bad, torch.nan
+        )
         scale = weight + largest((scores - objective.curved(found.x)).where(found.x > 0, 0.0))
         point = Iterate(*(t.nan_to_num(0, 0, 0) for t in (found.x, found.multipliers)))
         nothing = Iterate(*map(torch.zeros_like, point))  # The problem finds its own proof again.
@@ -51,7 +54,7 @@ class EntropicActiveSet(DirectMethod[EntropicQP]):
             point,
             found.steps.squeeze(-1).long(),
             Residual(value, scale.nan_to_num(1, 1)),
-            found.error.squeeze(-1),
+            found.error.masked_fill(found.doubtful, 1.0).squeeze(-1),
             nothing if found.infeasible.any() else None,
             _OnFace(found),
         )

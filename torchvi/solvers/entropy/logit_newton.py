@@ -23,7 +23,8 @@ from torchvi.engine.method import DirectMethod, Proposal
 from torchvi.engine.options import ResolvedOptions
 from torchvi.engine.outcome import Outcome
 from torchvi.engine.stopping import MOST_ERROR
-from torchvi.penalties.entropy.objective import NEGLIGIBLE, Minimiser, largest
+from torchvi.penalties.entropy.objective import NEGLIGIBLE, Minimiser, largest, overflows
+from torchvi.penalties.entropy.polytope import Face
 from torchvi.problems.base import Iterate, Residual
 from torchvi.problems.entropic import Response
 from torchvi.problems.vi import VI
@@ -64,7 +65,7 @@ def _respond_once(response: Response, value: Tensor) -> Proposal | None:
         return None
     residual = Residual(weight * found.error, weight + largest(scores.where(found.x > 0, 0.0)))
     adjoint = _Adjoint(found=found, constant=True)
-    return _proposal(found, scores, found.steps, residual, found.error, adjoint, response.like)
+    return _proposal(found, scores, found.steps, residual, found.error, adjoint, response)
 
 
 def _evaluate(response: Response, z: Tensor, temperature: Tensor) -> Point:
@@ -134,7 +135,7 @@ def _iterate(
     adjoint = _Adjoint(
         found=point.found, guess=None if model.matrix is None else model.solve_adjoint
     )
-    return _proposal(point.found, first_scores, steps, residual, error, adjoint, like)
+    return _proposal(point.found, first_scores, steps, residual, error, adjoint, response)
 
 
 def _errors(point: Point, step: Tensor, terms: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -196,10 +197,13 @@ def _proposal(
     residual: Residual,
     error: Tensor,
     adjoint: Implicit,
-    like: Tensor,
+    response: Response,
 ) -> Proposal:
+    if isinstance(found, Face):
+        error = error.masked_fill(found.doubtful, 1.0)
+    like = response.like
     x = found.x.to(like)
-    value = residual.value.where(x.isfinite().all(-1, keepdim=True).to(error.device), torch.inf)
+    value = residual.value.masked_fill(overflows(found.x, response.eps), torch.inf)
     # NaN tells the driver of bad data, and inf that the method has given up.
     bad = (scores.isnan() | (scores == torch.inf)).any(-1, keepdim=True) | found.error.isnan()
     value = value.nan_to_num(torch.inf, torch.inf).masked_fill(bad & ~found.infeasible, torch.nan)
