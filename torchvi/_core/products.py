@@ -34,7 +34,7 @@ def _plain(matrix: Tensor, x: Tensor) -> Tensor:
 
 
 def _exact(matrix: Tensor, x: Tensor) -> Tensor:
-    with full_precision(x.device):
+    with full_precision(x.device, convolutions=False):
         if not _suits_onednn(matrix, x):
             return _plain(matrix, x).contiguous()
         if not (matrix.is_contiguous() or matrix.mT.is_contiguous()):

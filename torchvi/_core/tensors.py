@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
@@ -17,7 +17,7 @@ from torchvi._core.compat import (
     transforming,
     unwrapped,
 )
-from torchvi._core.precision import exact_products
+from torchvi._core.precision import exact_convolutions, exact_products
 
 Array: TypeAlias = Tensor | NDArray[Any] | Sequence[Any]
 """A tensor, a NumPy array or nested lists of numbers."""
@@ -119,22 +119,25 @@ def widened(x: Tensor) -> Tensor:
 
 
 @contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
+def full_precision(device: torch.device, convolutions: bool = True) -> Iterator[None]:
     """Suspend the modes of the caller's that would spoil an iteration.
 
     Autocast and TF32 round every matrix product to three digits. In inference mode, older versions
     of torch answer `torch.func.grad` with zeros, so `no_grad` takes its place.
+
+    Args:
+        convolutions: whether to suspend TF32 in cuDNN too. That is a twentieth of a small solve.
     """
     if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
-        with torch.inference_mode(False), torch.no_grad(), full_precision(device):
+        with torch.inference_mode(False), torch.no_grad(), full_precision(device, convolutions):
             yield
     elif (kind := device.type) in _AUTOCAST_DEVICES and torch.is_autocast_enabled(kind):
-        with torch.autocast(kind, enabled=False), full_precision(device):
+        with torch.autocast(kind, enabled=False), full_precision(device, convolutions):
             yield
     elif torch.compiler.is_compiling():  # `times` keeps the products of a compiled graph exact.
         yield
     else:
-        with exact_products:
+        with exact_products, exact_convolutions if convolutions else nullcontext():
             yield
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchvi._core.batching import can_select
+from torchvi._core.precision import exact_convolutions
 from torchvi._core.substitution import cast_module
 from torchvi._core.tensors import cast
 from torchvi._core.vectors import divide
@@ -21,7 +22,7 @@ from torchvi.engine.outcome import Outcome, Subset
 from torchvi.engine.placement import obstacle, workplace
 from torchvi.engine.solution import Status, has_no_answer
 from torchvi.engine.stopping import MOST_ERROR
-from torchvi.problems.base import Form, Iterate, Problem, Residual
+from torchvi.problems.base import Iterate, Problem, Residual
 from torchvi.problems.error_bound import Accuracy
 
 Methods: TypeAlias = Method[Any] | Callable[[Any, Start, ResolvedOptions], Iterable[Method[Any]]]
@@ -98,16 +99,13 @@ class Attempt(NamedTuple):
         That is so if x itself may be, or if it leaves open whether some constraint binds.
         """
         problem, options, like = self.task.problem, self.task.options, self.task.start.like
-        loose = not stopping.checks_error(problem, options, like) and problem.rtol is None
-        implicit = options.mode(problem.unique) == "implicit" and problem.unique
-        iterative = isinstance(self.method, IterativeMethod) and not problem.distributed
-        if not (loose and implicit and iterative and needs_gradient(problem)):
+        if self.method.in_float64 or stopping.checks_error(problem, options, like):
             return None
-        point, status, steps = (
-            self.outcome.point,
-            self.outcome.termination.status,
-            self.outcome.steps,
-        )
+        # A problem with a tolerance of its own has adjoints that allow for it.
+        general = problem.rtol is None and problem.unique and not problem.distributed
+        if not (general and options.mode(True) == "implicit" and needs_gradient(problem)):
+            return None
+        point, _, (status, _), steps, _ = self.outcome
         reference, converged = self.outcome.reference(problem), status == _CONVERGED
         residual = problem.sized(point.x.shape[-1]).measure(point, reference)
         if not (residual.value.requires_grad and converged.any()):
@@ -147,10 +145,13 @@ def next_attempt(task: Task, queue: Iterator[Method[Any]], insist: bool = False)
             continue
         placed = task.to(workplace(method, task.start.like))
         try:
-            if isinstance(method, DirectMethod):
+            if isinstance(method, Kernel):
                 return _solve_directly(method, placed)
-            assert isinstance(method, IterativeMethod)
-            return _iterate(method, placed)
+            with exact_convolutions:
+                if isinstance(method, DirectMethod):
+                    return _solve_directly(method, placed)
+                assert isinstance(method, IterativeMethod)
+                return _iterate(method, placed)
         except UnsuitableError as error:
             if method is task.methods:
                 raise
@@ -182,33 +183,25 @@ def _solve_directly(method: DirectMethod[Any], task: Task) -> Attempt:
         point, None, stopping.Termination(status, residual), found.steps, found.history
     )
     adjoint = found.adjoint or adjoint_for(method, problem, options)
-    return Attempt(method, task, _accepted(task, problem, outcome, found.error), adjoint)
+    return Attempt(method, task, _accepted(task, outcome, found.error), adjoint)
 
 
 def _iterate(method: IterativeMethod[Any, Any], task: Task) -> Attempt:
-    options, start = task.options, task.start
+    problem, options = task.problem, task.options
     if method.budget is not None and method.budget < options.max_steps:
         options = replace(options, max_steps=method.budget)
     method = method.with_options(options)
-    form = Form(task.problem)
-    if type(method).prepare is not IterativeMethod.prepare:
-        point = start.point_or_zeros(task.problem)
-        form = method.prepare(task.problem, point, start.point is not None) or form
-        start = Start(start.like, start.point and form.lift(point), None, start.aside)
-    adjoint = adjoint_for(method, task.problem, options)
+    adjoint = adjoint_for(method, problem, options)
     outcome = adjoint.run(
-        method, form.problem, initialise(form.problem, start, method.settings, options)
+        method, problem, initialise(problem, task.start, method.settings, options)
     )
-    outcome = _accepted(task, form.problem, outcome, None)
-    if form.problem is not task.problem:
-        outcome = outcome._replace(point=form.recover(outcome.point), reference_scale=None)
-    return Attempt(method, task, outcome, adjoint)
+    return Attempt(method, task, _accepted(task, outcome, None), adjoint)
 
 
-def _accepted(task: Task, problem: Problem, outcome: Outcome, error: Tensor | None) -> Outcome:
+def _accepted(task: Task, outcome: Outcome, error: Tensor | None) -> Outcome:
     """The outcome, with the status INACCURATE where a small residual may hide a large `error`."""
     (status, _), point, like = outcome.termination, outcome.point, task.start.like
-    finishing = task.accepted_rtol is not None
+    problem, finishing = task.problem, task.accepted_rtol is not None
     if not (finishing or stopping.checks_error(problem, task.options, like)) or not point.x.numel():
         return outcome
     if error is not None:

@@ -54,7 +54,7 @@ def drive(
         problem, own = on_device(problem, like), options
         if options.rtol is None and problem.rtol is not None:
             own = replace(options, rtol=problem.rtol)
-        with full_precision(like.device):
+        with full_precision(like.device, convolutions=not like.is_cpu):
             task = Task(methods, problem, Start.of(problem, init, like), own, remarks)
             outcome = _solve(task, insist=options.compiled is True)
             return _confirmed(task, outcome).solution(problem, like.dtype)

@@ -128,7 +128,7 @@ def iterate(method: IterativeMethod[Any, Any], problem: Problem, initial: Initia
             if left < running.numel():  # Finished samples that are still in the batch do not move.
                 run.state = where_state(~running, before, run.state)
             point = run.answer()
-            certify = method.certifies_always or run.steps >= min(certify_at, options.max_steps)
+            certify = run.steps >= min(certify_at, options.max_steps)
             termination, memory = _test(run, point, memory, certify)
             certify_at = run.steps * 3 // 2 if certify else certify_at
             if options.history:
@@ -180,12 +180,11 @@ def _test(
     )
     vanishing = (size < 1e-6 * peak) & (reference == 0)
     reference_scale = memory.reference_scale
-    tested = run.method.tested(run.form.problem, run.state)
-    if tested is None and vanishing.any():
+    if vanishing.any():
         reference_scale = update_reference_scale(
             problem, reference_scale, point.multiplier, memory.peak, vanishing, options
         )
-    termination = tested or check_convergence(problem, point, reference_scale, options)
+    termination = check_convergence(problem, point, reference_scale, options)
     memory = TerminationState(
         reference_scale, torch.where(size > peak, point.x, memory.peak), memory.earlier
     )

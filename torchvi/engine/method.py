@@ -9,7 +9,6 @@ from torchvi._core.part import shallow_copy
 from torchvi._core.tensors import Value
 from torchvi.engine.options import Options, ResolvedOptions
 from torchvi.engine.parameters import Parameters, Range, Settings
-from torchvi.engine.stopping import Termination
 from torchvi.problems.base import Form, Iterate, Problem, Residual
 
 if TYPE_CHECKING:
@@ -123,9 +122,6 @@ class IterativeMethod(Method[P], Generic[P, S]):
     check_every: ClassVar[int] = 10
     """Steps between stopping tests."""
 
-    certifies_always: ClassVar[bool] = False
-    """Whether steps are so dear that every stopping test should also seek a certificate."""
-
     erratic: ClassVar[bool] = False
     """Whether step lengths come from the iterates, which can make a long run chaotic."""
 
@@ -167,14 +163,6 @@ class IterativeMethod(Method[P], Generic[P, S]):
     def steps_between_tests(self, state: S) -> int:
         """`check_every`, unless the cost of a step depends on the state."""
         return self.check_every
-
-    def tested(self, problem: P, state: S) -> Termination | None:
-        """The result of the stopping test, if `adapt` has applied it or a stricter one."""
-        return None
-
-    def prepare(self, problem: Any, point: Iterate, warm: bool) -> Form[Any] | None:
-        """An equivalent problem on which the method is both run and tested, if it needs one."""
-        return None
 
     @classmethod
     def suits(cls, problem: P) -> bool:

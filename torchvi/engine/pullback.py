@@ -10,7 +10,7 @@ from torch import Tensor
 from torchvi._core.batching import can_select
 from torchvi._core.errors import name_samples
 from torchvi._core.implicit import refuse_traced, refuse_vectorised
-from torchvi._core.substitution import slots, substituted
+from torchvi._core.substitution import converted
 from torchvi._core.tensors import concrete, full_precision
 from torchvi.engine.adjoints import Adjoint, Implicit
 from torchvi.engine.failure import report
@@ -49,11 +49,13 @@ class Pullback(Adjoint):
     def attach(
         self, problem: Problem, outcome: Outcome, skipped: Tensor, options: ResolvedOptions
     ) -> Iterate:
+        trained = None
         if can_select(problem):
-            sources = [slot.tensor for slot in slots(problem)]
+            trained = {id(t): t for t in problem._sources() or () if t.requires_grad}
+            sources = list(trained.values())
         else:  # What a user's function closes over is found only by calling it, and now.
             sources = list(Implicit().attach(problem, outcome, skipped, options))
-        solved = _Solved(self, problem, outcome, skipped, options)
+        solved = _Solved(self, problem, outcome, skipped, options, trained)
         return Iterate(*_Answer.apply(solved, *self.inputs, *sources))
 
 
@@ -63,6 +65,8 @@ class _Solved(NamedTuple):
     outcome: Outcome
     skipped: Tensor
     options: ResolvedOptions
+    trained: dict[int, Tensor] | None
+    """The problem's tensors that need a gradient, by id. None if they cannot all be seen."""
 
 
 class _Answer(torch.autograd.Function):
@@ -83,7 +87,7 @@ class _Answer(torch.autograd.Function):
         solved, tensors, needed = ctx.solved, ctx.saved_tensors, ctx.needs_input_grad[1:]
         adjoint, count, grad = solved.adjoint, len(solved.adjoint.inputs), Iterate(*given)
         by_source: Sequence[Tensor | None] = [None] * (len(tensors) - count)
-        with full_precision(grad.x.device):
+        with full_precision(grad.x.device, convolutions=not grad.x.is_cpu):
             if torch.is_grad_enabled() or not concrete(grad.x):
                 return (
                     None,
@@ -123,14 +127,15 @@ def _by_condition(
     wide: bool = False,
 ) -> Sequence[Tensor | None]:
     """The gradients in the `sources` by the general adjoint, in float64 if `wide`."""
-    _, problem, outcome, skipped, options = solved
-    if not can_select(problem):
+    _, problem, outcome, skipped, options, trained = solved
+    if trained is None:
         return grad
     differentiable, like = torch.is_grad_enabled(), grad.x.new_empty(0)
     with torch.enable_grad():
         # A view for each, or a tensor that was computed from another would be counted twice.
-        views = [t.view_as(t) if need else t for t, need in zip(sources, needed, strict=True)]
-        problem = substituted(problem, views)
+        views = [t.view_as(t) for t in sources]
+        places = dict(zip(trained, views, strict=True))
+        problem = converted(problem, lambda value: places.get(id(value), value))
         if wide:
             problem, outcome = problem.to_precision(widest(like), like), outcome.to(widest(like))
             skipped = skipped.to(outcome.steps.device)

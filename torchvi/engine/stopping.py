@@ -52,7 +52,9 @@ def check_residual(residual: Residual, options: ResolvedOptions, like: Tensor) -
     """Test the residual that a direct method reports. NaN marks data that are not finite."""
     worst = residual.value.amax(-1)
     status = (~_within(residual, options, like.dtype)).long()  # That is RUNNING or CONVERGED.
-    return Termination(status.masked_fill_(worst.isnan(), _NOT_FINITE), worst.to(like.dtype))
+    if status.any():
+        status = status.masked_fill(worst.isnan(), _NOT_FINITE)
+    return Termination(status, worst.to(like.dtype))
 
 
 def checks_error(problem: Problem, options: ResolvedOptions, like: Tensor) -> bool:

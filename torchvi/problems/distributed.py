@@ -75,7 +75,9 @@ class DistributedVI(StructuredVI):
     def largest(self, own: Tensor) -> Tensor:
         return self._reduced(self._widened(own), dist.ReduceOp.MAX)
 
-    def condition(self, point: Iterate, reference_scale: Tensor) -> Condition:
+    def condition(
+        self, point: Iterate, reference_scale: Tensor, otherwise: object = None
+    ) -> Condition:
         for block, x in self.each(point.x):
             _refuse_gradient(block.A.matvec(block.prox(block.field(x), x.new_ones(1))))
         _refuse_gradient(self.read("b", reference_scale))

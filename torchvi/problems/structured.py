@@ -142,7 +142,7 @@ class StructuredVI(Problem):
         terms = self.kkt_terms(point, reference_scale)
         residuals = [by_rows(terms.violation, terms.constraint_scale, terms.rows)]
         for (block, x), gradient, gradient_scale, length in zip(
-            self.each(point.x), *terms[-3:], strict=True
+            self.each(point.x), terms.gradients, terms.gradient_scales, terms.lengths, strict=True
         ):
             residuals.append(
                 block.stationarity(x, gradient, gradient_scale, length)
@@ -190,7 +190,11 @@ class StructuredVI(Problem):
             terms = self.kkt_terms(point, reference_scale)
             steps, units = [], []
             for (block, x), gradient, scale, length in zip(
-                self.each(point.x), *terms[-3:], strict=True
+                self.each(point.x),
+                terms.gradients,
+                terms.gradient_scales,
+                terms.lengths,
+                strict=True,
             ):
                 scale = positive_or(scale, 1.0)
                 length = block.step_length(x, gradient, scale, length)

@@ -21,7 +21,7 @@ from torchvi.sets.simple import Box, NonNegative
 
 # The entries at a bound can raise the scale of f to at most this multiple of the free entries'.
 _MOST_PINNED = 10.0
-# An entry is at its bound if it is nearer than this share of a typical entry.
+# An entry is at its bound if it is nearer than this fraction of a typical entry.
 _NEAR = 1e-2
 # How many times rtol the rows may be violated by, each relative to its own size.
 _MOST_UNEVEN = 100.0

@@ -97,7 +97,7 @@ class Subproblems(NamedTuple):
     slopes: list[Tensor]
     weighted_norms: list[Tensor]
     """‖H‖‖Aᵢ‖²."""
-    shares: list[Tensor]
+    fractions: list[Tensor]
     """The multiple of the step for those constants that a line search last chose."""
 
     @classmethod
@@ -130,7 +130,11 @@ class Subproblems(NamedTuple):
         if block.f is None and isinstance(A, Identity) and isinstance(self.H, Identity):
             return block.prox(z - step * field(z), step), self
         step = MONOTONE.usual * step
-        step_size = StepSize(self.shares[i] * step, None, block.lipschitz(z) is None)
+        step_size = StepSize(self.fractions[i] * step, None, block.lipschitz(z) is None)
         z, step_size = inner.run(FunctionPair(field, block.prox), z, step_size, p)
-        shares = [*self.shares[:i], (step_size.step / step).detach(), *self.shares[i + 1 :]]
-        return z, self._replace(shares=shares)
+        fractions = [
+            *self.fractions[:i],
+            (step_size.step / step).detach(),
+            *self.fractions[i + 1 :],
+        ]
+        return z, self._replace(fractions=fractions)

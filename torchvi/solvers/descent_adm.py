@@ -26,7 +26,7 @@ _UNCONSTRAINED = 1e6
 class State(NamedTuple):
     w: Iterate
     units: Units
-    share: Tensor
+    fraction: Tensor
     """β, as a multiple of its first value."""
 
 
@@ -125,7 +125,7 @@ class DescentADM(Solver[StructuredVI, State]):
             ratio = divide(beta * sum(map(norm, changes)), norm(join([*r, beta * violation])))
             return Trial(r, join(changes), ratio), ratio <= delta  # (31)
 
-        beta, trial = p.backtrack((state.share * first).minimum(ceiling), mu, attempt)
+        beta, trial = p.backtrack((state.fraction * first).minimum(ceiling), mu, attempt)
         r = join(trial.r)
         moved = sum(block.matvec(part) for (block, _), part in zip(blocks, trial.r, strict=True))
         dx, dlam = r + beta * trial.change, beta * (violation - moved)  # (20)

@@ -20,7 +20,7 @@ from torchvi.solvers._augmented import as_penalty, checked_weight
 from torchvi.solvers._coupling import bounds_rotation, measure_coupling, per_block
 from torchvi.solvers._units import Rescaled, Units
 
-# A line search that chooses its own start stays above these shares of Remark 3.1's two terms.
+# A line search that chooses its own start stays above these fractions of Remark 3.1's two terms.
 _LEAST_OF_SLOPE, _LEAST_OF_PENALTY = 1e-6, 0.25
 
 
@@ -36,8 +36,8 @@ class State(NamedTuple):
     H: LinearOperator
     weighted_norms: Tensor
     """‖H‖‖Aᵢ‖²."""
-    shares: Tensor
-    """The share of Remark 3.1's bound at which each block's next line search starts."""
+    fractions: Tensor
+    """The fraction of Remark 3.1's bound at which each block's next line search starts."""
 
 
 class Prediction(NamedTuple):
@@ -138,7 +138,7 @@ class InexactPSALM(Solver[StructuredVI, State]):
         blocks = state.units.each(problem, x)
         violation = state.units.violation(problem, blocks)
         lam_hat = lam - beta * state.H.matvec(violation)  # (15)
-        predictions, shares = self._predict(problem, state, violation, lam_hat, beta, p)  # (16)
+        predictions, fractions = self._predict(problem, state, violation, lam_hat, beta, p)  # (16)
         x_hat = join([block.x for block in predictions])
 
         dx = join([block.d for block in predictions])  # (21)
@@ -159,11 +159,11 @@ class InexactPSALM(Solver[StructuredVI, State]):
 
         predicted, total = Iterate(x_hat, lam_hat), state.gamma_sum + alpha
         if self.average:  # Theorem 4.3
-            share = divide(alpha, total, 1.0)
-            predicted = Iterate(*map(torch.lerp, state.predicted, predicted, (share, share)))
+            fraction = divide(alpha, total, 1.0)
+            predicted = Iterate(*map(torch.lerp, state.predicted, predicted, (fraction, fraction)))
         corrected = Iterate(x, lam - step * dlam)
         return state._replace(
-            predicted=predicted, corrected=corrected, gamma_sum=total, shares=shares
+            predicted=predicted, corrected=corrected, gamma_sum=total, fractions=fractions
         )
 
     def answer(self, problem: StructuredVI, state: State) -> Iterate:
@@ -182,7 +182,7 @@ class InexactPSALM(Solver[StructuredVI, State]):
         nu, mu, c, slopes = p("nu", 0.95), p("mu", 1.8), problem.count / 2, state.units.lipschitz
         bound = positive_or((slopes + c * beta * state.weighted_norms) / nu, 1.0)  # Remark 3.1
         least = _LEAST_OF_SLOPE + _LEAST_OF_PENALTY * c * beta * state.weighted_norms / bound
-        starts = per_block(p("r", state.shares * bound), problem).split(1, -1)
+        starts = per_block(p("r", state.fractions * bound), problem).split(1, -1)
 
         def weighted(v: Tensor) -> Tensor:
             return c * beta * state.H.matvec(v)
@@ -209,7 +209,7 @@ class InexactPSALM(Solver[StructuredVI, State]):
 
         pairs = zip(starts, state.units.each(problem, state.corrected.x), strict=True)
         found = [p.backtrack(r, mu, attempts(*block)) for r, block in pairs]
-        shares = state.shares
+        fractions = state.fractions
         if p.chosen("r"):
-            shares = (join([r for r, _ in found]) / (mu**0.5 * bound)).maximum(least)
-        return [prediction for _, prediction in found], shares
+            fractions = (join([r for r, _ in found]) / (mu**0.5 * bound)).maximum(least)
+        return [prediction for _, prediction in found], fractions

@@ -19,7 +19,7 @@ from torchvi.solvers._coupling import Coupling, bounds_rotation, measure_couplin
 # A line search tries a smaller r during its first steps only, so that the norm in which
 # Theorem 4.4 contracts changes finitely often.
 _SHRINKING_STEPS = 200
-_SHRINK, _LEAST_SHARE = 0.8, 1e-6
+_SHRINK, _LEAST_FRACTION = 0.8, 1e-6
 GAMMA, NU = 1.5, 0.95
 """The default γ and ν."""
 
@@ -32,14 +32,14 @@ class State(NamedTuple):
     corrected: Iterate
     """u = (x, λ), from which the next step starts. It may lie outside the domains."""
     coupling: Coupling
-    shares: Tensor
-    """The share of Remark 3.2's bound that each block's line search last accepted as r."""
+    fractions: Tensor
+    """The fraction of Remark 3.2's bound that each block's line search last accepted as r."""
 
     @classmethod
     def of_unit_block(cls, point: Iterate) -> "State":
         """The first state for one block with no f and ‖A‖ ≤ 1, which needs no measuring."""
         zero, one = point.x.new_zeros(1), point.x.new_ones(1)
-        return cls(*point, point, Coupling(zero, one, zero, known=(True,), beta=one), shares=one)
+        return cls(*point, point, Coupling(zero, one, zero, known=(True,), beta=one), fractions=one)
 
 
 class Prediction(NamedTuple):
@@ -135,7 +135,7 @@ class ProjSM(Solver[StructuredVI, State]):
         images = problem.images(x)
         violation = problem.violation(images)
         lam_hat = torch.addcmul(lam, beta, violation, value=-1)  # (3.2a)
-        predictions, shares = self._predict(problem, state, images, lam_hat, beta, p)  # (3.2b)
+        predictions, fractions = self._predict(problem, state, images, lam_hat, beta, p)  # (3.2b)
         x_tilde, r, change = _joined(predictions)
         violation_tilde = problem.violation([block.image for block in predictions])
         dlam, mdlam = beta * violation_tilde, violation_tilde
@@ -154,7 +154,9 @@ class ProjSM(Solver[StructuredVI, State]):
         size = (size + dot(dlam, mdlam)).clamp(min=torch.finfo(x.dtype).tiny)  # 0 at a solution
         step = gamma * (phi / size)  # γα, with (3.4b) or (3.5b)
         x, lam = torch.addcmul(x, step, dx, value=-1), torch.addcmul(lam, step, dlam, value=-1)
-        return State(x_tilde, lam_tilde, Iterate(x, lam), state.coupling, shares)  # (3.4a), (3.5a)
+        return State(
+            x_tilde, lam_tilde, Iterate(x, lam), state.coupling, fractions
+        )  # (3.4a), (3.5a)
 
     def _predict(
         self,
@@ -172,7 +174,7 @@ class ProjSM(Solver[StructuredVI, State]):
         if p.index == 0 and p.given("r"):
             least = coupling.known_lipschitz + weight * beta * coupling.squared_norms
         rs = per_block(p("r", bound, above=least), problem).split(1, -1)
-        shares = list(state.shares.split(1, -1))
+        fractions = list(state.fractions.split(1, -1))
 
         def predict(i: int, block: Block, x: Tensor) -> Prediction:
             value, direction = None, block.A.rmatvec(lam_hat)
@@ -186,8 +188,8 @@ class ProjSM(Solver[StructuredVI, State]):
                 change = None if value is None else value - block.field(new)
                 return Prediction(new, block.A.matvec(new), change, r)
 
-            def attempt(share: Tensor) -> tuple[Prediction, Tensor]:
-                new = at(share * rs[i])
+            def attempt(fraction: Tensor) -> tuple[Prediction, Tensor]:
+                new = at(fraction * rs[i])
                 e = x - new.x
                 length, change = norm(e), torch.zeros_like(e) if new.change is None else new.change
                 # Once x barely moves, the difference of its images is only rounding.
@@ -200,12 +202,12 @@ class ProjSM(Solver[StructuredVI, State]):
             if not p.chosen("r") or (coupling.known[i] and not self.search):
                 return at(rs[i])
             if p.index < _SHRINKING_STEPS:
-                shares[i] = (_SHRINK * shares[i]).clamp(min=_LEAST_SHARE)
-            shares[i], prediction = p.backtrack(shares[i], 2.0, attempt)
+                fractions[i] = (_SHRINK * fractions[i]).clamp(min=_LEAST_FRACTION)
+            fractions[i], prediction = p.backtrack(fractions[i], 2.0, attempt)
             return prediction
 
         pairs = problem.each(state.corrected.x)
-        return [predict(i, block, x) for i, (block, x) in enumerate(pairs)], join(shares)
+        return [predict(i, block, x) for i, (block, x) in enumerate(pairs)], join(fractions)
 
 
 def _joined(predictions: list[Prediction]) -> tuple[Tensor, Tensor, Tensor | None]:

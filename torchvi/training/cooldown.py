@@ -3,7 +3,7 @@
 from lightning.pytorch import Trainer
 from torch.optim import Optimizer
 
-# The rate falls linearly to zero over this last share of the updates.
+# The rate falls linearly to zero over this last fraction of the updates.
 _SHARE = 0.3
 # The key under which a parameter group keeps the rate that this schedule last gave it.
 _SCHEDULED = "scheduled_lr"

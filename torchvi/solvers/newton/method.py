@@ -35,7 +35,7 @@ from torchvi.solvers.newton.scaling import natural_steps
 from torchvi.solvers.newton.state import Accepted, ProximalSubproblem, State
 from torchvi.solvers.newton.system import Linearisation, saddle_map
 
-# A point is accepted if its residual is below this share of the least so far.
+# A point is accepted if its residual is below this fraction of the least so far.
 _PROGRESS = 0.9
 # The first σ where the linear system is often singular, as it is with constraint rows.
 _FIRST_SIGMA = 1e-2
@@ -60,7 +60,7 @@ class Newton(Solver[StructuredVI, State]):
     unknowns a problem that is not of that kind uses GMRES.
 
     Args:
-        step: the share of Newton's step that is tried first, in (0, 2), a number or `(*batch,)`.
+        step: the fraction of Newton's step that is tried first, in (0, 2), a number or `(*batch,)`.
             The default is 1.
         **options: those of `tv.solve`.
 

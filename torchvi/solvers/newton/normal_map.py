@@ -57,7 +57,7 @@ class NewtonStep:
         self.direction = self.model.solve(derivative, self.step, self.shift, G)
 
     def point(self, length: Tensor) -> NormalPoint:
-        """The point at that share of the step."""
+        """The point at that fraction of the step."""
         z = self.z.addcmul(length, self.direction.nan_to_num(0.0, 0.0, 0.0), value=-1)
         u = self.prox(z)
         return NormalPoint(u, (z - u) / self.step, saddle_map(self.problem, u))

@@ -21,7 +21,7 @@ _RELATIVE_ERROR, _CENTRED = 0.7, 0.3
 _PLAIN_STEPS, _SUBPROBLEM_STEPS = 12, 5
 # The safeguard starts from the plain method's best point if its residual fell by this factor.
 _TRUSTED = 0.1
-# The smoothing leaves a duality gap of this share of the subproblem's own.
+# The smoothing leaves a duality gap of this fraction of the subproblem's own.
 _GAP = 0.36
 
 

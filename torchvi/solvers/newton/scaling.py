@@ -40,7 +40,7 @@ def natural_steps(model: Linearisation) -> Tensor:
     steps = positive_or(curvature + beta * squared_norm, 1.0).reciprocal().split(1, -1)
     if len(steps) == 1 and not problem.multipliers:
         return steps[0].expand(*x.shape[:-1], 1)
-    shares = [step * squares for step, squares in zip(steps, rows, strict=True)]
-    dual = positive_or(sum(shares[1:], shares[0]), 1 / beta).reciprocal()
+    terms = [step * squares for step, squares in zip(steps, rows, strict=True)]
+    dual = positive_or(sum(terms[1:], terms[0]), 1 / beta).reciprocal()
     primal = [t.expand(*x.shape[:-1], n) for t, n in zip(steps, problem.sizes, strict=True)]
     return join([*primal, dual])
