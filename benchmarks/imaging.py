@@ -178,6 +178,7 @@ def products(args: Namespace) -> Table:
             for ours, theirs in ((A.to(args.device), M), (A.T, M.T)):
                 x = np.random.default_rng(0).random((count, theirs.shape[1]), dtype).squeeze()
                 works = partial(ours, torch.tensor(x, device=args.device)), partial(theirs.dot, x.T)
+                works[0]()  # The first call compiles.
                 seconds, peer_time = (harness.timed(work, 30)[0] for work in works)
                 cells.append(f"{seconds / peer_time:.2f}")
         rows.append([f"{count} in {dtype}", *cells])

@@ -24,6 +24,8 @@ _RTOL, _ATOL = 1e-3, 1e-7
 # The first solve comes before any estimate of the noise. It has this ridge, in units of the mean
 # eigenvalue, and takes the noise to be this large.
 _FIRST_RIDGE, _FIRST_NOISE = 0.1, 0.03
+# The part of what a solve removes from the residual that counts as noise, per mean eigenvalue.
+_FITTED = 3.0
 # The error that the closing solve expects in a pixel at most, and its tolerance.
 _LARGEST_ERROR, _CLOSING_TOLERANCE = 0.07, 25.0
 
@@ -37,7 +39,7 @@ class DataStep(NamedTuple):
     eigenvalue: Tensor
     """The mean eigenvalue of BBᵀ. It is 1 for a mask, and about 1/C for a scan with C coils."""
     noise: Tensor
-    """The least root mean square that a solve has left in the residual."""
+    """The deviation of the noise: the least estimate of it that the solves have given."""
 
     @classmethod
     def of(cls, problem: Normalised) -> Self:
@@ -63,8 +65,12 @@ class DataStep(NamedTuple):
         many iterations.
         """
         B, goal = self.problem.B, tolerance * (self.noise * self.gain) ** 2
-        move, residual = _solve(B, residual, ridge * self.noise * self.eigenvalue, goal, 1, _STEPS)
-        return move, self._replace(noise=self.noise.minimum(self.problem.misfit(residual)))
+        move, left = _solve(B, residual, ridge * self.noise * self.eigenvalue, goal, 1, _STEPS)
+        # A solve fits noise too, where eigenvalues are large and no measurements are to spare.
+        freedom = (move.shape[-1] / self.problem.measured).clamp(max=1)
+        fitted = (_FITTED * self.eigenvalue * freedom**2).clamp(max=1)
+        noise = torch.lerp(self.problem.misfit(left), self.problem.misfit(residual), fitted)
+        return move, self._replace(noise=self.noise.minimum(noise))
 
     def closed(self, u: Tensor, ridge: Tensor) -> Tensor:
         """u with the detail put back that the prior took for noise, but the measurements show.

@@ -67,7 +67,7 @@ class CQWithPrior(ImagingMethod):
             "misfit": p("misfit", 0.5 + 0.5 * progress),
             "grain": p("grain", 1.3),
             "floor": p("floor", 0.06 * 0.015**progress),
-            "closing_ridge": p("closing_ridge", 2.5),
+            "closing_ridge": p("closing_ridge", 1.5),
         }
 
     def iterates(
@@ -156,7 +156,7 @@ def denoised(
 
 def _tolerance(progress: Tensor) -> Tensor:
     """Early solves can be rough. This only counts iterations, so no gradient could train it."""
-    return 360 * 0.35**progress
+    return 280 * 0.35**progress
 
 
 def _require_image(result: object, image: Tensor) -> None:
