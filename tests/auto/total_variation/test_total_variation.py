@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import skimage.data
@@ -282,3 +286,17 @@ def test_the_penalty_serves_a_solver_and_an_unrolled_one(float64):
             rtol=1e-3,
             atol=1e-4,
         )
+
+
+@pytest.mark.slow
+def test_the_kernel_stays_within_its_arrays(tmp_path):
+    code = """
+import torch, torchvi as tv
+for grid in [(1,), (1030,), (3, 1), (2, 1100), (5, 7, 33)]:
+    for bounds, dtype in [({"lb": 0.0}, torch.float32), ({"isotropic": False}, torch.complex64)]:
+        y = torch.randn(2, *grid, dtype=dtype, requires_grad=True)
+        x = tv.total_variation(None, y, penalty=0.05, grid=grid, compiled=True, **bounds).x
+        x.abs().sum().backward()
+"""
+    checked = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "0", "NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", code], env=os.environ | checked, check=True)
