@@ -11,6 +11,8 @@ from torch.testing import assert_close
 import torchvi as tv
 from torchvi import operators, penalties, problems, sets
 
+pytestmark = pytest.mark.slow  # They compile.
+
 
 def solve(M, q, totals, weight, **options):
     domain = sets.Simplices([2, 3], totals)
@@ -48,7 +50,6 @@ def test_samples_that_the_kernel_cannot_take_go_on_to_the_tensor_path(float64):
     assert found[1].isfinite().all()
 
 
-@pytest.mark.slow
 def test_the_kernel_stays_within_its_arrays(tmp_path):
     code = (
         "import torch; from tests.entropy.test_kernel import results;"

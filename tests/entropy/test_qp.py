@@ -182,6 +182,7 @@ def test_the_layer_learns_its_weight():
         ({"entropy": 0.0}, "entropy must be positive"),
         ({"entropy": torch.tensor([1.0, -1.0]).double()}, "entropy must be positive"),
         ({"entropy": 1.0, "soft": 1.0}, "cannot be combined with soft"),
+        ({"entropy": 1.0, "cones": [2]}, "cannot be combined with soft or cones"),
         ({"entropy": 1.0, "P": -torch.eye(8).double()}, "positive semidefinite"),
     ],
 )

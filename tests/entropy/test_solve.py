@@ -171,7 +171,7 @@ def test_a_game_in_float32_has_the_entries_and_gradients_of_its_fixed_point(size
     q[0] = 46 * weight
     M, domain = game(payoff), sets.Simplices([size, size])
     q.requires_grad_()
-    x = tv.solve(problems.VI(operators.Affine(M, q), domain, Entropy(weight)), on_failure="raise").x
+    x = tv.solve(problems.VI(operators.Affine(M, q), domain, Entropy(weight)), compiled=False).x
     (gradient,) = torch.autograd.grad(x[0].log(), q)
 
     def play(z):
@@ -234,10 +234,15 @@ def test_an_f_that_is_zero_at_the_start_and_at_the_solution_is_not_taken_for_a_c
     assert_slopes(lambda q: tv.solve(problems.VI(lambda x: x @ M.T + q, domain, Entropy())).x, [q])
 
 
-def test_a_warm_start_saves_steps():
-    M, domain = game(torch.randn(8, 6, 6)), sets.Simplices([6, 6])
-    cold = tv.solve(problems.VI(operators.Affine(M), domain, Entropy(0.05)))
-    warm = tv.solve(problems.VI(operators.Affine(1.001 * M), domain, Entropy(0.05)), cold)
+@pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_warm_start_saves_steps(compiled):
+    def solve(M, init=None):
+        problem = problems.VI(operators.Affine(M), sets.Simplices([6, 6]), Entropy(0.05))
+        return tv.solve(problem, init, compiled=compiled)
+
+    M = game(torch.randn(8, 6, 6))
+    cold = solve(M)
+    warm = solve(1.001 * M, cold)
     assert warm.converged.all()
     assert warm.steps.max() <= 2 < cold.steps.min()
 
@@ -286,6 +291,7 @@ def test_a_function_that_autograd_cannot_follow_is_not_taken_for_a_constant():
     assert_close(x, (target - 0.5 * x).softmax(0), rtol=1e-4, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["capped", "transport"])
 def test_torch_func_gives_the_jacobian(name, float64):
     M, q, weight, t = data()

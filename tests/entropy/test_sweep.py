@@ -154,12 +154,10 @@ def verdict(family, seed):
     return "right" if right and (gradient - slope).norm() <= 1e-2 * slope.norm() + 1e-8 else "wrong"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize(
-    "seeds", [range(2), pytest.param(range(2, 12), marks=pytest.mark.slow)], ids=str
-)
-def test_every_problem_is_solved_right(family, seeds, float64):
-    assert {verdict(family, seed) for seed in seeds} == {"right"}
+def test_every_problem_is_solved_right(family, float64):
+    assert {verdict(family, seed) for seed in range(12)} == {"right"}
 
 
 if __name__ == "__main__":

@@ -24,7 +24,9 @@ def test_an_entry_far_below_the_rest_has_its_gradient(gap):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
-@pytest.mark.parametrize("c", [[0.0, 30.0], [0.0, 20.0, 40.0]], ids=str)
+@pytest.mark.parametrize(
+    "c", [[0.0, 30.0], pytest.param([0.0, 20.0, 40.0], marks=pytest.mark.slow)], ids=str
+)
 def test_a_logarithm_that_cannot_be_resolved_points_to_the_penalty(c, dtype):
     with pytest.warns(tv.ConvergenceWarning, match=r"penalties\.Entropy\(weight\)"):
         with_logarithm(torch.tensor(c, dtype=dtype), max_steps=200)

@@ -36,7 +36,7 @@ class EntropicQP(Problem):
 
     def __init__(self, program: QP, entropy: Value) -> None:
         super().__init__()
-        if program.soft is not None or getattr(program, "cones", ()):
+        if program.soft is not None or program.cones:
             raise ValueError(
                 "entropy cannot be combined with soft or cones. Leave one of them out, or pose a "
                 "problems.StructuredVI with penalties.Entropy on one block."

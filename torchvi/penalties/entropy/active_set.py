@@ -43,7 +43,7 @@ def violated(form: LinearForm, x: Tensor, active: ActiveSet, top: float, eps: fl
     gaps = slack / terms, (x - lower) / lower, (upper - x) / upper
     clearly = ActiveSet(*(gap < -tolerance for gap in gaps))
     # The ends of the entropy's domain cannot be crossed.
-    ends = False, lower == 0, upper == top
+    ends = torch.zeros_like(active.rows), lower == 0, upper == top
     close = [
         (gap.abs() <= tolerance) & ~(it | end)
         for gap, it, end in zip(gaps, active, ends, strict=True)
