@@ -8,15 +8,17 @@ import collections
 import random
 import sys
 import warnings
+from unittest.mock import patch
 
 import mpmath
 import pytest
 import torch
 
 import torchvi as tv
+from torchvi.solvers.lasso.working_set.method import WorkingSet
 
 FORMS = ["penalty", "radius", "noise"]
-PATHS = ["compiled", "tensors", "sparse", "warm", "warm tensors"]
+PATHS = ["compiled", "tensors", "sparse", "warm", "warm tensors", "working set"]
 CHANGES = [
     "none", "x", "A", "objective", "row", "column", "permute", "repeat a row", "slack column",
     "tied column", "loose", "exact fit", "conditioning",
@@ -124,6 +126,8 @@ def exact_fit(form, digits):
         A = A * rows[:, None]
     y, level = A @ x, {form: 1e9 if form == "radius" else 0.0}
 
+    modest = digits <= 3 and (form == "noise" or torch.linalg.cond(A) < 1e6)
+
     def answer(given):
         with mpmath.workdps(50):
             inverse = mpmath.matrix(given["A"].tolist()) ** -1
@@ -135,7 +139,7 @@ def exact_fit(form, digits):
         dA, dy = (given[name] - given[name].detach() for name in ("A", "y"))
         return x[:, 0] + inverse @ (dy - dA @ x[:, 0])
 
-    return {"A": A, "y": y}, lambda given: ({**given, **level}, lambda x: x), answer, digits <= 3
+    return {"A": A, "y": y}, lambda given: ({**given, **level}, lambda x: x), answer, modest
 
 
 def solved(arguments, path, dtype):
@@ -148,7 +152,9 @@ def solved(arguments, path, dtype):
             options["init"] = tv.lasso(**nearby, **options, max_steps=100).x
     if path == "sparse":
         arguments["A"] = arguments["A"].to_sparse()
-    return tv.lasso(**arguments, **options, max_steps=2000).x.double()
+    first = WorkingSet() if path == "working set" else None  # It is chosen only for a large A.
+    with patch.object(WorkingSet, "in_front", lambda *_: first):
+        return tv.lasso(**arguments, **options, max_steps=2000).x.double()
 
 
 def outcome(seed):
@@ -156,7 +162,7 @@ def outcome(seed):
     random.seed(seed)
     torch.manual_seed(seed)
     change, form = CHANGES[seed % len(CHANGES)], FORMS[seed % len(FORMS)]
-    path, dtype = PATHS[seed % len(PATHS)], [torch.float32, torch.float64][seed % 2]
+    path, dtype = PATHS[seed // 6 % len(PATHS)], [torch.float32, torch.float64][seed % 2]
     if change in ("exact fit", "conditioning"):
         digits = random.randrange(2, 13) if change == "conditioning" else 0
         given, call, answer, easy = exact_fit(form, digits)
@@ -166,7 +172,7 @@ def outcome(seed):
     given = {name: t.to(dtype).double().requires_grad_() for name, t in given.items()}
     title, expected = f"{seed}: {change}, {form}, {path}, {dtype}", answer(given)
     if form == "radius" and expected.abs().sum() > 1e9:
-        return outcome(seed + 390_000)
+        return outcome(seed + 468_000)
     probe = torch.randn_like(expected)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -186,7 +192,7 @@ def outcome(seed):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(78), pytest.param(range(78, 780), marks=pytest.mark.slow)], ids=["few", "many"]
+    "seeds", [range(78), pytest.param(range(78, 468), marks=pytest.mark.slow)], ids=["few", "many"]
 )
 def test_no_answer_or_gradient_is_wrong_in_silence_and_no_alarm_is_false(seeds):
     assert [found for found in map(outcome, seeds) if found[0] in ("wrong", "false alarm")] == []

@@ -76,6 +76,14 @@ def test_a_small_row_is_not_left_out_by_a_first_order_method():
     assert found.converged == ((found.x - torch.tensor([1, 1, 0])).norm() < 1e-2)
 
 
+@pytest.mark.parametrize("groups", [None, [1, 1]])
+def test_a_long_row_with_a_small_weight_excuses_no_error(groups):
+    rows = torch.tensor([2.0**27, 1, 1]).float()
+    A, y = torch.tensor([[1, 1], [1, -1], [0, 0]]).float(), torch.tensor([5, 1, 0]).float()
+    x = tv.lasso(A * rows[:, None], y * rows, penalty=1, row_weights=rows**-2, groups=groups).x
+    assert_close(x, torch.tensor([2.5, 1.5]).float(), rtol=1e-2, atol=0)
+
+
 def test_a_path_may_start_at_the_penalty_that_just_gives_zero():
     A, y = torch.randn(10, 20), torch.randn(30, 10)
     assert tv.lasso(A, y, penalty=(y @ A).abs().amax(-1)).x.abs().max() < 1e-12

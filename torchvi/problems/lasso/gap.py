@@ -40,7 +40,7 @@ class _Correlations(NamedTuple):
         if data.l2 is not None:
             gradient = gradient - data.read("l2", x) * x
         with torch.no_grad():
-            lengths, used = reg.sizes(data.A._lengths("columns", x)), reg.sizes(x)
+            lengths, used = reg.sizes(data.column_lengths(x)), reg.sizes(x)
             unit = 4 * torch.finfo(x.dtype).eps * terms
             usual = 2 * unit * divide(dot(lengths, used), used.sum(-1, keepdim=True))
         return cls(gradient, reg.sizes(reg.restrict(gradient)), unit * lengths, usual, lengths)
@@ -54,7 +54,7 @@ def least_squares_gap(data: Misfit, reg: Regulariser, x: Tensor) -> list[Residua
     """The residuals with a penalty or a radius. l2 counts as n further rows of A."""
     y, r = data.target(x), data.residual(x)
     weighted_y, weighted_r = data.weighted(y), data.weighted(r)
-    start, misfit, terms = dot(y, weighted_y), dot(r, weighted_r), norm(weighted_y)
+    start, misfit, terms = dot(y, weighted_y), dot(r, weighted_r), _root(dot(y, weighted_y))
     if data.l2 is not None:
         misfit = misfit + data.read("l2", x) * square(x)
     found = _Correlations.of(data, reg, x, weighted_r, terms)
@@ -91,7 +91,7 @@ def pursuit_gap(
         root = data.root(x)
         nu = nu * (root > 0)
         length = norm(divide(nu, root))
-    found = _Correlations.of(data, reg, x, nu, norm(nu))
+    found = _Correlations.of(data, reg, x, nu, length)
     sizes = found.sizes - 4 * (found.error - found.usual).relu()
     forgiven = found.usual < _MOST_FORGIVEN * sizes.amax(-1, keepdim=True)
     largest = _dual_norm(reg, torch.where(forgiven, sizes - 2 * found.usual, found.sizes))
@@ -114,7 +114,7 @@ def pursuit_gap(
     if reg.weights is None:
         return residuals
     free = (reg.read("weights", x) == 0) & (objective > 0)
-    return [*residuals, _free(free, found.beyond_rounding(), found.lengths, norm(nu) / _FREE)]
+    return [*residuals, _free(free, found.beyond_rounding(), found.lengths, length / _FREE)]
 
 
 def _dual_norm(reg: Regulariser, sizes: Tensor) -> Tensor:

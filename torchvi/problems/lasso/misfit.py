@@ -6,7 +6,7 @@ from torch import Tensor
 from torchvi._core.batching import batch_shape, can_select, dtype_like
 from torchvi._core.complex import complexified, to_pairs
 from torchvi._core.tensors import Array, Value, as_tensor, widened
-from torchvi._core.vectors import divide, norm, positive_or
+from torchvi._core.vectors import divide, norm, positive_or, times
 from torchvi.operators.base import LinearOperator
 from torchvi.operators.convert import Matrix, as_operator, real_form
 from torchvi.operators.dense import Dense
@@ -81,6 +81,12 @@ class Misfit(Map):
         weights = self.read("row_weights", like)
         root = torch.where(weights == 0, 0.0, torch.where(weights == 0, 1.0, weights).sqrt())
         return root.expand(*root.shape[:-1], self.A.shape[0])
+
+    def column_lengths(self, like: Tensor) -> Tensor:
+        """The lengths of the columns with their rows weighted, `(*batch, n)`."""
+        if self.row_weights is not None and isinstance(self.A, Dense):
+            return times(self.A.to_dense(like).square().mT, self.root(like).square()).sqrt()
+        return self.unweighted(like)[0]._lengths("columns", like)
 
     def row_units(self, like: Tensor) -> Tensor:
         """The scale of each weighted row as a fraction of ‖y‖, `(*batch, m)`. It is at most 1.

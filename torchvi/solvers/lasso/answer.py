@@ -150,7 +150,7 @@ def _tied_error(support: Support, samples: Tensor, ties: _Ties) -> Tensor:
     Columns that are dependent to rounding make x not unique, which is no error.
     """
     data, slots = support.data, support.index.shape[-1]
-    ties = ties._make(t.index_select(0, samples) for t in ties)
+    ties = _Ties._make(t.index_select(0, samples) for t in ties)
     count = int(ties.tied.sum(-1).max())
     taken, outside = ties.tied.to(data.columns).topk(count)
     index = torch.cat([support.index[samples], outside.masked_fill(taken == 0, support.empty)], 1)

@@ -65,7 +65,7 @@ class Homotopy(DirectMethod[Lasso]):
             lost = (found.error > MOST_ERROR) & (residual.value > rtol * residual.scale)
             if not self.in_float64:
                 lost &= found.residual.isfinite()
-            earlier = (0.0, 0.0) if start is None else start
+            earlier = start or Iterate(*map(torch.zeros_like, point))
             point = Iterate(*(torch.where(lost, a, b) for a, b in zip(earlier, point, strict=True)))
 
         certificate = None

@@ -158,7 +158,7 @@ class Scaled(NamedTuple):
             yield piece, self.select(piece)
 
     def select(self, index: Tensor) -> "Scaled":
-        return self._make(
+        return Scaled._make(
             t.index_select(0, index) if isinstance(t, Tensor) and len(t) > 1 else t for t in self
         )
 
