@@ -143,6 +143,12 @@ def test_a_change_has_its_known_effect(path, kind):
     assert trial(path, kind, DTYPES[(seed + KINDS.index(kind)) % 2], seed)[1] == []
 
 
+@pytest.mark.usefixtures("float64")
+def test_a_bound_that_only_seems_to_depend_on_an_equality_stays_active():
+    """The column of a variable with no curvature is 10⁸ times the others."""
+    assert trial("default", "column", torch.float32, 47)[1] == []
+
+
 def main(seeds, *paths):
     torch.set_default_dtype(torch.float64)
     for path in paths or PATHS:

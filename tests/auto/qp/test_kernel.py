@@ -58,7 +58,8 @@ def test_a_huge_cost_forbids_a_choice(huge, as_rows, P):
     values, best = (costs.flatten(1) @ choices.T).topk(2, largest=False)
     clear = values[:, 1] - values[:, 0] > 0.01
     positive = {"G": -torch.eye(16), "h": 0.0} if as_rows else {"lb": 0.0}
-    x = qp(P, costs.flatten(1), A=A, b=1.0, **positive).x
+    x, found = gradients({"q": costs.flatten(1)}, torch.randn(16), P=P, A=A, b=1.0, **positive)
+    assert not found["q"][clear].any()
     assert_close(x[clear], choices[best[clear, 0]], rtol=0, atol=1e-6)
 
 

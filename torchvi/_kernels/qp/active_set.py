@@ -166,6 +166,8 @@ def _store(f: Factors, c: Constraints, w: WorkingSet, out: Answers, finite: bool
     for i in range(f.constraints):
         out.y[i] = c.y[i] if finite else 0.0
         out.states[i] = LOWER if c.states[i] == UPPER and c.y[i] < 0 else c.states[i]
+        if c.states[i] == OUTSIDE and 0 < abs(c.y[i]) < c.price[i]:
+            out.states[i] = REDUNDANT  # It is active, and seemed to depend on the members.
         if i >= f.rows:
             out.x[i - f.rows] = min(max(out.x[i - f.rows], c.lower[i]), c.upper[i])
     if ended:

@@ -17,6 +17,7 @@ from torchvi._kernels.qp.triangular import axpy, largest
 from torchvi._kernels.qp.working_set import (
     BASIS,
     OUTSIDE,
+    REDUNDANT,
     UPPER,
     Constraints,
     Residuals,
@@ -111,6 +112,9 @@ def _load(
     for i in range(f.constraints):
         c.lower[i], c.upper[i], c.price[i], c.states[i] = -math.inf, math.inf, math.inf, OUTSIDE
         c.y[i], c.change[i], r.values[i], total = 0.0, 0.0, 0.0, total + a.g[i]
+        if found.states[i] == REDUNDANT and found.y[i] != 0:
+            # If this active row does depend on the members, v meets it too. The residual checks it.
+            c.lower[i] = c.upper[i] = a.g[i]
         if not w.shared:
             w.lengths[i] = -1.0
     if not abs(total) < math.inf:  # Such a gradient is passed on, as any layer would.
