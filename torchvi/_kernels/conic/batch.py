@@ -114,8 +114,8 @@ def solve_batch(
 def solve_adjoints(
     pattern: Pattern, data: Data, answers: Answers, right: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The solution of [P Cᵀ; C −H] v = right in the user's units, and its relative residual."""
-    solution, error = np.empty_like(right), np.empty((len(right), 1))
+    """The solution of [P Cᵀ; C −H] v = right in the user's units, and its two residuals."""
+    solution, errors = np.empty_like(right), np.empty((2, len(right), 1))
 
     def solve_group(w: Workspace, samples: slice) -> None:
         _load(w.trial_u, answers.best_u, samples)
@@ -125,10 +125,11 @@ def solve_adjoints(
         _load(w.target, right, samples)
         polish.adjoint(w)
         _store(w.du, solution[samples])
-        _store(w.error, error[samples])
+        _store(w.error, errors[0, samples])
+        _store(w.largest, errors[1, samples])
 
     _in_groups(solve_group, pattern, data, len(right), steps=1)
-    return solution, error
+    return solution, errors
 
 
 def _in_groups(

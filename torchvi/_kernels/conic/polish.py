@@ -201,7 +201,11 @@ def _test(w: Workspace) -> tuple[Lanes, Lanes]:
 
 @kernel
 def adjoint(w: Workspace) -> None:
-    """Solve for `target` at the trial point, and leave the relative residual in `error`."""
+    """Solve for `target` at the trial point.
+
+    It leaves the relative residual in `error`, and in `largest` that of the linear rows alone,
+    over the size of the solution's part for x.
+    """
     apply_units(w)
     _hold(w)
     size = 0.0
@@ -217,9 +221,10 @@ def adjoint(w: Workspace) -> None:
             break
         # The regularisation magnifies a part of `target` that has no solution, so solve without it.
         multiply(w, w.du, w.right, 0.0)
-        error = 0.0
         for i in range(w.first_extra):
-            error = larger(error, fabs((w.target[i] - w.right[i]) * w.weights[i]))
+            w.b[i] = (w.target[i] - w.right[i]) * w.weights[i]
+        error, length = peak(w.b, integer(0), w.first_extra), peak(w.du, integer(0), w.n)
+        w.largest[0] = peak(w.b, w.n, w.first_cone) / (size + length + _TINY)
         w.error[0] = error = error / (size + _TINY)
         if not anywhere(error > TRUSTED):
             break

@@ -39,6 +39,21 @@ _MOST_STEPS = 150
 _SPREAD = 1e3
 # The adjoint's error is taken to be this many times a residual that its solve could not remove.
 _AMPLIFICATION = 1e3
+# The most that rounding leaves of a row in the adjoint system.
+_ROUNDED_ROWS = 1e-12
+
+
+class Sensitivity(NamedTuple):
+    """The solution of the Newton system for a right side (x, rows), in the user's units."""
+
+    x: Tensor
+    bound: Tensor
+    """For each variable, the entry of the bound that holds it."""
+    rows: Tensor
+    error: Tensor
+    """The relative residual."""
+    row_error: Tensor
+    """That of the linear rows alone. Beyond rounding, it shows rows that are nearly dependent."""
 
 
 class Found(NamedTuple):
@@ -47,9 +62,7 @@ class Found(NamedTuple):
     best: Iterate
     end: Iterate
     """Where the path ended."""
-    adjoint: Callable[[Iterate], tuple[Tensor, Tensor, Tensor, Tensor]]
-    """Solves the Newton system for a right side (x, rows). Returns the parts of the solution for x,
-    for the bound that holds each variable and for the rows, and the relative residual."""
+    adjoint: Callable[[Iterate], Sensitivity]
     error: Tensor
     """The largest relative residual at the best point, or NaN if the data are not finite."""
     largest: Tensor
@@ -91,8 +104,8 @@ class InteriorPoint(DirectMethod[QP]):
             point = point._replace(x=hard.project(point.x))
         # Nearly dependent rows turn a residual that Newton's method cannot remove into a far larger
         # error, unless rounding in the data explains it.
-        explained = max(TRUSTED, problem.eps or torch.finfo(like.dtype).eps)
-        error = found.change.maximum(found.error * (MOST_ERROR / (5 * explained)))
+        eps = problem.eps or torch.finfo(like.dtype).eps
+        error = found.change.maximum(found.error * (MOST_ERROR / (5 * max(TRUSTED, eps))))
         value = found.largest.where(~found.error.isnan(), torch.nan)
         return Proposal(
             recover(point),
@@ -100,7 +113,7 @@ class InteriorPoint(DirectMethod[QP]):
             Residual(value, divide(value, found.error, 1.0).nan_to_num(0.0, 0.0)),
             error.squeeze(-1),
             certificate,
-            _pullback(hard, point, found) if needs_gradient(problem) else None,
+            _pullback(hard, point, found, eps) if needs_gradient(problem) else None,
             found.history,
         )
 
@@ -161,11 +174,11 @@ class InteriorPoint(DirectMethod[QP]):
             best, running = polish(form, point, best, running)
             running = running & (steps < max_steps) & (stalls < STALLS)
 
-        def adjoint(right: Iterate) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        def adjoint(right: Iterate) -> Sensitivity:
             scaled = join([d * right.x, zero.expand(*batch, 2 * n), e * right.multiplier])
-            du, error = solve_adjoint(form, best.point, scaled)
+            du, *errors = solve_adjoint(form, best.point, scaled)
             lower, upper, rows = form.split(du[..., n:])
-            return d * du[..., :n], (upper - lower) / d, e * rows, error
+            return Sensitivity(d * du[..., :n], (upper - lower) / d, e * rows, *errors)
 
         found, end = (for_user(each.x, each.z) for each in (best.point, point))
         table = _table(history, steps, best.largest) if record else None
@@ -183,7 +196,7 @@ def _table(history: Sequence[tuple[Tensor, Tensor]], steps: Tensor, last: Tensor
     return table.where(each < steps, last)[..., 1:]
 
 
-def _pullback(problem: QP, point: Iterate, found: Found) -> Pullback:
+def _pullback(problem: QP, point: Iterate, found: Found, eps: float) -> Pullback:
     """The answer as a function of the residuals F of its equations, through which data reach it.
 
     With K the Newton matrix, the answer changes by −K⁻¹ dF. K is symmetric.
@@ -197,12 +210,13 @@ def _pullback(problem: QP, point: Iterate, found: Found) -> Pullback:
     def function(grad: Iterate, needed: Sequence[bool]) -> Gradients:
         extra = x.shape[-1] - grad.x.shape[-1]  # The violations of soft rows.
         right = Iterate(torch.nn.functional.pad(grad.x, (0, extra)), -grad.multiplier)
-        *parts, error = found.adjoint(Iterate(*(t.double() for t in right)))
+        *parts, error, row_error = found.adjoint(Iterate(*(t.double() for t in right)))
         error, total = _AMPLIFICATION * error, join(right).abs().sum(-1, keepdim=True)
         kept = (total > 0) & (error <= MOST_ERROR)
         # A gradient that is not finite passes on, as it would through any layer.
         v, bound, w = (t.to(x.dtype).where(kept, 0 * total) for t in parts)
         values = -v, -w, bound * on_lower, bound * ~on_lower
+        error = error.maximum(row_error * (MOST_ERROR / max(_ROUNDED_ROWS, 5 * eps)))
         return Gradients(values, error.where(total > 0, 0.0).squeeze(-1))
 
     return Pullback([reduced, matrices.matvec(x) - c, lb, ub], function, retry=False)

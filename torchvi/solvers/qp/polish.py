@@ -96,8 +96,8 @@ def _hold(form: StandardForm, point: Point) -> Newton:
     return Newton(form.problem, point.ratio, H, block)
 
 
-def solve_adjoint(form: StandardForm, point: Point, right: Tensor) -> tuple[Tensor, Tensor]:
-    """The solution of [P Bᵀ; B −H] v = right at a solution, and its relative residual."""
+def solve_adjoint(form: StandardForm, point: Point, right: Tensor) -> tuple[Tensor, ...]:
+    """The solution of [P Bᵀ; B −H] v = right at a solution, and its two relative residuals."""
     newton, counted = _hold(form, point), form.present & (point.s == 0)
     if cones := form.cones:
         s, z = cones.head(cones.of(point.s)), cones.head(cones.of(point.z))
@@ -107,8 +107,10 @@ def solve_adjoint(form: StandardForm, point: Point, right: Tensor) -> tuple[Tens
     size = peak(right * weights)
     du, _, left = newton.solve(right, weights, EXACT * size, constants.ADJOINT_STEPS)
     error = divide(peak(left * weights), size)
+    linear = (left * weights)[..., form.n : left.shape[-1] - (cones.rows if cones else 0)]
+    row_error = divide(peak(linear), size + peak(du[..., : form.n]))
     # The regularisation magnifies a part of `right` that has no solution, so solve without it.
     if (again := error > constants.TRUSTED).any():
         better = newton.solve(right - left, weights, EXACT * size, constants.ADJOINT_STEPS)[0]
         du = better.where(again, du)
-    return du * (weights > 0), error
+    return du * (weights > 0), error, row_error

@@ -17,7 +17,7 @@ from torchvi.problems.base import Iterate
 from torchvi.problems.qp.convexity import refuse_indefinite
 from torchvi.problems.qp.entries import Zero, is_diagonal
 from torchvi.problems.qp.problem import QP
-from torchvi.solvers.qp.interior_point import Found, InteriorPoint
+from torchvi.solvers.qp.interior_point import Found, InteriorPoint, Sensitivity
 
 if TYPE_CHECKING:
     from torchvi._kernels.conic.pattern import Pattern, Structure
@@ -90,13 +90,14 @@ class SparseInteriorPoint(Kernel[QP], InteriorPoint):
             u = u * answers.units
             return Iterate(tensor(u[:, :n]), tensor(0.0 - u[:, first_row:]))
 
-        def adjoint(right: Iterate) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        def adjoint(right: Iterate) -> Sensitivity:
             whole, bound = np.zeros_like(answers.units), np.zeros((count, n))
             whole[:, :n], whole[:, first_row:] = map(rows, right)
-            v, error = solve_adjoints(pattern, data, answers, whole)
+            v, errors = solve_adjoints(pattern, data, answers, whole)
             bound[:, lower] = -v[:, n : n + len(lower)]
             bound[:, upper] += v[:, n + len(lower) : first_row]
-            return tensor(v[:, :n]), tensor(bound), tensor(v[:, first_row:]), tensor(error)
+            parts = v[:, :n], bound, v[:, first_row:], *errors
+            return Sensitivity(*map(tensor, parts))
 
         numbers = answers.error, answers.largest, answers.change, answers.steps
         return Found(for_user(answers.best_u), for_user(answers.u), adjoint, *map(tensor, numbers))
