@@ -94,12 +94,13 @@ def with_moreau(data, name):
     settings = moreau.Settings(solver="ipm", device="cpu", batch_size=samples)
     patterns = P.crow_indices(), P.col_indices(), C.crow_indices(), C.col_indices()
     solver = Solver(n, len(C), *patterns, cones, settings)
-    sides = [data["b"], h[:linear], *[data["h"]] * bool(sizes)] if sizes else [data["b"], h]
+    sides = [data["b"], h[:linear], data["h"]] if sizes else [data["b"], h]
     side = stacked(sides, 1).expand(samples, len(b) + len(h)).contiguous()
     kept = ... if name == "A" else data["G"] != 0
 
     def layer(q, values):
-        own, count = values[kept], values[kept].shape[-1]
+        own = values[kept]
+        count = own.shape[-1]
         parts = [own, C.values()[count:]] if name == "A" else [C.values()[:-count], own]
         whole = stacked(parts, 1)
         return solver.solve(P.values().expand(*whole.shape[:-1], -1).contiguous(), whole, q, side).x

@@ -215,18 +215,20 @@ def adjoint(w: Workspace) -> None:
         size = larger(size, fabs(w.right[i] * w.weights[i]))
     for i in range(w.first_extra, w.size):
         w.right[i] = w.weights[i] = 0.0
+    again = w.ratio[0] > 0.0  # True in every lane.
     for attempt in range(2):
         solve(w, 0.0, EXACT * size, integer(ADJOINT_STEPS))
-        if attempt:
-            break
-        # The regularisation magnifies a part of `target` that has no solution, so solve without it.
-        multiply(w, w.du, w.right, 0.0)
+        copy(w.du, w.u, again)
+        multiply(w, w.u, w.right, 0.0)
         for i in range(w.first_extra):
             w.b[i] = (w.target[i] - w.right[i]) * w.weights[i]
-        error, length = peak(w.b, integer(0), w.first_extra), peak(w.du, integer(0), w.n)
-        w.largest[0] = peak(w.b, w.n, w.first_cone) / (size + length + _TINY)
-        w.error[0] = error = error / (size + _TINY)
-        if not anywhere(error > TRUSTED):
+        left, length = peak(w.b, integer(0), w.first_extra), peak(w.u, integer(0), w.n)
+        w.error[0] = left / (size + _TINY)
+        if attempt == 0:
+            w.largest[0] = peak(w.b, w.n, w.first_cone) / (size + length + _TINY)
+        # The regularisation magnifies a part of `target` that has no solution, so solve without it.
+        again = left > TRUSTED * size + EXACT * length
+        if not anywhere(again):
             break
     for i in range(w.first_extra):
-        w.du[i] = where(w.weights[i] > 0.0, w.du[i] * w.units[i], 0.0)
+        w.du[i] = where(w.weights[i] > 0.0, w.u[i] * w.units[i], 0.0)

@@ -106,11 +106,10 @@ def solve_adjoint(form: StandardForm, point: Point, right: Tensor) -> tuple[Tens
     right = right.where(weights > 0, 0.0)
     size = peak(right * weights)
     du, _, left = newton.solve(right, weights, EXACT * size, constants.ADJOINT_STEPS)
-    error = divide(peak(left * weights), size)
+    length, error = peak(du[..., : form.n]), peak(left * weights)
     linear = (left * weights)[..., form.n : left.shape[-1] - (cones.rows if cones else 0)]
-    row_error = divide(peak(linear), size + peak(du[..., : form.n]))
     # The regularisation magnifies a part of `right` that has no solution, so solve without it.
-    if (again := error > constants.TRUSTED).any():
-        better = newton.solve(right - left, weights, EXACT * size, constants.ADJOINT_STEPS)[0]
-        du = better.where(again, du)
-    return du * (weights > 0), error, row_error
+    if (again := error > constants.TRUSTED * size + EXACT * length).any():
+        better, _, rest = newton.solve(right - left, weights, EXACT * size, constants.ADJOINT_STEPS)
+        du, error = better.where(again, du), peak((left + rest) * weights).where(again, error)
+    return du * (weights > 0), divide(error, size), divide(peak(linear), size + length)
