@@ -144,6 +144,6 @@ def qp_methods(problem: QP, start: Start, options: ResolvedOptions) -> Iterator[
 def _fits_dense_factors(problem: QP) -> bool:
     matrices, n, rows = problem.matrices, problem.size, problem.multipliers
     diagonal = isinstance(matrices.P, Zero) or is_diagonal(matrices.P)
-    if not any(isinstance(M, Sparse) for M in matrices.children()) or n + rows <= _MADE_DENSE:
+    if not any(isinstance(M, Sparse) for M in matrices.operators) or n + rows <= _MADE_DENSE:
         return matrices.have_entries()
     return matrices.have_entries() and diagonal and n * rows <= _MADE_DENSE**2

@@ -1,6 +1,7 @@
 """Inputs on which a solver can be wrong in silence, or fail where it should not."""
 
 import itertools
+import warnings
 
 import pytest
 import scipy.optimize
@@ -9,7 +10,7 @@ import torch
 from torch.testing import assert_close
 
 from tests.auto.qp.programs import program
-from torchvi import Status, qp
+from torchvi import Status, operators, qp
 
 pytestmark = pytest.mark.usefixtures("float64", "path")
 
@@ -88,3 +89,17 @@ def test_an_empty_batch_with_matrices_of_its_own():
 def test_a_singular_p_with_a_slope_along_its_null_space_is_unbounded(dtype, unit):
     P, q = unit * torch.tensor([[4, 2], [2, 1]], dtype=dtype), torch.randn(50, 2, dtype=dtype)
     assert (qp(P, q, on_failure="ignore").status == Status.UNBOUNDED).all()
+
+
+def test_one_operator_may_serve_as_two_matrices():
+    eye, q = operators.Dense(torch.eye(4)), torch.randn(3, 4)
+    assert_close(qp(eye, q, eye, 0.0).x, (-q).clamp(max=0))
+
+
+def test_a_gradient_through_nearly_dependent_rows_is_right_or_flagged():
+    """The rows fix x₀ and x₁, so only x₂ moves with q."""
+    A, q = torch.tensor([[1, 1, 0], [1, 1 + 2.0**-33, 0]]), torch.zeros(3, 3, requires_grad=True)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        qp(1.0, q, A=A, b=A.sum(-1)).x[:, 1:].sum().backward()
+    assert caught or torch.allclose(q.grad, torch.tensor([0.0, 0.0, -1.0]), atol=1e-2)

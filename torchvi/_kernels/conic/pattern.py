@@ -33,7 +33,7 @@ class Structure(NamedTuple):
     upper: np.ndarray
 
     def equals(self, other: "Structure") -> bool:
-        return all(np.array_equal(a, b) for a, b in zip(self, other, strict=True))
+        return self[:4] == other[:4] and all(map(np.array_equal, self[4:], other[4:]))
 
 
 class Pattern(NamedTuple):
@@ -52,7 +52,7 @@ def analyse(structure: Structure) -> Pattern:
     heads = first_row + m - sum(cones) + np.cumsum([0, *cones])
     in_cones, cone = np.arange(heads[0], heads[-1]), np.repeat(np.arange(len(cones)), cones)
     size, extra = int(heads[-1]) + 2 * len(cones), heads[-1] + 2 * cone
-    blocks = [
+    blocks: list[Any] = [
         P,
         (C[0] + first_row, C[1]),
         (np.arange(n, first_row), bounded),

@@ -212,7 +212,7 @@ def _function(build: Callable[..., Any]) -> Callable[..., Lanes]:
         return result(types.StarArgTuple(kinds)), generate
 
     typer.__name__ = build.__name__
-    return intrinsic(typer)  # type: ignore[no-any-return]
+    return intrinsic(typer)
 
 
 def _llvm(builder: Any, name: str, x: Any) -> Any:

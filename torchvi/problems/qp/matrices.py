@@ -76,12 +76,16 @@ class Matrices(Part):
             self.cones = checked_sizes(cones, self.heights[1])
         warn_of_one_triangle(self.P)
 
+    @property
+    def operators(self) -> tuple[LinearOperator, LinearOperator, LinearOperator]:
+        return self.P, self.A, self.G
+
     def second_order(self) -> Cones | None:
         return Cones(self.cones) if self.cones else None
 
     def kept(self) -> dict[str, Any]:
         """A place for what methods derive from the pattern alone. It outlives changes of value."""
-        return self._cache.setdefault("kept", ([], {}))[1]  # type: ignore[no-any-return]
+        return self._cache.setdefault("kept", ([], {}))[1]
 
     def sharing(self, other: "Matrices") -> Self:
         """These matrices, which now use what `other` has `kept`."""
@@ -97,7 +101,7 @@ class Matrices(Part):
 
     def have_entries(self) -> bool:
         """Whether all three are stored entry by entry, or can be written out cheaply."""
-        return all(has_entries(M) for M in (self.P, self.A, self.G))
+        return all(has_entries(M) for M in self.operators)
 
     def hessian_product(self, x: Tensor) -> Tensor:
         """Px, for the symmetric part of P."""

@@ -128,7 +128,7 @@ def step(
     """The next point of the `moving` samples."""
     (x, s, z, ratio), cones, n = point, form.cones, form.n
     inverse = z.reciprocal().where(form.unequal, 0.0)
-    block = cones and cone_scaling.scale(cones, cones.of(s), cones.of(z))
+    block = cone_scaling.scale(cones, cones.of(s), cones.of(z)) if cones else None
     H = (s * inverse).where(form.present, RELEASED)
     newton, both, gap = Newton(form.problem, ratio, H, block), torch.stack([s, z]), dot(s, z)
     partners, dual, primal = both.flip(0), residual[..., :n], residual[..., n:]
@@ -153,7 +153,8 @@ def step(
     centre = (1 - t * (fall - t * rise) / gap).nan_to_num(0.0).clamp(0, 1) ** 3 * gap / form.degree
     correction = (t * ds * dz - centre) * inverse
     if cones and block:
-        own = cone_scaling.correction(cones, block.axis, *map(cones.of, (z, t * ds, dz)), centre)
+        of_z, ds, dz = map(cones.of, (z, t * ds, dz))
+        own = cone_scaling.correction(cones, block.axis, of_z, ds, dz, centre)
         correction = cones.into(correction, own)
     dx, way, shrinkage, fall, rise = direction(s + correction)
 

@@ -4,6 +4,8 @@ B = [−I; I; C] lists the lower bounds, the upper bounds and the rows. A vector
 an entry for each of those.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -81,7 +83,8 @@ class Newton:
             if cones:
                 weights = join([weights, cones.of(weights)[..., cones.indices(du)[1]]])
             weights = weights * join([torch.ones_like(du[..., : self.n]), self.H < RELEASED])
-            right, unmet, basis = right - self._multiply(du), True, []
+            right, unmet = right - self._multiply(du), torch.ones_like(self.ratio, dtype=torch.bool)
+            basis: list[tuple[Tensor, Tensor]] = []
             for k in range(most):
                 weighted = right * weights
                 unmet = unmet & (weighted.abs().amax(-1, keepdim=True) > goal)
@@ -117,7 +120,7 @@ class Newton:
         rows = join([-dx, dx, times(self.C, dx)]) - self.H * du[..., self.n :]
         return join([self.P.matvec(dx) + upper - lower + times(self.C.mT, dz), rows])
 
-    def _turned(self, v: Tensor, axes: "list[Tensor] | tuple[Tensor, Tensor]") -> Tensor:
+    def _turned(self, v: Tensor, axes: Sequence[Tensor]) -> Tensor:
         assert self.cones is not None
         cones, (wide, narrow), own = self.cones, axes, self.cones.of(v)
         a, b = cones.total(wide * own), cones.total(narrow * own)

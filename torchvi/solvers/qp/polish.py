@@ -8,7 +8,6 @@ step, which for linear rows is exact, and the derivative of the solution.
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchvi._core.vectors import divide, join
@@ -35,7 +34,7 @@ class Best(NamedTuple):
 
 def polish(form: StandardForm, point: Point, best: Best, running: Tensor) -> tuple[Best, Tensor]:
     """Take Newton's steps from a point, and keep the best. A final one ends a sample's run."""
-    n, d, trying, before = form.n, form.problem.system.units(point.x)[0], running, torch.inf
+    n, d, trying, before = form.n, form.problem.system.units(point.x)[0], running, best.error
     for count in range(constants.ROUNDS):
         point = _separate(form, point, settled=count > 0)
         found = form.problem.optimality(Iterate(point.x, -form.split(point.z)[2]))

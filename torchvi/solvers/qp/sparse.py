@@ -42,7 +42,7 @@ class SparseInteriorPoint(Kernel[QP], InteriorPoint):
         return None
 
     def cost(self, problem: QP) -> Cost:
-        if any(isinstance(M, Sparse) for M in problem.matrices.children()):
+        if any(isinstance(M, Sparse) for M in problem.matrices.operators):
             return Cost(0, 1)  # The tensor method would make them dense.
         n = problem.size
         return Cost(batch_shape(problem).numel() * n * n * (n + 3 * problem.multipliers), 4_000)
@@ -70,7 +70,7 @@ class SparseInteriorPoint(Kernel[QP], InteriorPoint):
             return torch.from_numpy(array).reshape(*batch, array.shape[-1])
 
         matrices, n, count = problem.matrices, problem.size, batch.numel()
-        places, values = zip(*(_entries(M, like) for M in matrices.children()), strict=True)
+        places, values = zip(*(_entries(M, like) for M in matrices.operators), strict=True)
         q, c, lb, ub = map(rows, problem.vectors(like))
         lower, upper = (np.flatnonzero(np.isfinite(t).any(0)) for t in (lb, ub))
         C = np.concatenate([places[1], places[2] + [[matrices.heights[0]], [0]]], 1)
@@ -106,7 +106,7 @@ class SparseInteriorPoint(Kernel[QP], InteriorPoint):
 def is_sparse(problem: QP, fraction: float = _SPARSE) -> bool:
     """Whether the matrices are mostly zero. Of a dense batch, the first sample speaks for all."""
     n, count = problem.size, 0
-    for M in problem.matrices.children():
+    for M in problem.matrices.operators:
         if isinstance(M, Dense) and M.matrix.numel():
             count += int(M.matrix[(0,) * (M.matrix.ndim - 2)].count_nonzero())
         elif isinstance(M, Sparse):
