@@ -114,7 +114,11 @@ def polish(w: Workspace, warm: bool) -> None:
             change = larger(change, fabs(w.du[j] * w.units[j]))
             length = larger(length, (fabs(u[j]) + CANCELLED * w.least[0]) * w.units[j])
         change = change / length
-        final = better & (error <= TRUSTED) & (change <= SETTLED) & (count > 0)
+        # However short the step, x may move far once it has released a row.
+        noise, final = EXACT * w.ratio[0] * larger(peak(u, integer(0), w.n), w.least[0]), better
+        for i in range(w.n, w.first_cone):
+            final = final & (w.unequal[i] * (u[i] + w.du[i]) >= -noise)
+        final = final & (error <= TRUSTED) & (change <= SETTLED) & (count > 0)
         w.change[0], w.running[0] = (
             where(better, change, w.change[0]),
             where(final, 0.0, w.running[0]),

@@ -54,7 +54,9 @@ def polish(form: StandardForm, point: Point, best: Best, running: Tensor) -> tup
         change = peak(d * dx) / peak(d * (point.x.abs() + constants.CANCELLED * form.least))
         best, before = best._replace(change=change.where(better, best.change)), error
         final = better & (error <= constants.TRUSTED) & (change <= constants.SETTLED)
-        running = running & ~(final & (count > 0))
+        if count:  # However short the step, x may move far once it has released a row.
+            lowest = ((point.z + dz) * form.heads).amin(-1, keepdim=True)
+            running = running & ~(final & (lowest >= -EXACT * point.ratio * length))
         if not (trying := trying & running).any():
             break
 
