@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Unless TORCH names a release, this one is tried first. If the platform lacks it, pip chooses.
 TESTED_TORCH := torch==2.13.0
 TORCH :=
-BENCHMARKS := lasso routes entropy imaging qp_layer cvxpy_layer maros projections scaling traffic learned learned_structured \
+BENCHMARKS := lasso routes entropy imaging qp_layer cvxpy_layer conic maros projections scaling traffic learned learned_structured \
               learned_beta layer_overhead compiled \
               relaxed_cq multiple_sets outer_approximation newton equilibrium sparse_designs \
               total_variation files summary
