@@ -133,6 +133,23 @@ def test_answers_and_gradients_are_right_or_flagged(path, change, dtype):
     assert found == {"right"} if change in MILD else "wrong" not in found
 
 
+@pytest.mark.parametrize("path", ["affine", "closure"])
+@pytest.mark.slow
+def test_kinks_that_conditioning_brings_within_the_error_of_x(path):
+    torch.manual_seed(1)
+    S, n = torch.randn(50, 50) / 50**0.5, 50
+    M, q = 0.01 * torch.eye(n) + S - S.T, torch.randn(128, n)
+
+    def gradient(M, q):
+        f = operators.Affine(M, q) if path == "affine" else lambda x: x @ M.T + q
+        x = tv.solve(problems.VI(f, sets.NonNegative()), M.new_zeros(n)).x
+        return torch.autograd.grad((x * torch.linspace(-1, 1, n)).sum(), q)[0]
+
+    expected = gradient(M.double(), q.double().requires_grad_())
+    error = gradient(M, q.requires_grad_()) - expected
+    assert (error.norm(dim=-1) <= 0.01 * expected.norm(dim=-1)).all()
+
+
 if __name__ == "__main__":
     counts = Counter()
     for seed, case in zip(range(1, int(sys.argv[1]) + 1), itertools.cycle(CASES)):

@@ -24,6 +24,7 @@ from torchvi.engine.solution import Status, has_no_answer
 from torchvi.engine.stopping import MOST_ERROR
 from torchvi.problems.base import Iterate, Problem, Residual
 from torchvi.problems.error_bound import Accuracy
+from torchvi.problems.vi import VI
 
 Methods: TypeAlias = Method[Any] | Callable[[Any, Start, ResolvedOptions], Iterable[Method[Any]]]
 """One method, or a function that lists those for a problem, in order. It may yield them lazily."""
@@ -32,6 +33,10 @@ Methods: TypeAlias = Method[Any] | Callable[[Any, Start, ResolvedOptions], Itera
 _FEWEST_PRODUCTS = 200
 # At a loose tolerance, a gradient is taken only at an x whose estimated error is below this.
 _USABLE_ERROR = 0.05
+# At the usual one, kinks are looked for if the error is over so many times rtol.
+_AMPLIFIED = 5.0
+GRADIENT_RTOL = 1e-8
+"""The residual to which a sample near a kink is then solved, in float64."""
 _ROUNDING = 1e-15
 _CONVERGED, _INACCURATE = Status.CONVERGED.value, Status.INACCURATE.value
 
@@ -94,12 +99,18 @@ class Attempt(NamedTuple):
     adjoint: Adjoint
 
     def too_rough_for_gradient(self) -> Tensor | None:
-        """The samples that met a loose tolerance at an x where the gradient could be far off.
+        """The converged samples at whose x the gradient could be far off.
 
-        That is so if x itself may be, or if it leaves open whether some constraint binds.
+        That is so if a loose tolerance leaves x itself far off, or if the error in x leaves open
+        whether some constraint binds.
         """
         problem, options, like = self.task.problem, self.task.options, self.task.start.like
-        if self.method.in_float64 or stopping.checks_error(problem, options, like):
+        if self.method.exact or self.task.accepted_rtol is not None:
+            return None
+        loose = not stopping.checks_error(problem, options, like)
+        # Direct methods end far below the tolerance. With multipliers, some kink is always near.
+        coarse = isinstance(self.method, IterativeMethod) and isinstance(problem, VI)
+        if not (loose or (coarse and options.relative(like.dtype) > GRADIENT_RTOL)):
             return None
         # A problem with a tolerance of its own has adjoints that allow for it.
         general = problem.rtol is None and problem.unique and not problem.distributed
@@ -110,11 +121,14 @@ class Attempt(NamedTuple):
         residual = problem.sized(point.x.shape[-1]).measure(point, reference)
         if not (residual.value.requires_grad and converged.any()):
             return None
-        reached = _relative(residual).detach()
-        accuracy = Accuracy(_USABLE_ERROR, reached, max(2 * int(steps.max()), _FEWEST_PRODUCTS))
+        most = _USABLE_ERROR if loose else _AMPLIFIED * options.relative(like.dtype)
+        products = max(2 * int(steps.max()), _FEWEST_PRODUCTS)
+        accuracy = Accuracy(most, _relative(residual).detach(), products)
         at = problem, point, reference, status, converged, accuracy
-        error = stopping.estimate_error(*at, lambda problem: problem.error_for_gradient)
-        rough = converged & ~(error <= _USABLE_ERROR)
+        error = stopping.estimate_error(
+            *at, lambda p: p.error_for_gradient if loose else p.error_near_kink
+        )
+        rough = converged & ~(error <= most)
         return rough if rough.any() else None
 
     def differentiable(self, replaced: Tensor | None, like: Tensor) -> Outcome:

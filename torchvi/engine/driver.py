@@ -5,7 +5,7 @@ The others go on, from where they stand:
 
 - One that a method left unsolved goes to the next method of the list.
 - One that passes only the first test goes through the list again, in float64.
-- One that met a loose tolerance, but is too inexact for its gradient, goes through it again too.
+- One that has converged, but is too inexact for its gradient, goes through it again too.
 """
 
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ from torchvi._core.batching import can_select, on_device
 from torchvi._core.errors import name_samples
 from torchvi._core.tensors import Array, full_precision
 from torchvi.engine import stopping
-from torchvi.engine.attempt import Attempt, Methods, Task, next_attempt
+from torchvi.engine.attempt import GRADIENT_RTOL, Attempt, Methods, Task, next_attempt
 from torchvi.engine.failure import describe, report
 from torchvi.engine.functional import solve_transformed, transforms_at_work
 from torchvi.engine.initial_state import Start, given_dtype
@@ -36,6 +36,11 @@ _FINISHING_RTOLS = 1e-11, 2e-15
 # Each time it may take four times as many steps as the solve did, and at least so many.
 _FEWEST_FINISHING_STEPS = 1000
 _CONVERGED, _INACCURATE = Status.CONVERGED.value, Status.INACCURATE.value
+_TOO_ROUGH = (
+    "The gradient may be far off for {}. The tolerance was met, but a gradient needs a more exact "
+    "x there, which was not reached. Raise max_steps, or pass backward='unrolled'. If no gradient "
+    "is needed, solve under torch.no_grad()."
+)
 
 
 def drive(
@@ -100,7 +105,7 @@ def _completed(task: Task, attempt: Attempt, queue: Iterator[Method[Any]]) -> Ou
         return attempt.differentiable(None, like)
     outcome = attempt.outcome.to(like)
     found = [_handed_on(task, outcome, queue)]
-    if not attempt.method.in_float64:
+    if not attempt.method.exact:
         found.append(_finished(task, outcome))
     if rough is not None:
         found.append(_tightened(task, outcome, rough.to(like.device)))
@@ -138,36 +143,42 @@ def _finished(task: Task, outcome: Outcome) -> _Sequel | None:
         point = Iterate(*(t.expand(*doubtful.shape, -1) for t in first))
         start = outcome._replace(point=point, steps=torch.zeros_like(outcome.steps))
     samples, rest = task.subset(doubtful, start)
-    limit = max(4 * int(outcome.steps[doubtful].max()), _FEWEST_FINISHING_STEPS)
-    aim = replace(
-        options, rtol=max(aims, default=rtol), max_steps=min(limit, rest.options.max_steps)
-    )
-    accepted = rtol if task.accepted_rtol is None else task.accepted_rtol
-    try:
-        later = _solve(replace(rest.to(widest(like)), options=aim, accepted_rtol=accepted)).to(like)
-    except (RuntimeError, TypeError) as error:
-        if can_select(task.problem):
-            raise
-        task.remarks.append(f"Float64 might have helped, but f failed in it: {error}")
+    later = _in_float64(rest, max(aims, default=rtol), int(outcome.steps[doubtful].max()))
+    if later is None:
         return None
     status = torch.where(later.termination.status == _CONVERGED, _CONVERGED, _INACCURATE)
     return _Sequel(samples, later.with_status(status), _improved(samples, outcome, later))
 
 
-def _tightened(task: Task, outcome: Outcome, rough: Tensor) -> _Sequel:
+def _tightened(task: Task, outcome: Outcome, rough: Tensor) -> _Sequel | None:
     """Solve further the samples at which a gradient could be far off, or say that it may be."""
-    samples, rest = task.subset(rough, outcome)
-    rtol = min(task.options.relative(task.start.like.dtype), stopping.CHECKED_UP_TO)
-    later = _solve(replace(rest, options=replace(rest.options, rtol=rtol, atol=0.0)))
-    if (unsure := samples.spread(later.termination.status != _CONVERGED)).any():
-        report(
-            task.options.on_failure,
-            f"The gradient may be far off for {name_samples(unsure)}. The tolerance was met, but "
-            "a gradient needs a more exact x there, which was not reached. Raise max_steps, or "
-            "pass backward='unrolled'. If no gradient is needed, solve under torch.no_grad().",
-        )
+    like, (samples, rest) = task.start.like, task.subset(rough, outcome)
+    if stopping.checks_error(task.problem, task.options, like):
+        later = _in_float64(rest, GRADIENT_RTOL, int(outcome.steps[rough].max()))
+        if later is None:
+            return None
+    else:
+        rtol = min(task.options.relative(like.dtype), stopping.CHECKED_UP_TO)
+        later = _solve(replace(rest, options=replace(rest.options, rtol=rtol, atol=0.0)))
+        if (unsure := samples.spread(later.termination.status != _CONVERGED)).any():
+            report(task.options.on_failure, _TOO_ROUGH.format(name_samples(unsure)))
     status = torch.zeros_like(later.termination.status)
     return _Sequel(samples, later.with_status(status), _improved(samples, outcome, later))
+
+
+def _in_float64(task: Task, rtol: float, steps: int) -> Outcome | None:
+    """Aim at a smaller `rtol` in float64, after a solve that took so many `steps`."""
+    like, options = task.start.like, task.options
+    limit = min(max(4 * steps, _FEWEST_FINISHING_STEPS), options.max_steps)
+    accepted = options.relative(like.dtype) if task.accepted_rtol is None else task.accepted_rtol
+    aim = replace(options, rtol=rtol, max_steps=limit)
+    try:
+        return _solve(replace(task.to(widest(like)), options=aim, accepted_rtol=accepted)).to(like)
+    except (RuntimeError, TypeError) as error:
+        if can_select(task.problem):
+            raise
+        task.remarks.append(f"Float64 might have helped, but f failed in it: {error}")
+        return None
 
 
 def _improved(samples: Subset, outcome: Outcome, later: Outcome) -> Tensor:

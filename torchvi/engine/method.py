@@ -26,13 +26,15 @@ class Method(nn.Module, Generic[P]):
     """An entry in the list that the driver works through."""
 
     in_float64: ClassVar[bool] = False
-    """Whether it always computes in float64, so that running it again in float64 cannot help.
-
-    The driver gives such a method the problem in float64, unless the method is a `Kernel`.
-    """
+    """Whether it computes in float64. The driver converts the problem, unless for a kernel."""
 
     budget: int | None = None
     """How many steps it may take before the next method has its turn."""
+
+    @property
+    def exact(self) -> bool:
+        """Whether it ends as near the solution as float64 allows, so that nothing can follow it."""
+        return self.in_float64
 
     def limited(self, steps: int) -> Self:
         """This method with a `budget`."""

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchvi._core.batching import batch_shape, dtype_like
 from torchvi._core.closures import calls_functions
 from torchvi._core.complex import from_pairs, to_pairs
+from torchvi._core.implicit import MOST_ERROR
 from torchvi._core.jacobian import Jacobian
 from torchvi._core.linalg.krylov import Linear
 from torchvi._core.part import Part, shallow_copy
@@ -167,6 +168,19 @@ class Problem(Part):
         if not (wanted := wanted & clear).any():
             return torch.full_like(point.x[..., :1], torch.inf)
         return self.error(point, reference_scale, wanted, accuracy).where(clear, torch.inf)
+
+    def error_near_kink(
+        self, point: Iterate, reference_scale: Tensor, wanted: Tensor, accuracy: Accuracy
+    ) -> Tensor:
+        """The error in x where conditioning makes it reach across a kink, and elsewhere 0.
+
+        It is over `accuracy.error` there, though x itself is accurate enough.
+        """
+        root = self._as_root(point, reference_scale)
+        error = ErrorEstimate(root, accuracy).by_newton_step(wanted).clamp(max=MOST_ERROR)
+        if not (error > accuracy.error).any():
+            return torch.zeros_like(error)
+        return error * ErrorEstimate(root, accuracy._replace(rtol=error / 8)).near_kink
 
     def error_if_singular(
         self, point: Iterate, reference_scale: Tensor, wanted: Tensor, accuracy: Accuracy
