@@ -22,15 +22,6 @@ def column_mask(grid: tuple[int, int], acceleration: float, generator: Generator
     return _sampled(place, central, acceleration, generator).expand(grid)
 
 
-def regular_mask(grid: tuple[int, int], acceleration: float, generator: Generator) -> Tensor:
-    """One column in `acceleration`, centred: all those near the centre, and others evenly apart."""
-    mask = _centred(grid[1]).abs() <= min(_CALIBRATION, 0.6 / acceleration)
-    others = (~mask).nonzero().squeeze(-1)
-    count = max(round(grid[1] / acceleration) - int(mask.sum()), 1)
-    places = (torch.arange(count) + uniform(0, 0.99, (), generator)) * len(others) / count
-    return mask.index_fill(0, others[places.long()], True).expand(grid)
-
-
 def point_mask(grid: tuple[int, int], acceleration: float, generator: Generator) -> Tensor:
     """One point in `acceleration`, centred: a whole central block, and others at random."""
     radius = torch.hypot(_centred(grid[0]).unsqueeze(-1), _centred(grid[1]))

@@ -144,8 +144,8 @@ class Images(Family):
             x = x * acquisitions.image_phase(count, size, generator)
         slowest, fastest = self.hparams["acceleration"]
         rates = phantoms.uniform(slowest, fastest, (count,), generator).tolist()
-        kinds = acquisitions.column_mask, acquisitions.regular_mask, acquisitions.point_mask
-        masks = torch.stack([kinds[_index(3, generator)](grid, rate, generator) for rate in rates])
+        kinds = acquisitions.column_mask, acquisitions.point_mask
+        masks = torch.stack([kinds[_index(2, generator)](grid, rate, generator) for rate in rates])
         coils = fewest + _index(most - fewest + 1, generator)
         maps = acquisitions.coil_maps(count, coils, grid, generator)
         A = MRI(masks.mT if _index(2, generator) else masks, maps)
