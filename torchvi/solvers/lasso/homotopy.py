@@ -188,6 +188,7 @@ class _Path:
         self.closed = dependent.scatter(1, support.index, True)
         self.steps = torch.zeros_like(support.index[:, :1])
         self.finest = data.tolerance.amin(-1, keepdim=True)
+        self.origin = data.y.new_zeros(1)
         self.rounding = 2 * torch.finfo(data.columns.dtype).eps
         # Above this penalty only free columns are in use, and they must enter whatever the level.
         self.highest = 4.0 if data.root is None else 4 * data.root.amax(-1, keepdim=True)
@@ -197,9 +198,10 @@ class _Path:
         support = self.support
         segment = support.segment()
         entry, column, sign = self._first_to_enter(segment)
-        # At λ an entry has the wrong sign by excess − λ · rate.
+        # At λ an entry has the wrong sign by excess + λ · rate.
         excess, rate = (segment.entries * support.signs.unsqueeze(1)).unbind(1)
-        leaving, slot = (excess / rate.neg_().clamp_(min=_SLOWEST)).max(1, keepdim=True)
+        zeros = torch.addcdiv(self.origin, excess, rate.clamp_(max=-_SLOWEST), value=-1)
+        leaving, slot = zeros.max(1, keepdim=True)
 
         goal = segment.penalty.clamp(max=self.highest) if self.has_free else segment.penalty
         moved = torch.maximum(entry, leaving) > goal
