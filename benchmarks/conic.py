@@ -122,7 +122,6 @@ def batch_row(data, name, device):
     results = []
     for layer in (with_torchvi(data, name, device), with_moreau(data, name)):
         work = partial(forward_and_backward, layer, data, name)
-        work()  # Compilation is not set-up.
         results.append(timed(work, repeats=10, budget=2.0))
     (ours, (x, gradients)), (theirs, (their_x, their_gradients)) = results
     errors = [f"{abs(t[0].numpy() - exact).max():.0e}" for t in (x, their_x)]
@@ -145,8 +144,7 @@ def grid_row():
 WORK = {
     "64 control problems, 12 states, 50 steps, shared dynamics": partial(control, 12, 4, 50, False),
     "The same with their own dynamics": partial(control, 12, 4, 50, True),
-    "64 control problems, 8 states, 60 steps, shared dynamics": partial(control, 8, 3, 60, False),
-    "The same with their own": partial(control, 8, 3, 60, True),
+    "8 states, 60 steps, their own, some too unstable to hold": partial(control, 8, 3, 60, True),
     "64 portfolios of 50 assets with a risk cone": portfolios,
 }
 
@@ -154,6 +152,9 @@ WORK = {
 def main():
     flags = parser(__doc__).parse_args()
     warnings.filterwarnings("ignore", module="moreau|benchmarks.conic")
+    small = control(2, 1, 30, True)  # Imports and compilation are not set-up.
+    for layer in (with_torchvi(*small, flags.device), with_moreau(*small)):
+        forward_and_backward(layer, *small)
     rows = [[label, *batch_row(*draw(), flags.device)] for label, draw in WORK.items()]
     rows.append(["One program on a 50 × 50 grid, forward", *grid_row()])
     header = ["Work", "torchvi, ms", "Peer", "Its time, ms", "Peer over torchvi"]
