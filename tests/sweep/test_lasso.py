@@ -145,6 +145,8 @@ def exact_fit(form, digits):
 def solved(arguments, path, dtype):
     arguments = {k: v.to(dtype) if torch.is_tensor(v) else v for k, v in arguments.items()}
     options = {"compiled": False} if "tensors" in path else {}
+    if path == "first order":  # Only these methods take groups.
+        options["groups"] = [1] * arguments["A"].shape[-1]
     if "warm" in path:
         y = arguments["y"].detach()
         nearby = {**arguments, "y": y * (1 + 0.1 * torch.randn_like(y)), "on_failure": "ignore"}
@@ -157,12 +159,12 @@ def solved(arguments, path, dtype):
         return tv.lasso(**arguments, **options, max_steps=2000).x.double()
 
 
-def outcome(seed):
+def outcome(seed, path=None):
     """One of "right", "flagged", "false alarm" and "wrong", with what was tried."""
     random.seed(seed)
     torch.manual_seed(seed)
     change, form = CHANGES[seed % len(CHANGES)], FORMS[seed % len(FORMS)]
-    path, dtype = PATHS[seed // 6 % len(PATHS)], [torch.float32, torch.float64][seed % 2]
+    path, dtype = path or PATHS[seed // 6 % len(PATHS)], [torch.float32, torch.float64][seed % 2]
     if change in ("exact fit", "conditioning"):
         digits = random.randrange(2, 13) if change == "conditioning" else 0
         given, call, answer, easy = exact_fit(form, digits)
@@ -172,7 +174,7 @@ def outcome(seed):
     given = {name: t.to(dtype).double().requires_grad_() for name, t in given.items()}
     title, expected = f"{seed}: {change}, {form}, {path}, {dtype}", answer(given)
     if form == "radius" and expected.abs().sum() > 1e9:
-        return outcome(seed + 468_000)
+        return outcome(seed + 468_000, path)
     probe = torch.randn_like(expected)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -196,6 +198,11 @@ def outcome(seed):
 )
 def test_no_answer_or_gradient_is_wrong_in_silence_and_no_alarm_is_false(seeds):
     assert [found for found in map(outcome, seeds) if found[0] in ("wrong", "false alarm")] == []
+
+
+@pytest.mark.parametrize("seed", [11, 89, 128, 141])
+def test_an_exact_fit_by_first_order_steps(seed):
+    assert outcome(seed, "first order")[0] in ("right", "flagged")
 
 
 if __name__ == "__main__":

@@ -11,10 +11,11 @@ from torchvi._core.vectors import divide, join, norm, positive_or
 from torchvi.operators.convert import Matrix
 from torchvi.operators.diagonal import Identity
 from torchvi.operators.maps import Affine
-from torchvi.problems.base import Form, Forms, Iterate, Problem, Residual
+from torchvi.problems.base import Condition, Form, Forms, Iterate, Problem, Residual
 from torchvi.problems.block import Block
 from torchvi.problems.error_bound import Accuracy, ErrorEstimate
 from torchvi.problems.lasso.conditioning import is_well_conditioned, with_unit_columns
+from torchvi.problems.lasso.exact_fit import exact_fit_condition
 from torchvi.problems.lasso.gap import least_squares_gap, pursuit_gap
 from torchvi.problems.lasso.misfit import Misfit
 from torchvi.problems.lasso.regulariser import NormBall, Regulariser
@@ -128,9 +129,19 @@ class Lasso(Problem):
             residuals.append(Residual(norm(x - self.project(x)), norm(x)))
         return Residual.of(residuals)
 
+    def condition(self, point: Iterate, reference_scale: Tensor) -> Condition:
+        return self._exact_fit(point) or super().condition(point, reference_scale)
+
+    def _exact_fit(self, point: Iterate) -> Condition | None:
+        if self.form == "radius":
+            return None
+        return exact_fit_condition(self.data, self.regulariser, self.level(point.x), point)
+
     def error(
         self, point: Iterate, reference_scale: Tensor, wanted: Tensor, accuracy: Accuracy
     ) -> Tensor:
+        if (fit := self._exact_fit(point)) is not None:
+            return divide(norm(fit.function(point.x)), norm(point.x))
         estimate = ErrorEstimate(self._as_root(point, reference_scale), accuracy)
         if self.noise is None:
             x, fraction = point.x, estimate.residual / accuracy.error
