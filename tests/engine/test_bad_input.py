@@ -68,3 +68,15 @@ def test_integers_lists_and_numpy_adopt_the_dtype_of_the_rest():
 def test_half_precision_is_solved_in_float32_and_handed_back(dtype):
     x = tv.lasso(torch.eye(2, dtype=dtype), torch.tensor([3, -2], dtype=dtype), penalty=1).x
     torch.testing.assert_close(x, torch.tensor([2, -1], dtype=dtype))
+
+
+def test_a_class_in_place_of_an_instance():
+    with pytest.raises(TypeError, match=r"pass Simplex\(\.\.\.\)"):
+        tv.problems.VI(lambda x: x, tv.sets.Simplex)
+    with pytest.raises(TypeError, match=r"pass Entropy\(\.\.\.\)"):
+        tv.problems.VI(lambda x: x, penalty=tv.penalties.Entropy)
+
+
+def test_an_image_with_its_colours_last():
+    with pytest.warns(UserWarning, match="movedim"):
+        tv.total_variation(None, torch.rand(6, 6, 3), penalty=0.1, compiled=False)

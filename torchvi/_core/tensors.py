@@ -208,3 +208,10 @@ def require_choice(value: object, name: str, choices: Sequence[object]) -> None:
     if value not in choices:
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"{name} must be one of {listed}, but got {value!r}.")
+
+
+def require_instance(value: object, name: str) -> None:
+    """Raise if a class was passed in place of one of its instances."""
+    if isinstance(value, type):
+        kind = value.__name__
+        raise TypeError(f"{name} is the class {kind}, but must be built from it: pass {kind}(...).")

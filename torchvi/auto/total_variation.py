@@ -7,7 +7,16 @@ from numbers import Real
 from typing import Any, Unpack
 
 from torchvi._core.batching import batch_shape
-from torchvi._core.tensors import Array, Value, as_tensor, has_own_dtype, require, uncompiled
+from torchvi._core.errors import warn
+from torchvi._core.tensors import (
+    Array,
+    Value,
+    as_tensor,
+    has_own_dtype,
+    require,
+    require_choice,
+    uncompiled,
+)
 from torchvi.engine.adjoints import needs_gradient
 from torchvi.engine.driver import drive
 from torchvi.engine.initial_state import Start
@@ -80,8 +89,16 @@ def total_variation(
         tensor([[0.1000, 0.1000, 0.9000, 0.9000],
                 [0.1000, 0.1000, 0.9000, 0.9000]])
     """
+    require_choice(isotropic, "isotropic", (True, False))
     if A is None:
         shape = as_tensor(y, "y", allow_complex=True).shape
+        if grid is None and len(shape) > 2 and shape[-1] in (3, 4) and min(shape[-3:-1]) > 4:
+            warn(
+                f"y has shape {tuple(shape)}, and is taken as images {shape[-1]} pixels wide. If "
+                "its last dimension holds colours, pass y.movedim(-1, -3). If not, pass "
+                f"grid={tuple(shape[-2:])}.",
+                UserWarning,
+            )
         grid = as_grid(
             shape[-2:] if grid is None else grid, "y's shape" if grid is None else "grid", True
         )

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchvi import _kernels
 from torchvi._core.complex import from_pairs, to_pairs
 from torchvi._core.errors import name_samples, warn
-from torchvi._core.tensors import Value
+from torchvi._core.tensors import Value, require_choice
 from torchvi._core.vectors import divide, dot, norm
 from torchvi.operators._grid import Grid, as_grid
 from torchvi.operators.filters import PlanarDifference
@@ -44,6 +44,7 @@ class TotalVariation(Penalty):
 
     def __init__(self, grid: Grid, weight: Value = 1.0, isotropic: bool = True) -> None:
         super().__init__()
+        require_choice(isotropic, "isotropic", (True, False))
         self.grid, self.isotropic = as_grid(grid, volumes=True), isotropic
         self.hold("weight", weight, dims=0)
         self._require_at_least("weight", 0)

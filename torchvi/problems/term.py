@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchvi._core.part import Part
-from torchvi._core.tensors import on_host
+from torchvi._core.tensors import on_host, require_instance
 from torchvi._core.vectors import divide, norm, positive_or, probe_vector
 from torchvi.operators.base import LinearOperator
 from torchvi.operators.maps import Affine, MapLike, as_map
@@ -50,6 +50,7 @@ class Term(Part):
             self.size = penalty.size if self.size is None else self.size
 
     def _require_proximal(self, penalty: Penalty, sized_by: str) -> None:
+        require_instance(penalty, "penalty")
         if not isinstance(penalty, Penalty) or penalty.dims != 1:
             raise TypeError(
                 f"penalty must be a penalty on vectors, but got {type(penalty).__name__}. Pass "

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchvi._core.pointwise import Pointwise
-from torchvi._core.tensors import Array
+from torchvi._core.tensors import Array, require_instance
 from torchvi.sets.scaling import rescaled
 
 
@@ -117,6 +117,7 @@ def as_set(
     if value is None:
         return Reals()
     if not isinstance(value, Set):
+        require_instance(value, name)
         raise TypeError(
             f"{name} must be a set from torchvi.sets, but got {type(value).__name__}. "
             "For one point, pass sets.Point(value)."
