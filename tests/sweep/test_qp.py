@@ -149,6 +149,12 @@ def test_a_bound_that_only_seems_to_depend_on_an_equality_stays_active():
     assert trial("default", "column", torch.float32, 47)[1] == []
 
 
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("seed", [20, 39, 58])
+def test_equalities_that_are_all_but_dependent(seed):
+    assert trial("default", "cond(A)", torch.float64, seed)[1] == []
+
+
 def main(seeds, *paths):
     torch.set_default_dtype(torch.float64)
     for path in paths or PATHS:

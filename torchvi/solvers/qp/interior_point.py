@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchvi._core.batching import batch_shape, can_select
+from torchvi._core.devices import decompose
 from torchvi._core.vectors import divide, join
 from torchvi._kernels.conic.constants import (
     DAMPED_FROM,
@@ -26,6 +27,7 @@ from torchvi.engine.outcome import Subset
 from torchvi.engine.pullback import Gradients, Pullback
 from torchvi.engine.states import where_state
 from torchvi.engine.stopping import MOST_ERROR
+from torchvi.operators.dense import Dense
 from torchvi.problems.base import Form, Iterate, Residual
 from torchvi.problems.qp.certificates import least_violation, steepest_ray
 from torchvi.problems.qp.problem import QP
@@ -41,6 +43,8 @@ _SPREAD = 1e3
 _AMPLIFICATION = 1e3
 # The most that rounding leaves of a row in the adjoint system.
 _ROUNDED_ROWS = 1e-12
+# A singular value of A that is more than rounding, but below this, is lost in the regularisation.
+_NEARLY_DEPENDENT, _MOST_CHECKED_ROWS = 1e-9, 64
 
 
 class Sensitivity(NamedTuple):
@@ -106,6 +110,7 @@ class InteriorPoint(DirectMethod[QP]):
         # error, unless rounding in the data explains it.
         eps = problem.eps or torch.finfo(like.dtype).eps
         error = found.change.maximum(found.error * (MOST_ERROR / (5 * max(TRUSTED, eps))))
+        error = error.where(~_hides_an_equality(problem, eps, error), torch.inf)
         value = found.largest.where(~found.error.isnan(), torch.nan)
         return Proposal(
             recover(point),
@@ -185,6 +190,20 @@ class InteriorPoint(DirectMethod[QP]):
         return Found(
             found, end, adjoint, best.error + flaw, best.largest, best.change, steps, table
         )
+
+
+@torch.no_grad()
+def _hides_an_equality(problem: QP, eps: float, like: Tensor) -> Tensor:
+    """Whether rows of a small dense A are so nearly dependent that no residual tells them apart."""
+    A = problem.matrices.A
+    if not isinstance(A, Dense) or not 1 < A.shape[0] <= min(A.shape[1], _MOST_CHECKED_ROWS):
+        return like.new_zeros(1, dtype=torch.bool)
+    matrix = A.matrix.to(like).nan_to_num(0.0, 0.0, 0.0)
+    for dim in (-1, -2, -1):
+        matrix = divide(matrix, matrix.abs().amax(dim, keepdim=True))
+    values = decompose(torch.linalg.svdvals, matrix)
+    relative = divide(values, values[..., :1])
+    return ((relative > 50 * eps) & (relative < _NEARLY_DEPENDENT)).any(-1, keepdim=True)
 
 
 def _table(history: Sequence[tuple[Tensor, Tensor]], steps: Tensor, last: Tensor) -> Tensor:
