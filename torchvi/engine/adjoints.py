@@ -11,6 +11,7 @@ from torch import Tensor
 from torchvi._core import implicit
 from torchvi._core.batching import mask_samples
 from torchvi._core.jacobian import outside_checkpoints
+from torchvi._core.precision import exact_convolutions
 from torchvi._core.tensors import tracing
 from torchvi._core.vectors import norm, probe_vector
 from torchvi.engine.failure import report
@@ -71,7 +72,8 @@ class Adjoint:
         if skipped.any():  # One that failed must not spoil the gradient of a shared tensor.
             problem, reference = mask_samples(problem, skipped), _filled(reference, skipped)
             point = Iterate(*(_filled(t, skipped) for t in point))
-        linked = self.link(problem.sized(reference.shape[-1]), point, reference, options)
+        with exact_convolutions:
+            linked = self.link(problem.sized(reference.shape[-1]), point, reference, options)
         pairs = zip(outcome.point, linked, strict=True)
         return Iterate(*(_with_gradient_of(*pair, skipped) for pair in pairs))
 

@@ -44,6 +44,7 @@ class ProjectedGradient(OneParameterMethod[State]):
         **options: those of `tv.solve`.
 
     Examples:
+        >>> import torch
         >>> from torchvi import problems, sets
         >>> ProjectedGradient()(problems.VI(lambda x: x - 2, sets.Box(0, 1)), torch.zeros(2)).x
         tensor([1., 1.])

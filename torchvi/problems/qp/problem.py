@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from torchvi._core.batching import batch_shape, dtype_like
 from torchvi._core.part import shallow_copy
-from torchvi._core.tensors import Value, require, widened
+from torchvi._core.tensors import Value, has_float64, require, widened
 from torchvi._core.vectors import join, positive_or
 from torchvi.operators.algebra import vstack
 from torchvi.operators.convert import Matrix
@@ -206,7 +206,8 @@ class QP(Problem):
 
     def to_precision(self, like: Tensor, given: Tensor, start: Any = None) -> Self:
         twin = super().to_precision(like, given, start)
-        if self.soft is None and like.device == given.device:  # The scaling and its caches serve.
+        # The scaling and its caches serve, unless the copy had to leave the device.
+        if self.soft is None and like.device == given.device and has_float64(given.device):
             twin.derived_system = self.system(given)
         return twin
 
