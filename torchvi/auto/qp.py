@@ -27,9 +27,11 @@ from torchvi.solvers.qp.solution import QPSolution, with_named_multipliers
 from torchvi.solvers.qp.sparse import SparseInteriorPoint, is_sparse
 
 # From so many unknowns on, sparse factors beat the active-set method at that fraction of nonzeros.
-_UNKNOWNS, _SPARSE = 60, 0.05
+_UNKNOWNS, _SPARSE = 200, 0.05
 # The tensor method makes sparse matrices dense up to so many unknowns and rows in all.
 _MADE_DENSE = 2_500
+# Beyond so many unknowns, to repeat the sparse method's steps with dense factors takes minutes.
+_RETRIED_DENSE = 300
 # A method has no state, and to build one is a twentieth of a small solve.
 _ACTIVE_SET = DualActiveSet()
 _SPARSE_METHODS = SparseInteriorPoint(), SparseInteriorPoint(wide=True)
@@ -135,6 +137,8 @@ def qp_methods(problem: QP, start: Start, options: ResolvedOptions) -> Iterator[
     if not (problem.cones or (problem.size >= _UNKNOWNS and is_sparse(problem, _SPARSE))):
         yield _ACTIVE_SET
     yield from _SPARSE_METHODS
+    if problem.size > _RETRIED_DENSE and _SPARSE_METHODS[0].has_run(problem, start.like, options):
+        return
     if options.backward in (None, "implicit") and _fits_dense_factors(problem):
         yield from _DENSE_METHODS
     else:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchvi._core.batching import batch_shape
+from torchvi.engine import placement
 from torchvi.engine.method import Cost, Kernel, UnsuitableError
 from torchvi.engine.options import ResolvedOptions
 from torchvi.operators.base import LinearOperator
@@ -40,6 +41,12 @@ class SparseInteriorPoint(Kernel[QP], InteriorPoint):
         if problem.size > _DENSE_UNKNOWNS and not is_sparse(problem):
             return "the matrices are too large and dense"
         return None
+
+    def has_run(self, problem: QP, like: Tensor, options: ResolvedOptions) -> bool:
+        """Whether the driver, on coming to this method, ran it on the problem as it is."""
+        pattern = problem.matrices.kept().get("pattern")
+        analysed = pattern is not None and pattern.operations < math.inf
+        return analysed and placement.obstacle(self, problem, like, options) is None
 
     def cost(self, problem: QP) -> Cost:
         if any(isinstance(M, Sparse) for M in problem.matrices.operators):
