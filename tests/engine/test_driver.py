@@ -118,3 +118,9 @@ def test_finished_samples_are_dropped_from_a_users_subclass_if_it_holds_its_data
     problem = problems.VI(operators.Affine(operators.Diagonal(slopes), -slopes), MyBox(0, 2))
     assert_close(solvers.ProjectedGradient()(problem).x, torch.ones(8, 2), rtol=1e-3, atol=0)
     assert any(1 < size < 8 for size in batches) == holds
+
+
+def test_a_backward_warning_names_samples_by_their_place_in_the_whole_batch():
+    methods = [Exact(torch.relu), wrong_where_positive(retry=False)]
+    with pytest.warns(tv.ConvergenceWarning, match=r"2 of 4 samples \(\(0, 1\), \(1, 0\)\)"):
+        solve(methods, data()).x.sum().backward()

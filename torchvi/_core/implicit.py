@@ -41,6 +41,7 @@ def attach(
     rtol: float | None = None,
     guess: Linear | None = None,
     report: Callable[[str], None] = warn,
+    name: Callable[[Tensor], str] = name_samples,
     singular: bool = False,
 ) -> Tensor:
     """Return `root`, made twice differentiable in every tensor that `condition` reads.
@@ -54,6 +55,7 @@ def attach(
         rtol: relative residual of the backward solve, if it may be looser than the dtype allows.
         guess: an approximate inverse of Jᵀ. Its result is checked, and refined if need be.
         report: called with a message if the backward solve fails for some sample.
+        name: says in that message which samples a mask picks.
         singular: whether roots are not unique, and the directions among them are to be left out.
     """
     root = root.detach()
@@ -64,7 +66,7 @@ def attach(
     if not value.requires_grad:
         return root
     goal = max(rtol or 0.0, torch.finfo(root.dtype).eps ** 0.75)
-    system = _System(Jacobian(condition, root), goal, guess, report, singular)
+    system = _System(Jacobian(condition, root), goal, guess, report, name, singular)
     first = root + _ChordStep.apply(value, system, False)
     with exact_backward():
         second = first + _ChordStep.apply(condition(first), system, True)
@@ -83,6 +85,7 @@ class _System:
     rtol: float
     guess: Linear | None
     report: Callable[[str], None]
+    name: Callable[[Tensor], str]
     singular: bool
     leftover: tuple[Tensor, Tensor] | None = None
     """The residual of the earlier solve, and the size of the rounding in it."""
@@ -136,7 +139,7 @@ class _System:
         failed = torch.where(left.squeeze(-1) <= 0.25, large.squeeze(-1), error > _SLACK * rtol)
         if (failed := failed & missed).any():
             self.report(
-                f"The implicit gradient is inexact for {name_samples(failed)}: its linear system "
+                f"The implicit gradient is inexact for {self.name(failed)}: its linear system "
                 f"kept a relative residual of up to {error[failed].max():.1e}. The solution may "
                 "not be unique there. Make f strongly monotone, use float64 or a smaller rtol, "
                 "or pass backward='unrolled'."

@@ -101,6 +101,7 @@ class Implicit(Adjoint):
             rtol=min(options.relative(reference_scale.dtype), CHECKED_UP_TO),
             guess=condition.guess,
             report=partial(report, options.on_failure),
+            name=options.name_samples,
         )
         return condition.decode(root)
 
@@ -114,7 +115,7 @@ class OwnOrImplicit(Adjoint):
     def attach(
         self, problem: Problem, outcome: Outcome, skipped: Tensor, options: ResolvedOptions
     ) -> Iterate:
-        adjoint = self.method.adjoint(problem, outcome.point) or Implicit()
+        adjoint = self.method.own_adjoint(problem, outcome.point) or Implicit()
         return adjoint.attach(problem, outcome, skipped, options)
 
 
@@ -213,6 +214,7 @@ class CompletedUnrolled(Unrolled):
             lambda u: condition.function(u + own),
             condition.root,
             report=partial(report, options.on_failure),
+            name=options.name_samples,
             singular=True,
         )
         return condition.decode(root)

@@ -62,12 +62,17 @@ class Task:
         reference = outcome.reference_scale
         reference = None if reference is None else samples.take(reference)
         left = max(self.options.max_steps - int(outcome.steps[mask].max()), 0)
+
+        def in_batch(picked: Tensor) -> Tensor:
+            picked, outer = samples.spread(picked.to(mask.device)), self.options.in_batch
+            return picked if outer is None else outer(picked)
+
         return samples, replace(
             self,
             methods=samples.select(methods) if isinstance(methods, Method) else methods,
             problem=samples.select(self.problem),
             start=Start(self.start.like, point, reference, samples.aside),
-            options=replace(self.options, max_steps=left),
+            options=replace(self.options, max_steps=left, in_batch=in_batch),
         )
 
     def to(self, like: Tensor) -> "Task":
@@ -105,7 +110,7 @@ class Attempt(NamedTuple):
         whether some constraint binds.
         """
         problem, options, like = self.task.problem, self.task.options, self.task.start.like
-        if self.method.exact or self.task.accepted_rtol is not None:
+        if self.method.ends_exactly or self.task.accepted_rtol is not None:
             return None
         loose = not stopping.checks_error(problem, options, like)
         # Direct methods end far below the tolerance. With multipliers, some kink is always near.
@@ -202,8 +207,8 @@ def _solve_directly(method: DirectMethod[Any], task: Task) -> Attempt:
 
 def _iterate(method: IterativeMethod[Any, Any], task: Task) -> Attempt:
     problem, options = task.problem, task.options
-    if method.budget is not None and method.budget < options.max_steps:
-        options = replace(options, max_steps=method.budget)
+    if method.step_budget is not None and method.step_budget < options.max_steps:
+        options = replace(options, max_steps=method.step_budget)
     method = method.with_options(options)
     adjoint = adjoint_for(method, problem, options)
     outcome = adjoint.run(

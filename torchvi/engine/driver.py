@@ -16,7 +16,6 @@ import torch
 from torch import Tensor
 
 from torchvi._core.batching import can_select, on_device
-from torchvi._core.errors import name_samples
 from torchvi._core.tensors import Array, full_precision
 from torchvi.engine import stopping
 from torchvi.engine.attempt import GRADIENT_RTOL, Attempt, Methods, Task, next_attempt
@@ -105,7 +104,7 @@ def _completed(task: Task, attempt: Attempt, queue: Iterator[Method[Any]]) -> Ou
         return attempt.differentiable(None, like)
     outcome = attempt.outcome.to(like)
     found = [_handed_on(task, outcome, queue)]
-    if not attempt.method.exact:
+    if not attempt.method.ends_exactly:
         found.append(_finished(task, outcome))
     if rough is not None:
         found.append(_tightened(task, outcome, rough.to(like.device)))
@@ -161,7 +160,7 @@ def _tightened(task: Task, outcome: Outcome, rough: Tensor) -> _Sequel | None:
         rtol = min(task.options.relative(like.dtype), stopping.CHECKED_UP_TO)
         later = _solve(replace(rest, options=replace(rest.options, rtol=rtol, atol=0.0)))
         if (unsure := samples.spread(later.termination.status != _CONVERGED)).any():
-            report(task.options.on_failure, _TOO_ROUGH.format(name_samples(unsure)))
+            report(task.options.on_failure, _TOO_ROUGH.format(task.options.name_samples(unsure)))
     status = torch.zeros_like(later.termination.status)
     return _Sequel(samples, later.with_status(status), _improved(samples, outcome, later))
 

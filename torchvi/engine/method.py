@@ -28,25 +28,25 @@ class Method(nn.Module, Generic[P]):
     in_float64: ClassVar[bool] = False
     """Whether it computes in float64. The driver converts the problem, unless for a kernel."""
 
-    budget: int | None = None
+    step_budget: int | None = None
     """How many steps it may take before the next method has its turn."""
 
     @property
-    def exact(self) -> bool:
+    def ends_exactly(self) -> bool:
         """Whether it ends as near the solution as float64 allows, so that nothing can follow it."""
         return self.in_float64
 
     def limited(self, steps: int) -> Self:
-        """This method with a `budget`."""
+        """This method with a `step_budget`."""
         twin = shallow_copy(self)
-        twin.budget = steps
+        twin.step_budget = steps
         return twin
 
     def obstacle(self, problem: P, options: ResolvedOptions) -> str | None:
         """Why the driver should pass over this method, in words that follow "because"."""
         return None
 
-    def adjoint(self, problem: P, point: Iterate) -> "Adjoint | None":
+    def own_adjoint(self, problem: P, point: Iterate) -> "Adjoint | None":
         """Its own way to the implicit gradient at an answer, if that beats the general one."""
         return None
 

@@ -2,12 +2,15 @@
 
 import difflib
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Literal, TypedDict
 
 import torch
+from torch import Tensor
 
+from torchvi._core.errors import name_samples
 from torchvi._core.tensors import require_choice, require_count
 
 
@@ -49,6 +52,8 @@ class ResolvedOptions:
     history: bool = False
     progress: bool = False
     compiled: bool | None = None
+    in_batch: Callable[[Tensor], Tensor] | None = field(default=None, compare=False, repr=False)
+    """For a solve of some samples, puts a mask of those in its place in the caller's batch."""
 
     @staticmethod
     def of(options: Options) -> "ResolvedOptions":
@@ -71,6 +76,10 @@ class ResolvedOptions:
         require_choice(self.on_failure, "on_failure", ("warn", "raise", "ignore"))
         require_choice(self.backward, "backward", (None, "implicit", "unrolled", "one_step"))
         require_choice(self.compiled, "compiled", (None, True, False))
+
+    def name_samples(self, mask: Tensor) -> str:
+        """Say which of the caller's samples a mask picks."""
+        return name_samples(mask if self.in_batch is None else self.in_batch(mask))
 
     def mode(self, unique: bool) -> str:
         """backward, or the default for a problem whose solution is or is not locally unique."""

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchvi._core.batching import can_select
-from torchvi._core.errors import name_samples
 from torchvi._core.implicit import refuse_traced, refuse_vectorised
 from torchvi._core.substitution import converted
 from torchvi._core.tensors import concrete, full_precision
@@ -107,9 +106,9 @@ class _Answer(torch.autograd.Function):
                 elif doubtful.any():
                     report(
                         solved.options.on_failure,
-                        f"The gradient is inexact for {name_samples(doubtful)}: its estimated "
-                        f"error is up to {error[doubtful].max():.1e}. The solution may not be "
-                        "unique there. If it is, use float64, a smaller rtol or more steps.",
+                        f"The gradient is inexact for {solved.options.name_samples(doubtful)}: its "
+                        f"estimated error is up to {error[doubtful].max():.1e}. The solution may "
+                        "not be unique there. If it is, use float64, a smaller rtol or more steps.",
                     )
         pairs = zip(values, tensors[:count], strict=True)
         return None, *(g if g is None else g.sum_to_size(t.shape) for g, t in pairs), *by_source

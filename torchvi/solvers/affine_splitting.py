@@ -95,7 +95,7 @@ class WideAffineSplitting(AffineSplitting):
     """The same in float64, for the samples that the rounding of float32 keeps from converging."""
 
     in_float64 = True
-    exact = False
+    ends_exactly = False
 
 
 def affine_methods(problem: Problem, like: Tensor) -> Iterator[AffineSplitting]:

@@ -89,7 +89,7 @@ class AlternatingMinimisation(IterativeMethod[StructuredVI, State]):
     def answer(self, problem: StructuredVI, state: State) -> Iterate:
         return Iterate(join([state.x, state.z][:: state.constants.order]), state.multiplier)
 
-    def adjoint(self, problem: Problem, point: Iterate) -> Adjoint | None:
+    def own_adjoint(self, problem: Problem, point: Iterate) -> Adjoint | None:
         return adjoint_by_iteration(AlternatingMinimisation(), problem)
 
 

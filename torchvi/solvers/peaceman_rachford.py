@@ -92,7 +92,7 @@ class PeacemanRachford(Solver[VI, State]):
         u = torch.lerp(u, C.matvec(2 * x - u) + offset, p("relaxation", RELAXATION))
         return State(problem.prox(u, step), u, step, default, C, offset)
 
-    def adjoint(self, problem: Problem, point: Iterate) -> Adjoint | None:
+    def own_adjoint(self, problem: Problem, point: Iterate) -> Adjoint | None:
         splitting = Splitting.of(problem, point.x) if isinstance(problem, VI) else None
         return splitting and SplittingAdjoint(splitting)
 

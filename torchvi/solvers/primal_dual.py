@@ -158,7 +158,7 @@ class PrimalDual(IterativeMethod[StructuredVI, State]):
     def answer(self, problem: StructuredVI, state: State) -> Iterate:
         return Iterate(join(state.reached[:-1]), state.reached[-1])
 
-    def adjoint(self, problem: Problem, point: Iterate) -> Adjoint | None:
+    def own_adjoint(self, problem: Problem, point: Iterate) -> Adjoint | None:
         return adjoint_by_iteration(PrimalDual(), problem)
 
 

@@ -112,7 +112,7 @@ class ChambollePock(IterativeMethod[Fit, State]):
     def answer(self, problem: Fit, state: State) -> Iterate:
         return Iterate(state.reached.x, join(state.reached[1:]))
 
-    def adjoint(self, problem: Fit, point: Iterate) -> Rerun:
+    def own_adjoint(self, problem: Fit, point: Iterate) -> Rerun:
         return Rerun(self)
 
 

@@ -64,7 +64,7 @@ class DualGradient(IterativeMethod[Fit, State]):
         x = problem.project(state.y - problem.transform.rmatvec(state.multiplier))
         return Iterate(x, state.multiplier)
 
-    def adjoint(self, problem: Fit, point: Iterate) -> Rerun:
+    def own_adjoint(self, problem: Fit, point: Iterate) -> Rerun:
         return Rerun(self)
 
 
@@ -98,7 +98,7 @@ class CompiledDualGradient(Kernel[Fit]):
         limits = (
             rtol * factor,
             options.atol,
-            min(options.max_steps, self.budget or options.max_steps),
+            min(options.max_steps, self.step_budget or options.max_steps),
         )
         data = problem.conjugate(like), problem.box, problem.pull(like)
         x, dual, numbers, steps = denoise_compiled(D, *data, dual, limits)
@@ -111,5 +111,5 @@ class CompiledDualGradient(Kernel[Fit]):
         settled = ((value <= rtol * scale).squeeze(-1) & (error <= MOST_ERROR)).all()
         return Proposal(Iterate(x, dual), steps, Residual(value, scale), error if settled else None)
 
-    def adjoint(self, problem: Fit, point: Iterate) -> Rerun:
+    def own_adjoint(self, problem: Fit, point: Iterate) -> Rerun:
         return Rerun(self)

@@ -66,7 +66,7 @@ class InteriorPoint(DirectMethod[Fit]):
         by_gap = problem.denoises and not isinstance(problem, Linearised)
         return Proposal(point, steps, error=None if by_gap else _HIDDEN * moved.squeeze(-1))
 
-    def adjoint(self, problem: Fit, point: Iterate) -> Rerun:
+    def own_adjoint(self, problem: Fit, point: Iterate) -> Rerun:
         return Rerun(self, restarts=True)
 
 
