@@ -1,4 +1,6 @@
 import os
+import signal
+import threading
 from pathlib import Path
 
 import pytest
@@ -8,6 +10,9 @@ from torchvi._core.tensors import has_float64
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
+# A job that a shell starts in the background ignores Ctrl-C, which some tests send.
+if threading.current_thread() is threading.main_thread():
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)
