@@ -97,9 +97,8 @@ class _RefuseFloat64(TorchDispatchMode):
         on_host = any(_is_wide(t) or hasattr(t, "is_on_host") for t in _tensors(args, kwargs))
         # Work on the host names its dtype by an empty tensor.
         on_host |= self.host.reached and func is aten.empty.memory_format and not result.numel()
-        # The backward pass of a move from the host goes back there before it widens.
-        node = torch._C._current_autograd_node()
-        on_host |= self.host.reached and node is not None and node.name() == "ToCopyBackward0"
+        # The backward pass of that work is on the host too, though no call shows it going there.
+        on_host |= self.host.reached and torch._C._current_autograd_node() is not None
         wrapped = func is aten.scalar_tensor.default  # A Python number, in its partner's dtype.
         if not (on_host or wrapped) and any(map(_is_wide, _tensors(result))):
             raise TypeError(f"Cannot convert a tensor to float64 on this device, as {func} does.")
