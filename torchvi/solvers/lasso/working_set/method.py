@@ -116,12 +116,14 @@ class WorkingSet(Kernel[Lasso]):
         init = None if start is None else start.x.detach().reshape(count, problem.size).numpy()
         batch.run(solve_sample, np.full(count, True), init)
         tensors = [slot.tensor for slot in slots(problem)]
+        # With no penalty, the support does not show a column whose correlation is lost in rounding.
+        least_squares = not (penalties.all() or problem.regulariser.positive)
         backward = partial(_pull_back, problem, batch, x, penalties)
         return Proposal(
             Iterate(_tensor(x, shape), _tensor(multiplier, shape)),
             _tensor(steps, shape),
             Residual(*_tensor(residuals, shape).unbind(-1)),
-            _tensor(errors, shape),
+            None if least_squares else _tensor(errors, shape),
             adjoint=Pullback(tensors, backward),
         )
 
