@@ -144,7 +144,7 @@ def grid_row():
 WORK = {
     "64 control problems, 12 states, 50 steps, shared dynamics": partial(control, 12, 4, 50, False),
     "The same with their own dynamics": partial(control, 12, 4, 50, True),
-    "8 states, 60 steps, their own, some too unstable to hold": partial(control, 8, 3, 60, True),
+    "8 states, 60 steps, their own, some very unstable": partial(control, 8, 3, 60, True),
     "64 portfolios of 50 assets with a risk cone": portfolios,
 }
 

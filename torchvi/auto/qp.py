@@ -134,9 +134,12 @@ def qp_methods(problem: QP, start: Start, options: ResolvedOptions) -> Iterator[
 
     Matrices that cannot be factored, and gradients that are to be unrolled, need first-order steps.
     """
-    if not (problem.cones or (problem.size >= _UNKNOWNS and is_sparse(problem, _SPARSE))):
-        yield _ACTIVE_SET
-    yield from _SPARSE_METHODS
+    if problem.cones:
+        yield from _SPARSE_METHODS
+    elif problem.size >= _UNKNOWNS and is_sparse(problem, _SPARSE):
+        yield from (*_SPARSE_METHODS, _ACTIVE_SET)
+    else:
+        yield from (_ACTIVE_SET, *_SPARSE_METHODS)
     if problem.size > _RETRIED_DENSE and _SPARSE_METHODS[0].has_run(problem, start.like, options):
         return
     if options.backward in (None, "implicit") and _fits_dense_factors(problem):

@@ -15,7 +15,6 @@ from torchvi.engine.pullback import Gradients, Pullback
 from torchvi.operators.base import LinearOperator
 from torchvi.operators.dense import Dense
 from torchvi.operators.diagonal import Identity
-from torchvi.operators.sparse import Sparse
 from torchvi.problems.base import Iterate, Residual
 from torchvi.problems.qp.entries import Zero, is_diagonal
 from torchvi.problems.qp.problem import QP
@@ -25,10 +24,6 @@ if TYPE_CHECKING:
 
 # The active-set method works on dense matrices, of up to so many entries a sample.
 _ENTRIES = 2**23
-# It beats sparse factors up to this many active constraints, or that many if samples share its own.
-_ACTIVE, _ACTIVE_IF_SHARED = 300, 1_000
-# Matrices count as dense if they store this fraction of their entries.
-_DENSE = 0.1
 # It cannot meet a tighter tolerance.
 _TIGHTEST = 1e-14
 
@@ -101,17 +96,7 @@ def _suits_active_set(problem: QP) -> bool:
     matrices, n = problem.matrices, problem.size
     constraints = problem.multipliers + n * problem.boxed
     diagonal = isinstance(matrices.P, Zero) or is_diagonal(matrices.P)
-    if n * max(constraints, n * (not diagonal)) > _ENTRIES:
-        return False
-    side = min(n, constraints) if diagonal else n
-    if side <= _ACTIVE:
-        return True
-    given = [matrices.A, matrices.G] + [matrices.P] * (not diagonal)
-    stored = sum(len(M.rows) if isinstance(M, Sparse) else M.shape[0] * n for M in given)
-    shared = not batch_shape(matrices) and batch_shape(problem).numel() >= 8 and not diagonal
-    return stored >= _DENSE * n * (n + problem.multipliers) or (
-        shared and side <= _ACTIVE_IF_SHARED
-    )
+    return n * max(constraints, n * (not diagonal)) <= _ENTRIES
 
 
 def _entries(M: LinearOperator, diagonal: bool, like: Tensor) -> Tensor | float:
