@@ -143,3 +143,16 @@ def test_unrolled_steps_need_no_float64():
     with no_float64():
         found = layer(problems.QP(**data)).x
     assert_close(found, layer(problems.QP(**data)).x, rtol=0, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_control_problems_whose_states_grow_a_thousandfold():
+    """The interior-point method stalls on some, which the active-set method then finishes."""
+    data = qp_programs.control(1, 8, 3, 60).data
+    A = operators.Sparse(data["A"][0].to_sparse())
+    draw = qp_programs.normal(2)
+    A = A.with_values(A.values * (1 + 0.03 * draw(64, len(A.values)) * (A.values != -1)))
+    b = torch.nn.functional.pad(draw(64, 8), (0, 59 * 8))
+    x = qp(**data | {"A": A, "b": b}).x
+    assert x.abs().max() > 1000
+    assert (A(x) - b).abs().max() < 1e-6

@@ -17,7 +17,6 @@ from tests.auto.qp.test_cones import CONES, conic
 from torchvi import operators, problems, qp
 from torchvi._kernels.conic import pattern
 from torchvi.engine.options import ResolvedOptions
-from torchvi.operators import Sparse
 from torchvi.solvers.qp.sparse import SparseInteriorPoint
 
 pytestmark = pytest.mark.usefixtures("float64", "sparse")
@@ -91,16 +90,3 @@ for kind in ("solvable", "both"):
 """
     checked = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "0", "NUMBA_CACHE_DIR": str(tmp_path)}
     subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | checked)
-
-
-@pytest.mark.slow
-def test_control_problems_whose_states_grow_a_thousandfold():
-    """The interior-point method stalls on some, which the active-set method then finishes."""
-    data = qp_programs.control(1, 8, 3, 60).data
-    A = Sparse(data["A"][0].to_sparse())
-    draw = qp_programs.normal(2)
-    A = A.with_values(A.values * (1 + 0.03 * draw(64, len(A.values)) * (A.values != -1)))
-    b = torch.nn.functional.pad(draw(64, 8), (0, 59 * 8))
-    x = qp(**data | {"A": A, "b": b}).x
-    assert x.abs().max() > 1000
-    assert (A(x) - b).abs().max() < 1e-6
