@@ -14,6 +14,7 @@ from cvxpylayers.torch import CvxpyLayer
 
 import torchvi as tv
 from benchmarks import harness
+from benchmarks.qp_programs import grid_flows
 from torchvi import operators, penalties, problems, sets
 
 ACCURACY = 1e-2
@@ -107,21 +108,9 @@ def on_set(domain, penalty):
     return layer
 
 
-def grid_flows(k):
-    """A and b for a unit flow across a k × k grid, to the right and down."""
-    edges = [(v, v + 1) for v in range(k * k) if (v + 1) % k] + [
-        (v, v + k) for v in range(k * k - k)
-    ]
-    A, b = torch.zeros(k * k, len(edges)), torch.zeros(k * k)
-    for column, (tail, head) in enumerate(edges):
-        A[tail, column], A[head, column] = 1, -1
-    b[0], b[-1] = 1, -1
-    return A, b
-
-
 def layers():
     """Each layer's name, its size, ours, whether its entropy is binary, and its constraints."""
-    entropy, ones, (A, b) = penalties.Entropy(), torch.ones(10), grid_flows(5)
+    entropy, ones, (_, A, b) = penalties.Entropy(), torch.ones(10), grid_flows(5)
     plans = sets.Flattened(sets.TransportPolytope(ones, ones), (10, 10))
 
     def doubly_stochastic(x):

@@ -86,3 +86,15 @@ def control(samples=64, states=12, inputs=4, steps=10, seed=0):
     q = 0.1 * draw(samples, steps * width)
     data = {"P": P, "q": q, "A": A, "b": b, "lb": -ub.double(), "ub": ub.double()}
     return Batch(data, ("q", "A"))
+
+
+def grid_flows(k):
+    """The edges of a k × k grid, to the right and down, and A and b for a unit flow across it."""
+    edges = [(v, v + 1) for v in range(k * k) if (v + 1) % k] + [
+        (v, v + k) for v in range(k * k - k)
+    ]
+    A, b = torch.zeros(k * k, len(edges)), torch.zeros(k * k)
+    for column, (tail, head) in enumerate(edges):
+        A[tail, column], A[head, column] = 1, -1
+    b[0], b[-1] = 1, -1
+    return edges, A, b

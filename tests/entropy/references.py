@@ -31,18 +31,6 @@ def game(payoff):
     return torch.cat([top, torch.nn.functional.pad(-payoff.mT, (0, n))], -2)
 
 
-def grid(k):
-    """The edges of a k × k grid, to the right and down, and A and b for a unit flow across it."""
-    edges = [(v, v + 1) for v in range(k * k) if (v + 1) % k] + [
-        (v, v + k) for v in range(k * k - k)
-    ]
-    A, b = torch.zeros(k * k, len(edges)), torch.zeros(k * k)
-    for column, (tail, head) in enumerate(edges):
-        A[tail, column], A[head, column] = 1, -1
-    b[0], b[-1] = 1, -1
-    return edges, A, b
-
-
 def in_many_digits(costs, A, b, near, binary=False):
     """The minimiser at weight 1 under independent rows Ax = b, by Newton's method in 150 digits.
 

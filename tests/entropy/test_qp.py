@@ -7,7 +7,8 @@ import torch
 from torch.testing import assert_close
 
 import torchvi as tv
-from tests.entropy.references import assert_slopes, grid, in_many_digits, with_cvxpy
+from benchmarks.qp_programs import grid_flows
+from tests.entropy.references import assert_slopes, in_many_digits, with_cvxpy
 from torchvi import operators
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -63,7 +64,7 @@ def test_a_diagonal_p_is_the_same_as_its_matrix(P):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 @pytest.mark.parametrize("bounds", [{}, {"lb": 0.0, "ub": 1.0}], ids=str)
 def test_shortest_paths_with_a_redundant_row_are_right_entry_by_entry(dtype, bounds):
-    _, A, b = grid(3)
+    _, A, b = grid_flows(3)
     costs = (5 * torch.rand(4, 12)).to(dtype).requires_grad_()
     x = tv.qp(None, costs, A=A.to(dtype).to_sparse(), b=b.to(dtype), entropy=0.125, **bounds).x
     wanted, jacobian = in_many_digits(8 * costs[0].detach(), A[1:], b[1:], x[0].detach())
@@ -94,7 +95,7 @@ def test_a_cap_that_only_tiny_entries_would_exceed_holds(as_row):
     ("P", "cap"), [(None, 0.5), (None, 0.6), (torch.eye(24).double(), 1.0)], ids=["0.5", "0.6", "P"]
 )
 def test_flows_at_a_degenerate_vertex_of_their_caps_agree_with_cvxpy(P, cap):
-    (_, A, b), q = grid(4), 10 * torch.randn(16, 24)
+    (_, A, b), q = grid_flows(4), 10 * torch.randn(16, 24)
     assert tv.qp(P, q, A=A, b=b, ub=cap, entropy=1.0).converged.all()
     # With a smaller weight a sample may be flagged for its tiny entries, but is right in the rest.
     solution = tv.qp(P, q, A=A, b=b, ub=cap, entropy=0.1, on_failure="ignore")

@@ -5,11 +5,11 @@ import torch
 from torch.testing import assert_close
 
 import torchvi as tv
+from benchmarks.qp_programs import grid_flows
 from tests.entropy.references import (
     assert_slopes,
     constant,
     game,
-    grid,
     in_many_digits,
     marginals,
     plans,
@@ -81,7 +81,7 @@ def test_the_lml_layer_has_its_small_entries_right_when_all_are_saturated(dtype)
 
 @both_dtypes
 def test_flows_far_from_the_shortest_path_are_right(dtype):
-    _, A, b = grid(3)
+    _, A, b = grid_flows(3)
     domain = sets.Affine(A.to(dtype), b.to(dtype))
     assert assert_right_entry_by_entry(60 * torch.rand(12).to(dtype), domain, A[1:], b[1:]) < 1e-10
 

@@ -11,6 +11,7 @@ import pytest
 import torch
 
 import torchvi as tv
+from benchmarks.qp_programs import grid_flows
 from tests.entropy import references
 from torchvi import operators, penalties, problems, sets
 
@@ -61,7 +62,7 @@ def top_k(weight, unit):
 
 
 def paths(weight, unit):
-    _, A, b = references.grid(3)
+    _, A, b = grid_flows(3)
     costs, rows = pick(1, 8, 32) * draw(12), 2.0 ** (pick(0, 27) * torch.randint(-1, 2, (9,)))
     bounds = pick({}, {"ub": unit}, {"G": torch.ones(1, 12).long(), "h": 5 * unit})
 
